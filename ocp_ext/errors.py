@@ -1,0 +1,27 @@
+"""The errors and warnings that users see."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """The problem, or what was asked of it, is wrong. Raised before any solving."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended at a point that does not pass the optimality check."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """Say that `name` is no known `kind`, and offer the nearest one."""
+    choices = list(known)
+    message = f"There is no {kind} {name!r}."
+    if close := difflib.get_close_matches(str(name), choices, n=1):
+        message += f" Did you mean {close[0]!r}?"
+    if not choices:
+        return message + " None is declared."
+    if len(choices) <= 20:
+        message += f" Choose from: {', '.join(choices)}."
+    return message
