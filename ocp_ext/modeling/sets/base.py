@@ -1,0 +1,161 @@
+"""What every convex set offers, and `inside`, which ties a control to one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp_ext.arrays import Array
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.sets.data import Datum, Places
+
+
+class Projector(ABC):
+    """A set fixed at some places. It projects `(size, places)` arrays, one point a column."""
+
+    def project(self, points: Array) -> Array:
+        """The nearest point of the set. A point that is inside comes back unchanged."""
+        return self.linearize(points)[0]
+
+    @abstractmethod
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        """The projection and its Jacobians, `(size, size, places)` or diagonal `(size, places)`."""
+
+
+def full_jacobians(derivative: Array) -> Array:
+    if derivative.ndim == 3:
+        return derivative
+    return np.eye(len(derivative))[:, :, None] * derivative
+
+
+def identities(size: int, count: int) -> Array:
+    return np.repeat(np.eye(size)[:, :, None], count, axis=2)
+
+
+class ConvexSet(ABC):
+    """A non-empty, closed, convex set of control values.
+
+    The numbers that describe a set may be functions of `t` or, in a `PdeProblem`, of `(t, x)`,
+    where `x` holds one column per point. In an `Ocp` they may also be expressions in time,
+    parameters and signals.
+    """
+
+    _data: tuple[Datum, ...] = ()
+
+    def project(self, points: ArrayLike, t: float = 0.0, x: ArrayLike | None = None) -> Array:
+        """The nearest points of the set at time `t`, for one vector or for one per column."""
+        projector, grid = self._for(points, t, x)
+        return projector.project(grid).reshape(np.shape(points))
+
+    def derivative(self, points: ArrayLike, t: float = 0.0, x: ArrayLike | None = None) -> Array:
+        """The Jacobian of `project`, with a last axis for the points if there are several."""
+        projector, grid = self._for(points, t, x)
+        jacobians = full_jacobians(projector.linearize(grid)[1])
+        return jacobians if np.ndim(points) == 2 else jacobians[:, :, 0]
+
+    def distance(self, points: ArrayLike, t: float = 0.0, x: ArrayLike | None = None) -> Array:
+        """How far each point is from the set; zero inside."""
+        gap = np.atleast_1d(np.asarray(points, dtype=float) - self.project(points, t, x))
+        return np.asarray(np.linalg.norm(gap, axis=0))
+
+    def at(
+        self,
+        size: int,
+        times: ArrayLike = 0.0,
+        positions: Array | int = 1,
+        evaluate: Callable[[ca.MX], Array] | None = None,
+    ) -> Projector:
+        """Fix the set, for controls of `size` entries, at every position for each time in turn.
+
+        `positions` has one column per point, or is their number. `evaluate` gives the values of
+        CasADi data at the places. An empty or ill-sized set raises `ModelError`.
+        """
+        moments = np.asarray(times, dtype=float).ravel()
+        if isinstance(positions, int):
+            return self._placed(size, Places(moments, None, positions, evaluate))
+        return self._placed(size, Places(moments, positions, positions.shape[1], evaluate))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self._data))})"
+
+    @abstractmethod
+    def _projector(self, size: int, places: Places, *data: Array) -> Projector:
+        """Check that the set is not empty with this data, and fix it."""
+
+    @abstractmethod
+    def _inequalities(self, u: ca.MX, *data: ca.MX) -> list[tuple[ca.MX, ca.MX]] | None:
+        """Pairs `(a, b)` such that the set is every `a <= b`; None if there are none."""
+
+    @abstractmethod
+    def _check_size(self, size: int, *rows: int) -> None:
+        """Refuse controls of `size` entries if data with these numbers of rows does not fit."""
+
+    def _placed(self, size: int, places: Places) -> Projector:
+        data = [datum.sample(places) for datum in self._data]
+        self._check_size(size, *map(len, data))
+        return self._projector(size, places, *data)
+
+    def _check_constant(self, size: int | None = None) -> None:
+        """Find a fault at once, where it is written, if the set does not vary."""
+        rows = [len(d.constant) for d in self._data if d.constant is not None]
+        if len(rows) == len(self._data):
+            self._placed(size or max(rows), Places(np.zeros(2)))
+
+    def _for(self, points: ArrayLike, t: float, x: ArrayLike | None) -> tuple[Projector, Array]:
+        grid = np.array(points, dtype=float)
+        if grid.ndim > 2:
+            raise ModelError(f"Expected a vector, or one per column, but got shape {grid.shape}.")
+        grid = grid if grid.ndim == 2 else grid.reshape(-1, 1)
+        size, count = grid.shape
+        where = count if x is None else np.asarray(x, dtype=float).reshape(-1, count)
+        return self.at(size, t, where), grid
+
+
+def check_rows(datum: Datum, rows: int, expected: int, per: str = "entry of the control") -> None:
+    if rows not in (1, expected):
+        several = f", or one for each {per} ({expected})" if expected > 1 else ""
+        raise ModelError(f"{datum.label} has {rows} entries. Expected one number{several}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """The constraint that `control` lies in `set` at all times. Made by `inside`."""
+
+    control: ca.MX
+    set: ConvexSet
+
+    @property
+    def expressions(self) -> list[ca.MX]:
+        """Those of the set's data that are CasADi expressions."""
+        return [d.expression for d in self.set._data if d.expression is not None]
+
+    def relations(self, t: ca.MX) -> list[ca.MX] | None:
+        """The set as smooth inequalities; None where only its projection is known."""
+        data = [datum.symbolic(t) for datum in self.set._data]
+        self.set._check_size(self.control.numel(), *(d.numel() for d in data))
+        pairs = self.set._inequalities(self.control, *data)
+        return None if pairs is None else [a <= b for a, b in pairs]
+
+
+def inside(control: Any, set: ConvexSet) -> Membership:
+    """Keep a control, or a column of controls, in a convex set: `ocp.subject_to(inside(u, s))`."""
+    if not isinstance(set, ConvexSet):
+        raise ModelError(
+            f"inside(control, set) got {set!r} as its set. Expected a Box, Ball, Polytope or "
+            "PolarSet, or ProjectionSet(function) for a projection of your own."
+        )
+    if isinstance(control, list | tuple) and all(isinstance(c, ca.MX) for c in control):
+        control = ca.vertcat(*control)
+    if not isinstance(control, ca.MX) or not control.is_column() or control.is_empty():
+        raise ModelError(
+            f"inside(control, set) got {control!r} as its control. Expected a control of the Ocp, "
+            "or several joined by ca.vertcat."
+        )
+    set._check_constant(control.numel())
+    return Membership(control, set)

@@ -1,0 +1,135 @@
+"""The intersection of half-spaces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.sets.base import ConvexSet, Projector, check_rows, identities
+from ocp_ext.modeling.sets.data import Datum, Places, columns
+
+_ROUNDING = 1e-13
+
+
+class Polytope(ConvexSet):
+    """`matrix @ u <= bounds`. It need not be bounded. The bounds may vary; the matrix is fixed."""
+
+    def __init__(self, matrix: ArrayLike, bounds: Any) -> None:
+        self.matrix = _table(matrix, "The polytope's matrix", "inequality")
+        self._data = (Datum("The polytope's right-hand side", bounds),)
+        self._check_constant(self.matrix.shape[1])
+
+    @classmethod
+    def from_vertices(cls, vertices: ArrayLike) -> Polytope:
+        """The convex hull of some points, one in each row."""
+        from scipy.linalg import null_space
+        from scipy.spatial import ConvexHull
+
+        points = _table(vertices, "The polytope's vertices", "vertex")
+        across = null_space(points - points[0], rcond=1e-12).T  # a flat hull has no thickness here
+        along = null_space(across).T if len(across) else np.eye(points.shape[1])
+        if len(along) > 1:
+            facets = ConvexHull(points @ along.T).equations[:, :-1]
+            distinct = np.unique(facets.round(12), axis=0, return_index=True)[1]
+            normals = facets[distinct] @ along
+        else:
+            normals = np.vstack([along, -along])
+        matrix = np.vstack([normals, across, -across])
+        return cls(matrix, (matrix @ points.T).max(axis=1))
+
+    def __repr__(self) -> str:
+        return f"Polytope({len(self.matrix)} inequalities in {self.matrix.shape[1]} entries)"
+
+    def _check_size(self, size: int, *rows: int) -> None:
+        check_rows(self._data[0], rows[0], len(self.matrix), "row of the matrix")
+        if size != self.matrix.shape[1]:
+            raise ModelError(
+                f"The polytope's matrix has {self.matrix.shape[1]} columns, but the control has "
+                f"{size} entries. Expected one column for each."
+            )
+
+    def _projector(self, size: int, places: Places, *data: Array) -> Projector:
+        return PolytopeProjector.checked(self.matrix, data[0], places)
+
+    def _inequalities(self, u: ca.MX, *data: ca.MX) -> list[tuple[ca.MX, ca.MX]]:
+        return [(ca.sparsify(ca.DM(self.matrix)) @ u, data[0])]
+
+
+def _table(given: ArrayLike, label: str, row: str) -> Array:
+    try:
+        table = np.array(given, dtype=float)
+    except (TypeError, ValueError, NotImplementedError):
+        table = np.empty(0)
+    if table.ndim != 2 or table.size == 0 or not np.isfinite(table).all():
+        raise ModelError(
+            f"{label} must be a table of finite numbers with one row per {row}, but got {given!r}."
+        )
+    return table
+
+
+class _Empty(ModelError):
+    def __init__(self, place: int, rows: Indices, where: str = "") -> None:
+        listed = ", ".join(map(str, rows))
+        super().__init__(f"The polytope is empty{where}: no point satisfies its rows {listed}.")
+        self.place, self.rows = place, rows
+
+
+@dataclass(frozen=True, eq=False)
+class PolytopeProjector(Projector):
+    """Finds the face for one point, then projects every point that shares that face at once."""
+
+    normals: Array  # rows of unit length
+    bounds: Array
+
+    @classmethod
+    def checked(cls, matrix: Array, bounds: Array, places: Places) -> PolytopeProjector:
+        lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+        lengths[lengths == 0] = 1.0
+        projector = cls(matrix / lengths, bounds / lengths)
+        count = bounds.shape[1]
+        try:
+            projector.project(np.zeros((matrix.shape[1], count)))
+        except _Empty as empty:
+            where = places.first(np.arange(count) == empty.place)
+            raise ModelError(str(_Empty(empty.place, empty.rows, where))) from None
+        return projector
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        size, count = points.shape
+        nearest, jacobians = points.copy(), identities(size, count)
+        excess = self.normals @ points - self.bounds
+        magnitude = np.abs(self.normals) @ np.abs(points) + np.abs(self.bounds)
+        pending = np.flatnonzero((excess > 1e-2 * _ROUNDING * magnitude).any(axis=0))
+        while pending.size:
+            face = self._face(excess[:, pending[0]])
+            inverse = np.linalg.pinv(self.normals[face])
+            move = inverse @ excess[np.ix_(face, pending)]
+            moved = points[:, pending] - move
+            # A second pass removes the rounding error of a long move.
+            moved -= inverse @ (self.normals[face] @ moved - columns(self.bounds[face], pending))
+            slack = _ROUNDING * (magnitude[:, pending] + np.abs(move).sum(axis=0))
+            left = self.normals @ moved - columns(self.bounds, pending)
+            if (left[:, 0] > 1e4 * slack[:, 0]).any():
+                raise _Empty(int(pending[0]), face)
+            fits = (left <= slack).all(axis=0) & (np.abs(left[face]) <= slack[face]).all(axis=0)
+            fits &= (inverse.T @ move >= -slack[face]).all(axis=0)
+            fits[0] = True
+            nearest[:, pending[fits]] = moved[:, fits]
+            tangent = np.eye(size) - inverse @ self.normals[face]
+            jacobians[:, :, pending[fits]] = tangent[:, :, None]
+            pending = pending[~fits]
+        return nearest, jacobians
+
+    def _face(self, excess: Array) -> Indices:
+        """The rows active at one projection, from the dual of the least-distance problem."""
+        from scipy.optimize import nnls
+
+        system = np.vstack([-self.normals.T, excess / excess.max()])
+        multipliers = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(excess))[0]
+        return np.flatnonzero(multipliers > 0)
