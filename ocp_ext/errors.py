@@ -10,6 +10,10 @@ class ModelError(ValueError):
     """The problem, or what was asked of it, is wrong. Raised before any solving."""
 
 
+class OptionError(ModelError, TypeError):
+    """A keyword that does not exist, for which Python's custom is `TypeError`."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solve ended at a point that does not pass the optimality check."""
 

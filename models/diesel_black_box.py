@@ -1,0 +1,20 @@
+"""The diesel problem with the engine as NumPy code, which is the paper's real setting."""
+
+from typing import Any
+
+import numpy as np
+
+import ocp_ext as ox
+
+from . import diesel
+from .diesel_engine import engine
+
+
+def numpy_engine(z: Any) -> Any:
+    with np.errstate(invalid="ignore"):  # NaN beyond the maps makes the solver step back
+        out = engine(z[:5], z[5:9], z[9], np)
+    return [*out.rates, *out[1:]]
+
+
+def build(case: str = "b") -> ox.Ocp:
+    return diesel.build(case, ox.BlackBox(numpy_engine, 10, 10, vectorized=True))

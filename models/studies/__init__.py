@@ -1,0 +1,1 @@
+"""The papers' tables and figures. Each module has `run(folder)`, which returns Markdown."""

@@ -1,0 +1,153 @@
+"""Several plugins on one problem, beside stock IPOPT."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.files import write_atomically
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.base import Plugin
+from ocp_ext.plugins.registry import AUTO, find_plugin
+from ocp_ext.report import tables
+from ocp_ext.solution.solution import Solution
+from ocp_ext.solve import Solver, check_keywords
+
+BASELINES = ("ipopt", "ipopt-lbfgs")
+_JSON_FORMAT = 1
+_FORMATS = {"objective": ".8g", "violation": ".1e", "time [s]": ".3f"}
+
+
+class Comparison(Mapping[str, Solution]):
+    """Solutions by plugin name. One that could not run has the status `ERROR`, and says why."""
+
+    def __init__(self, solutions: Mapping[str, Solution]) -> None:
+        self._solutions = dict(solutions)
+
+    def __getitem__(self, name: str) -> Solution:
+        if name not in self._solutions:
+            raise KeyError(unknown_name("compared plugin", name, self._solutions))
+        return self._solutions[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._solutions)
+
+    def __len__(self) -> int:
+        return len(self._solutions)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table, as plain data."""
+        counts = [solution.evaluations for solution in self.values()]
+        kinds = dict.fromkeys(kind for count in counts for kind in count if count[kind])
+        rows = []
+        for name, solution in self.items():
+            figures = {
+                "objective": solution.objective,
+                "violation": solution.violation,
+                "iterations": solution.iterations,
+                **{f"{kind} evaluations": solution.evaluations.get(kind) for kind in kinds},
+                "time [s]": solution.times.get("total"),
+            }
+            shown = dict.fromkeys(figures) if solution.status is Status.ERROR else figures
+            rows.append({"plugin": name, "status": solution.status.name.lower(), **shown})
+        return rows
+
+    def __str__(self) -> str:
+        short = [
+            {key.replace(" evaluations", " evals"): value for key, value in row.items()}
+            for row in self.rows()
+        ]
+        notes = [
+            f"{name}: {solution.message.removeprefix(Status.SUCCESS.value).strip()}"
+            for name, solution in self.items()
+            if solution.message != Status.SUCCESS.value
+        ]
+        return "\n\n".join([tables.as_text(short, _FORMATS), *notes])
+
+    __repr__ = __str__
+
+    def plot(self, file: str | PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the trajectories and the convergence, saved to `file` if given."""
+        from ocp_ext.report import plots
+
+        ran = {
+            n: (s.trajectories, s.history) for n, s in self.items() if s.status is not Status.ERROR
+        }
+        return plots.finish(plots.overview(ran), file)
+
+    def to_csv(self, file: str | PathLike[str]) -> None:
+        """Write the table."""
+        write_atomically(file, tables.as_csv(self._rows_with_messages()))
+
+    def to_json(self, file: str | PathLike[str]) -> None:
+        """Write the table."""
+        write_atomically(file, tables.as_json(self._rows_with_messages(), _JSON_FORMAT))
+
+    def _rows_with_messages(self) -> list[dict[str, Any]]:
+        return [{**row, "message": self[row["plugin"]].message} for row in self.rows()]
+
+
+def compare(
+    problem: Any, plugins: Iterable[str | Plugin] | str | Plugin = (), **keywords: Any
+) -> Comparison:
+    """Solve with the two baselines and each plugin, all from the same start.
+
+    The keywords are those of `solve`. Each time includes that plugin's own build. Nothing is
+    written back into the user's model.
+    """
+    check_keywords(keywords)
+    entries: dict[str, str | Plugin] = {}
+    for given in (*BASELINES, *([plugins] if isinstance(plugins, str | Plugin) else plugins)):
+        plugin = AUTO if given == AUTO else find_plugin(given)
+        if plugin not in entries.values():
+            label = name = AUTO if isinstance(plugin, str) else plugin.name
+            for number in range(2, len(entries) + 2):
+                label = f"{name} ({number})" if label in entries else label
+            entries[label] = plugin
+    _load_ipopt()
+    solutions, errors = {}, []
+    for label, entry in entries.items():
+        try:
+            solver = Solver(problem, entry, **keywords)
+            solver._delivers = False
+            solutions[label] = solver._solve(None, None)
+        except Exception as error:
+            errors.append(error)
+            solutions[label] = _failure(label, error)
+    if len(errors) == len(entries):
+        # Then the model is at fault. L-BFGS asks the least of it, so its error is the real one.
+        raise errors[BASELINES.index("ipopt-lbfgs")]
+    return Comparison(solutions)
+
+
+def _load_ipopt() -> None:
+    """So that the first plugin's time does not include loading the library."""
+    import casadi
+
+    casadi.has_nlpsol("ipopt")
+
+
+def _failure(name: str, error: Exception) -> Solution:
+    message = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+    none, nan = np.zeros(0), float("nan")
+    return Solution(
+        name,
+        Status.ERROR,
+        message,
+        nan,
+        none,
+        none,
+        none,
+        none,
+        nan,
+        nan,
+        0,
+        {},
+        {},
+        (),
+        {"error": error},
+    )

@@ -1,0 +1,1 @@
+"""Thin wrappers on the solvers that CasADi ships."""

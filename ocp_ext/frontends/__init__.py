@@ -1,0 +1,1 @@
+"""Pyomo, Opti, nlpsol dictionaries and .nl files become nonlinear programs."""

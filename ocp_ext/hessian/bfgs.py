@@ -1,0 +1,137 @@
+"""Powell's damped BFGS update, on many small blocks at once or on one dense matrix."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.hessian.structure import Structure, summing
+from ocp_ext.limits import MAX_DENSE_HESSIAN
+from ocp_ext.nlp.evaluator import ElementView, Evaluator
+from ocp_ext.nlp.patterns import upper_triangle
+
+_SMALLEST_SIZE = 1e-8
+
+
+def damped_update(blocks: Array, steps: Array, changes: Array) -> None:
+    """Update (n, n, k) blocks in place from (n, k) pairs. A zero step changes nothing."""
+    image = np.einsum("ijk,jk->ik", blocks, steps)
+    predicted, seen = (steps * image).sum(axis=0), (steps * changes).sum(axis=0)
+    usable = (predicted > 1e-100) & np.isfinite(seen)
+    predicted = np.where(usable, predicted, 1.0)
+    damped = seen < 0.2 * predicted
+    theta = np.where(damped, 0.8 * predicted / np.where(damped, predicted - seen, 1.0), 1.0)
+    blend = np.where(usable, theta * changes + (1 - theta) * image, 0.0)
+    blend /= np.sqrt(np.where(usable, np.maximum(seen, 0.2 * predicted), 1.0))
+    image *= usable / np.sqrt(predicted)
+    blocks += blend[:, None] * blend
+    blocks -= image[:, None] * image
+
+
+def _curvature_size(steps: Array, changes: Array, fallback: Array) -> Array:
+    length = (steps * steps).sum(axis=0)
+    size = np.abs((steps * changes).sum(axis=0)) / np.where(length > 0, length, np.nan)
+    return np.where(np.isfinite(size), np.maximum(size, _SMALLEST_SIZE), fallback)
+
+
+class BfgsBlocks:
+    """One positive definite block for each point of an element.
+
+    With `pairs`, blocks are rebuilt at every iterate from that many recent steps, under the current
+    multipliers. Otherwise each step updates them once. They start as `initial` times the identity,
+    or, if that is None, are sized by the curvature seen.
+    """
+
+    def __init__(
+        self,
+        view: ElementView,
+        structure: Structure,
+        inputs: Indices,
+        pairs: int | None,
+        initial: float | None,
+    ) -> None:
+        self._structure, self._inputs, self._initial = structure, inputs, initial
+        self._triangle = np.triu_indices(len(inputs))
+        self.rows, self.columns = inputs[self._triangle[0]], inputs[self._triangle[1]]
+        self._slopes = np.flatnonzero(np.isin(structure.slope_inputs, inputs))
+        places = np.searchsorted(inputs, structure.slope_inputs[self._slopes])
+        self._to_gradient = summing(places, len(inputs))
+        # A few pairs cannot describe a large block, so that one keeps all it has seen.
+        self._rebuild = pairs is not None and len(inputs) <= 3 * pairs
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=pairs if self._rebuild else 1)
+        self._last: tuple[Array, Array] | None = None
+        self._blocks: Array | None = None
+        self._sizes: Array | None = None
+
+    def observe(self, z: Array, jacobian: Array, multipliers: Array) -> None:
+        """Take in a new iterate. Arrays have a column for each point."""
+        weights = multipliers[self._structure.slope_outputs[self._slopes]]
+        z, jacobian = z[self._inputs], jacobian[self._slopes]
+        if self._sizes is None:
+            # In scaled variables, curvature is about as large as the gradient.
+            gradient = np.abs(self._to_gradient @ (weights * jacobian)).max(axis=0)
+            sized = np.maximum(np.nan_to_num(gradient, posinf=1.0), 1e-4)
+            self._sizes = sized if self._initial is None else np.full(z.shape[1], self._initial)
+        last, self._last = self._last, (z, jacobian)
+        if last is None:
+            return
+        self._pairs.append((z - last[0], jacobian - last[1]))
+        pairs = [(step, self._to_gradient @ (weights * change)) for step, change in self._pairs]
+        if self._rebuild or self._blocks is None:
+            if self._initial is None:
+                self._sizes = _curvature_size(*pairs[-1], self._sizes)
+            self._blocks = np.eye(len(z))[:, :, None] * self._sizes
+        for step, change in pairs:
+            damped_update(self._blocks, step, change)
+
+    def values(self, multipliers: Array) -> Array:
+        """The entries at (`rows`, `columns`), with a column for each point."""
+        if self._blocks is None:
+            return np.outer(self.rows == self.columns, self._sizes)  # type: ignore[arg-type]
+        return self._blocks[self._triangle]
+
+    def memory(self) -> Any:
+        return None if self._blocks is None else (self._blocks.copy(), self._sizes, [*self._pairs])
+
+    def recall(self, memory: Any) -> None:
+        self._blocks, self._sizes = memory[0].copy(), memory[1]
+        self._pairs.extend(memory[2])
+
+
+class DenseBfgs(Curvature):
+    """One matrix for the whole program. It starts as `initial` times the identity, or sized."""
+
+    def __init__(self, evaluator: Evaluator, initial: float | None = None) -> None:
+        n = evaluator.n
+        if n > MAX_DENSE_HESSIAN:
+            raise ModelError(
+                f"A dense Hessian is limited to {MAX_DENSE_HESSIAN:,} variables, and this problem "
+                f"has {n:,}. Use partitioned blocks, as 'partitioned-bfgs' does by default."
+            )
+        if DenseBfgs not in evaluator.nlp.cache:
+            block = (np.arange(n)[None], *np.triu_indices(n))
+            evaluator.nlp.cache[DenseBfgs] = upper_triangle(n, [block])
+        self.pattern = evaluator.nlp.cache[DenseBfgs]
+        self._evaluator, self._unsized = evaluator, initial is None
+        self._matrix = (initial or 1.0) * np.eye(n)[:, :, None]
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def values(self, x: Array, sigma: float, lam_g: Array) -> Array:
+        now = (x.copy(), *self._evaluator.derivatives(x))
+        if self._last is not None and not np.array_equal(x, self._last[0]):
+            step, gradient, slopes = (new - old for new, old in zip(now, self._last, strict=True))
+            change = sigma * gradient + self._evaluator.pattern.matrix(slopes).T @ lam_g
+            if self._unsized:
+                self._matrix *= _curvature_size(step[:, None], change[:, None], np.ones(1))
+                self._unsized = False
+            damped_update(self._matrix, step[:, None], change[:, None])
+        self._last = now
+        return np.asarray(self._matrix[self.pattern.rows, self.pattern.columns, 0])
+
+    def details(self) -> dict[str, Any]:
+        return {"hessian": "dense BFGS"}

@@ -1,0 +1,168 @@
+"""The Hessian of the Lagrangian as a sum of small learned blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.hessian.bfgs import BfgsBlocks
+from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.hessian.secant import SecantBlocks, Update
+from ocp_ext.hessian.structure import Structure, structures
+from ocp_ext.limits import MAX_ENTRIES
+from ocp_ext.nlp.evaluator import ElementView, Evaluator
+from ocp_ext.nlp.patterns import Pattern, upper_triangle
+from ocp_ext.nlp.problem import Nlp
+
+Blocks = BfgsBlocks | SecantBlocks
+
+# Beyond this a block is no longer small: it is slow to learn, and fills the factorisation.
+LARGEST_BLOCK = 1000
+# A dear function's block that takes more probes than this is cheaper to learn by BFGS.
+_MOST_DEAR_PROBES = 60
+# Jacobians an iteration that may go to measuring blocks again.
+_PROBES_IF_CHEAP, _PROBES_IF_DEAR = 3.0, 1.0
+
+
+def why_not_partitioned(nlp: Nlp) -> str | None:
+    """Why the program has no small blocks to learn, or None if it has."""
+    for part in nlp.compiled:
+        # Asking for the pattern of a huge dense block would itself take the memory.
+        widths = np.bincount(part.jacobian_outputs).astype(float)
+        if part.dear and part.element.points * (widths**2).sum() > MAX_ENTRIES:
+            return f"{part.element.name} couples {int(widths.max()):,} variables in one block"
+    for part, structure in zip(nlp.compiled, structures(nlp), strict=True):
+        widest = int(np.bincount(structure.slope).max(initial=0))
+        if widest > LARGEST_BLOCK or structure.size * part.element.points > MAX_ENTRIES:
+            return f"{part.element.name} couples {widest:,} variables in one block"
+    return None
+
+
+class Partitioned(Curvature):
+    """Build one with `bfgs_blocks` or `secant_blocks`."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        kind: str,
+        make: Callable[[ElementView, Structure], Blocks],
+        memory: Any = None,
+    ) -> None:
+        self._evaluator, self.kind, nlp = evaluator, kind, evaluator.nlp
+        self._parts = [
+            (index, view, make(view, structure))
+            for index, (view, structure) in enumerate(
+                zip(evaluator.elements, structures(nlp), strict=True)
+            )
+            if structure.size
+        ]
+        self._key = (Partitioned, *((type(b), len(b.rows)) for _, _, b in self._parts))
+        if self._key not in nlp.cache:
+            layout = [(view.element.variables, b.rows, b.columns) for _, view, b in self._parts]
+            nlp.cache[self._key] = upper_triangle(nlp.n, layout)
+        self.pattern: Pattern = nlp.cache[self._key]
+        self._seen: bytes | None = None
+        if isinstance(memory, dict) and self._key in memory:
+            for (_, _, blocks), learned in zip(self._parts, memory[self._key], strict=True):
+                if learned is not None:
+                    blocks.recall(learned)
+
+    def values(self, x: Array, sigma: float, lam_g: Array) -> Array:
+        key, self._seen = self._seen, x.tobytes()
+        jacobians = self._evaluator.element_jacobians(x) if key != self._seen else None
+        source = [np.zeros(0)]
+        with np.errstate(all="ignore"):
+            for index, view, blocks in self._parts:
+                multipliers = np.ascontiguousarray(view.multipliers(sigma, lam_g).T)
+                if jacobians is not None:
+                    z = x[view.element.variables.T]
+                    blocks.observe(z, np.ascontiguousarray(jacobians[index].T), multipliers)
+                source.append(blocks.values(multipliers).T.ravel())
+        values = self.pattern.nonzeros(np.concatenate(source))
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def memory(self) -> Any:
+        return {self._key: [blocks.memory() for _, _, blocks in self._parts]}
+
+    def details(self) -> dict[str, Any]:
+        """`partition` maps a block's size to how many there are."""
+        partition: dict[int, int] = {}
+        for _, view, blocks in self._parts:
+            size = len(np.union1d(blocks.rows, blocks.columns))
+            partition[size] = partition.get(size, 0) + view.element.points
+        return {"hessian": self.kind, "partition": partition}
+
+
+def bfgs_blocks(
+    evaluator: Evaluator,
+    *,
+    pairs: int | None = 10,
+    initial: float | None = None,
+    whole: bool = False,
+    memory: Any = None,
+) -> Partitioned:
+    """Positive definite blocks. `whole` includes the variables that enter only linearly."""
+
+    def make(view: ElementView, structure: Structure) -> Blocks:
+        inputs = np.unique(structure.slope_inputs) if whole else structure.nonlinear
+        if len(inputs) > LARGEST_BLOCK:  # large but sparse, which a dense block would not be
+            return SecantBlocks(view, structure, "bofill", _PROBES_IF_DEAR)
+        return BfgsBlocks(view, structure, inputs, pairs, initial)
+
+    return Partitioned(evaluator, "BFGS blocks", make, memory)
+
+
+def secant_blocks(
+    evaluator: Evaluator,
+    *,
+    update: Update = "bofill",
+    probes: float | None = None,
+    memory: Any = None,
+) -> Partitioned:
+    """Indefinite blocks. `probes` is the Jacobians an iteration that may go to measuring them."""
+
+    def make(view: ElementView, structure: Structure) -> Blocks:
+        dear, budget = view.part.dear, probes
+        if budget is None and update == "bofill":
+            small = len(structure.nonlinear) <= LARGEST_BLOCK
+            if dear and small and len(structure.probes) > _MOST_DEAR_PROBES:
+                return BfgsBlocks(view, structure, structure.nonlinear, None, None)
+            budget = _PROBES_IF_DEAR if dear else _PROBES_IF_CHEAP
+        return SecantBlocks(view, structure, update, budget or 0.0)
+
+    return Partitioned(evaluator, "secant blocks", make, memory)
+
+
+class Switching(Curvature):
+    """`first` until `stalled()` says so, and from then on `second`."""
+
+    def __init__(self, first: Curvature, second: Curvature, stalled: Callable[[], bool]) -> None:
+        self._first, self._second, self._stalled = first, second, stalled
+        self.switched_at: int | None = None
+        self._calls = 0
+        one, two, n = first.pattern, second.pattern, first.pattern.shape[0]
+        rows, columns = np.append(one.rows, two.rows), np.append(one.columns, two.columns)
+        self.pattern = Pattern(
+            (n, n), rows, columns, np.arange(len(rows)), np.ones(len(rows)), len(rows)
+        )
+
+    def values(self, x: Array, sigma: float, lam_g: Array) -> Array:
+        if self.switched_at is None and self._stalled():
+            self.switched_at = self._calls
+        self._calls += 1
+        parts = [np.zeros(len(self._first.pattern.rows)), np.zeros(len(self._second.pattern.rows))]
+        parts[self.switched_at is not None] = self._active.values(x, sigma, lam_g)
+        return self.pattern.nonzeros(np.concatenate(parts))
+
+    @property
+    def _active(self) -> Curvature:
+        return self._first if self.switched_at is None else self._second
+
+    def memory(self) -> Any:
+        return self._active.memory()
+
+    def details(self) -> dict[str, Any]:
+        return {**self._active.details(), "switched_at": self.switched_at}

@@ -1,0 +1,92 @@
+"""The record of what an `Ocp` has been told, which transcriptions read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.quantities import Parameter, Quantity, Signal, as_numbers
+from ocp_ext.modeling.relations import Constraint
+from ocp_ext.modeling.sets import Membership
+
+
+@dataclass(frozen=True, eq=False)
+class Functional:
+    """A symbol for an expression's integral, or for its value at the start or the end."""
+
+    kind: str
+    symbol: ca.MX
+    expression: ca.MX
+
+
+class Declarations:
+    def __init__(self, t: ca.MX) -> None:
+        self.quantities: list[Quantity] = []
+        self.parameters: list[Parameter] = []
+        self.signals: list[Signal] = []
+        self.functionals: list[Functional] = []
+        self.constraints: list[Constraint] = []
+        self.memberships: dict[str, Membership] = {}
+        self.rates: dict[tuple[str, int], ca.MX] = {}  # by state and entry
+        self.objective: ca.MX | None = None
+        self.maximize = False
+        self.t = t
+
+    def of_kind(self, *kinds: str) -> list[Quantity]:
+        return [quantity for quantity in self.quantities if quantity.kind in kinds]
+
+    def symbols(self) -> list[ca.MX]:
+        named: list[Any] = [*self.quantities, *self.parameters, *self.signals, *self.functionals]
+        return [self.t, *(item.symbol for item in named)]
+
+    def is_fixed(self, expression: ca.MX) -> bool:
+        """Whether it holds no symbols but parameters."""
+        return symbols_in(expression) <= {hash(p.symbol) for p in self.parameters}
+
+    def varies(self, expression: ca.MX) -> bool:
+        """Whether it changes over time."""
+        over_time: list[Any] = [*self.of_kind("state", "control", "algebraic"), *self.signals]
+        keys = {hash(self.t), *(hash(item.symbol) for item in over_time)}
+        return not keys.isdisjoint(symbols_in(expression))
+
+    def expression(self, given: Any, what: str) -> ca.MX:
+        """`given` as a dense expression in this model's own symbols."""
+        if isinstance(given, np.ndarray) and given.dtype == object:
+            given = list(given.ravel())
+        if isinstance(given, list | tuple):
+            return ca.vertcat(ca.MX(0, 1), *(self.expression(item, what) for item in given))
+        if isinstance(given, ca.SX):
+            raise ModelError(
+                f"{what} is an SX expression, {given!s:.60}. Write it in the symbols that this "
+                "Ocp returned, which are MX; a casadi.Function of SX can be called on them."
+            )
+        if not isinstance(given, ca.MX):
+            return ca.MX(ca.DM(as_numbers(given, what[0].lower() + what[1:].removeprefix("he "))))
+        own = set(map(hash, self.symbols()))
+        for symbol in ca.symvar(given):
+            if hash(symbol) not in own:
+                raise ModelError(
+                    f"{what} holds the symbol {symbol.name()!r}, which belongs to another model "
+                    "or to none. Use the symbols that this Ocp returned."
+                )
+        return ca.densify(given)
+
+
+def symbols_in(expression: ca.MX) -> set[int]:
+    return set(map(hash, ca.symvar(expression)))
+
+
+def selected_entries(selection: ca.MX, quantities: list[Quantity]) -> Indices | None:
+    """Where the entries of `selection` stand among the quantities', if it only picks some."""
+    stacked = ca.vertcat(ca.MX(0, 1), *(quantity.symbol for quantity in quantities))
+    if not symbols_in(selection) <= symbols_in(stacked) or selection.is_constant():
+        return None
+    codes = np.arange(stacked.numel()) + np.pi
+    picked = ca.Function("select", [stacked], [ca.vec(selection)])(codes).full().ravel()
+    positions = np.clip(np.searchsorted(codes, picked), 0, len(codes) - 1)
+    return positions if np.array_equal(codes[positions], picked) else None

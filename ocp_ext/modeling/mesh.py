@@ -1,0 +1,115 @@
+"""How a horizon is divided, and what is done on each interval."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_DEGREE, MAX_INTERVALS
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """`intervals` is a count of equal intervals, or breakpoints that rise from 0 to 1."""
+
+    intervals: int | Sequence[float] | Array = 50
+
+    def __post_init__(self) -> None:
+        given, subject = self.intervals, type(self).__name__
+        if isinstance(given, numbers.Integral):
+            count = int(given)
+            object.__setattr__(self, "intervals", count)
+        else:
+            object.__setattr__(self, "intervals", _checked_breakpoints(subject, given))
+            count = self.count
+        if not 1 <= count <= MAX_INTERVALS:
+            raise ModelError(
+                f"{subject} was given {count:,} intervals; it takes 1 to {MAX_INTERVALS:,}."
+            )
+
+    @property
+    def count(self) -> int:
+        """The number of intervals."""
+        return self.intervals if isinstance(self.intervals, int) else len(self.intervals) - 1
+
+    @property
+    def breakpoints(self) -> Array:
+        """The intervals' ends, as fractions of the horizon."""
+        if isinstance(self.intervals, int):
+            return np.linspace(0, 1, self.intervals + 1)
+        return np.array(self.intervals)
+
+
+def _checked_breakpoints(subject: str, given: object) -> tuple[float, ...]:
+    try:
+        points = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if points.ndim != 1 or len(points) < 2:
+        raise ModelError(
+            f"{subject} was given intervals={given!r:.80}. "
+            "Expected a whole number, or breakpoints that rise from 0 to 1."
+        )
+    if not np.allclose(points[[0, -1]], [0, 1], rtol=0, atol=1e-9):
+        raise ModelError(
+            f"The breakpoints of {subject} run from {points[0]:g} to {points[-1]:g}. They are "
+            "fractions of the horizon, so they must run from 0 to 1."
+        )
+    points[[0, -1]] = 0, 1
+    for index in np.flatnonzero(~(np.diff(points) > 0)):
+        raise ModelError(
+            f"The breakpoints of {subject} must rise, but {points[index]:g} is followed by "
+            f"{points[index + 1]:g}."
+        )
+    return tuple(points.tolist())
+
+
+@dataclass(frozen=True)
+class Collocation(Mesh):
+    """`degree` is that of the states' polynomials: one number, or one for each interval."""
+
+    degree: int | Sequence[int] | Indices = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        degrees, subject = np.asarray(self.degree), type(self).__name__
+        if degrees.dtype.kind not in "iu" or np.any((degrees < 1) | (degrees > MAX_DEGREE)):
+            raise ModelError(
+                f"{subject} was given degree={self.degree!r:.80}. "
+                f"Expected whole numbers from 1 to {MAX_DEGREE}."
+            )
+        if degrees.ndim and degrees.shape != (self.count,):
+            raise ModelError(
+                f"{subject} has {self.count} intervals but {degrees.size} degrees. "
+                "Give one degree for all, or one for each interval."
+            )
+        object.__setattr__(
+            self, "degree", tuple(degrees.tolist()) if degrees.ndim else int(degrees)
+        )
+
+    @property
+    def degrees(self) -> Indices:
+        return np.broadcast_to(np.asarray(self.degree, dtype=np.intp), self.count)
+
+
+@dataclass(frozen=True)
+class Radau(Collocation):
+    """`degree` points an interval, the last at its end. Order 2·degree − 1; suits stiff models."""
+
+
+@dataclass(frozen=True)
+class Gauss(Collocation):
+    """`degree` points inside each interval. Order 2·degree."""
+
+
+@dataclass(frozen=True)
+class Lobatto(Collocation):
+    """`degree` + 1 points an interval, both ends among them. Order 2·degree.
+
+    Degree 1 is the trapezoidal rule, and degree 2 is Hermite-Simpson.
+    """

@@ -1,0 +1,253 @@
+"""The optimal-control problem, as the user declares it."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_VARIABLES
+from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
+from ocp_ext.modeling.mesh import Mesh
+from ocp_ext.modeling.quantities import Free, Parameter, Quantity, Signal
+from ocp_ext.modeling.relations import parse
+from ocp_ext.modeling.sets import Membership
+
+
+class Ocp:
+    """An optimal-control problem over the horizon from `t0` to `tf`.
+
+    Bounds, guesses, and initial and final values take a number for every entry, or a list in which
+    None leaves an entry free. They may hold parameters. A guess may be a function of time.
+    """
+
+    def __init__(self, tf: float | Free, *, t0: float = 0.0, mesh: Mesh | None = None) -> None:
+        self.t = ca.MX.sym("t")
+        self.mesh = mesh
+        self.declarations = Declarations(self.t)
+        start = _time("t0", t0)
+        self.t0 = ca.MX(start)
+        end = _time("The guess for tf", tf.guess) if isinstance(tf, Free) else _time("tf", tf)
+        if isinstance(tf, Free):
+            lower = (
+                start if tf.lower is None else max(_time("The lower bound on tf", tf.lower), start)
+            )
+            self.tf = ca.MX.sym("tf")
+            free = Quantity.declare(
+                "tf", "variable", self.tf, lower=lower, upper=tf.upper, guess=end
+            )
+            self.declarations.quantities.append(free)
+            end = float(np.fmin(max(end, lower), free.upper[0]))
+        else:
+            self.tf = ca.MX(end)
+        if end <= start:
+            raise ModelError(f"tf = {end:g} is not after t0 = {start:g}. Give a later final time.")
+
+    def state(
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        initial: Any = None,
+        final: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.MX:
+        """A quantity whose rate of change `dynamics` gives."""
+        limits = {"lower": lower, "upper": upper, "initial": initial, "final": final}
+        return self._declare("state", name, size, guess=guess, scale=scale, **limits)
+
+    def control(
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.MX:
+        """An input that is chosen at each time."""
+        return self._declare(
+            "control", name, size, lower=lower, upper=upper, guess=guess, scale=scale
+        )
+
+    def algebraic(
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.MX:
+        """A quantity that an equality given to `subject_to` determines at each time."""
+        return self._declare(
+            "algebraic", name, size, lower=lower, upper=upper, guess=guess, scale=scale
+        )
+
+    def variable(
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.MX:
+        """A quantity that is optimised, and constant in time."""
+        return self._declare(
+            "variable", name, size, lower=lower, upper=upper, guess=guess, scale=scale
+        )
+
+    def parameter(self, name: str, value: Any) -> ca.MX:
+        """A number, vector or matrix that `solve(..., parameters={name: value})` can change."""
+        self._check_name(name)
+        self.declarations.parameters.append(Parameter.declare(name, value))
+        return self.declarations.parameters[-1].symbol
+
+    def signal(self, name: str, times: Any, values: Any) -> ca.MX:
+        """Given data, joined by straight lines. `parameters={name: (times, values)}` changes it."""
+        self._check_name(name)
+        self.declarations.signals.append(Signal.declare(name, times, values))
+        return self.declarations.signals[-1].symbol
+
+    def dynamics(self, state: Any, rate: Any) -> None:
+        """Give d(state)/dt, for a state, some of its entries, or several states stacked."""
+        model = self.declarations
+        target = model.expression(state, "The first argument of dynamics")
+        states = model.of_kind("state")
+        positions = selected_entries(target, states)
+        if positions is None:
+            raise ModelError(
+                f"dynamics was given {target!s:.60}, which is not a state. Its first argument "
+                f"must be among the states: {', '.join(s.name for s in states) or 'none so far'}."
+            )
+        every = [(owner, entry) for owner in states for entry in range(owner.size)]
+        chosen = [every[position] for position in positions]
+        names = ", ".join(dict.fromkeys(repr(owner.name) for owner, _ in chosen))
+        column = model.expression(rate, f"The dynamics of {names}")
+        if not column.is_vector() or column.numel() != len(chosen):
+            raise ModelError(
+                f"The dynamics of {names} have shape {column.shape}, but shape "
+                f"({len(chosen)}, 1) is expected. Stack one rate for each entry with ca.vertcat."
+            )
+        rates = dict(model.rates)
+        for (owner, entry), value in zip(chosen, ca.vertsplit(ca.vec(column)), strict=True):
+            if (owner.name, entry) in rates:
+                raise ModelError(
+                    f"The dynamics of {owner.entry_name(entry)!r} are given twice. Remove one."
+                )
+            rates[owner.name, entry] = value
+        model.rates = rates
+
+    def integral(self, expression: Any) -> ca.MX:
+        """The integral over the horizon, by the scheme's own quadrature."""
+        return self._functional("integral", expression)
+
+    def at_start(self, expression: Any) -> ca.MX:
+        """The value at `t0`."""
+        return self._functional("at_start", expression)
+
+    def at_end(self, expression: Any) -> ca.MX:
+        """The value at `tf`."""
+        return self._functional("at_end", expression)
+
+    def minimize(self, objective: Any) -> None:
+        """Set the objective."""
+        model = self.declarations
+        expression = model.expression(objective, "The objective")
+        if model.objective is not None:
+            raise ModelError("The objective is given twice. Add its terms up, and give it once.")
+        if not expression.is_scalar():
+            raise ModelError(
+                f"The objective has shape {expression.shape}, but must be one number. "
+                "Add its entries up, with ca.sum1 or ca.sumsqr."
+            )
+        varying = [symbol.name() for symbol in ca.symvar(expression) if model.varies(symbol)]
+        if varying:
+            raise ModelError(
+                f"The objective holds {varying[0]!r}, which varies in time. "
+                "Wrap it in ocp.integral, ocp.at_end or ocp.at_start."
+            )
+        model.objective = expression
+
+    def maximize(self, objective: Any) -> None:
+        """Set an objective to be made as large as possible."""
+        self.minimize(objective)
+        self.declarations.maximize = True
+
+    def subject_to(self, relation: Any, name: str | None = None) -> None:
+        """Add a relation, or `inside(u, set)`. In time-varying symbols it holds at all times."""
+        model = self.declarations
+        taken = [constraint.name for constraint in model.constraints]
+        if name in taken:
+            raise ModelError(f"There is already a constraint named {name!r}. Choose another name.")
+        name = name or f"constraint {len(taken) + 1}"
+        membership = relation if isinstance(relation, Membership) else None
+        if membership is not None:
+            model.expression([membership.control, *map(ca.vec, membership.expressions)], repr(name))
+            relation = membership.relations(self.t) or []
+            if (
+                not relation
+                and selected_entries(membership.control, model.of_kind("control")) is None
+            ):
+                raise ModelError(
+                    f"{name!r} has only a projection, so it must be on plain controls."
+                )
+        constraint = parse(name, relation, model.is_fixed)
+        model.expression([constraint.expression, constraint.lower, constraint.upper], repr(name))
+        model.constraints.append(constraint)
+        if membership is not None:
+            model.memberships[name] = membership
+
+    def _declare(self, kind: str, name: str, size: int, **settings: Any) -> ca.MX:
+        self._check_name(name)
+        if not isinstance(size, numbers.Integral) or not 1 <= size <= MAX_VARIABLES:
+            raise ModelError(
+                f"The {kind} {name!r} has size {size!r}. Give a whole number from 1 to "
+                f"{MAX_VARIABLES:,}; bounds and values go in keywords."
+            )
+        quantity = Quantity.declare(name, kind, ca.MX.sym(name, int(size)), **settings)
+        for key in settings:
+            value = getattr(quantity, key)
+            what = f"The {key} of the {kind} {name!r}"
+            if isinstance(value, ca.MX) and not self.declarations.is_fixed(
+                self.declarations.expression(value, what)
+            ):
+                raise ModelError(
+                    f"{what} is {value!s:.60}, but may hold only numbers and parameters. "
+                    "Write other limits with subject_to."
+                )
+        self.declarations.quantities.append(quantity)
+        return quantity.symbol
+
+    def _check_name(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"A name must be a non-empty string, but {name!r} was given.")
+        model = self.declarations
+        named: list[Any] = [*model.quantities, *model.parameters, *model.signals]
+        for item in named:
+            if item.name == name:
+                kind = getattr(item, "kind", type(item).__name__.lower())
+                raise ModelError(f"The name {name!r} is already that of a {kind}. Choose another.")
+
+    def _functional(self, kind: str, given: Any) -> ca.MX:
+        expression = self.declarations.expression(given, f"The argument of {kind}")
+        shown = expression.name() if expression.is_symbolic() else "..."
+        symbol = ca.MX.sym(f"{kind}({shown})", *expression.shape)
+        self.declarations.functionals.append(Functional(kind, symbol, expression))
+        return symbol
+
+
+def _time(what: str, given: Any) -> float:
+    if not isinstance(given, numbers.Real) or not np.isfinite(float(given)):
+        raise ModelError(f"{what} is {given!r}. Give a finite number; a free tf is ox.Free(guess).")
+    return float(given)

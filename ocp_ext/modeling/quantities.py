@@ -1,0 +1,211 @@
+"""The named quantities of a model, and checks of the numbers given for them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.errors import ModelError
+
+# A number for each entry, NaN where none is given; or the same as an expression in parameters.
+Setting = Any
+
+
+@dataclass(frozen=True)
+class Free:
+    """A time that is optimised: `Ocp(tf=Free(guess=2, lower=0.5, upper=4))`."""
+
+    guess: float = 1.0
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Something that is optimised: a state, control, algebraic variable or constant."""
+
+    name: str
+    kind: str
+    symbol: ca.MX
+    lower: Setting
+    upper: Setting
+    guess: Setting | Callable[[float], Any]
+    scale: Array
+    initial: Setting
+    final: Setting
+
+    @classmethod
+    def declare(cls, name: str, kind: str, symbol: ca.MX, **given: Any) -> Quantity:
+        settings = {}
+        for key in ("lower", "upper", "guess", "scale", "initial", "final"):
+            value = given.get(key)
+            keep = key == "guess" and callable(value) and kind != "variable"
+            what = f"{key} of the {kind} {name!r}"
+            settings[key] = value if keep else as_setting(value, symbol.numel(), what)
+        scale = settings["scale"]
+        if isinstance(scale, ca.MX) or np.any((scale <= 0) | np.isinf(scale)):
+            raise ModelError(
+                f"The scale of the {kind} {name!r} is {given['scale']!r}. "
+                "Give its usual size as a positive number."
+            )
+        quantity = cls(name, kind, symbol, **settings)
+        limits = [settings[key] for key in ("lower", "upper", "initial", "final")]
+        unknown = np.full(quantity.size, np.nan)
+        quantity.check_limits(*(unknown if isinstance(v, ca.MX) else v for v in limits))
+        return quantity
+
+    @property
+    def size(self) -> int:
+        return int(self.symbol.numel())
+
+    def entry_name(self, entry: int) -> str:
+        return self.name if self.size == 1 else f"{self.name}[{entry}]"
+
+    def check_limits(self, lower: Array, upper: Array, initial: Array, final: Array) -> None:
+        for entry in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            raise ModelError(
+                f"The {self.kind} {self.entry_name(entry)!r} has crossed bounds: "
+                f"lower = {lower[entry]:g} and upper = {upper[entry]:g}. Swap or correct them."
+            )
+        for key, value in (("initial", initial), ("final", final)):
+            for entry in np.flatnonzero((value < lower) | (value > upper) | np.isinf(value)):
+                low, high = np.fmax(lower[entry], -np.inf), np.fmin(upper[entry], np.inf)
+                raise ModelError(
+                    f"The {self.kind} {self.entry_name(entry)!r} has {key} = {value[entry]:g}, "
+                    f"outside its bounds ({low:g}, {high:g}). Change the value or the bounds."
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    name: str
+    symbol: ca.MX
+    value: Array  # flat, by columns
+
+    @classmethod
+    def declare(cls, name: str, value: Any) -> Parameter:
+        array = as_numbers(value, f"value of the parameter {name!r}")
+        if array.ndim > 2 or array.size == 0:
+            raise ModelError(
+                f"The parameter {name!r} has shape {array.shape}. Give a number, vector or matrix."
+            )
+        return cls(name, ca.MX.sym(name, *(array.shape or (1,))), array.ravel(order="F"))
+
+    def checked(self, value: Any) -> Array:
+        """A new value, flat."""
+        array = as_numbers(value, f"value of the parameter {self.name!r}")
+        if array.size == 1:
+            return np.full(self.value.size, array.item())
+        if array.squeeze().shape != tuple(n for n in self.symbol.shape if n != 1):
+            raise ModelError(
+                f"The parameter {self.name!r} was given {array.size} numbers of shape "
+                f"{array.shape}, but is declared with shape {self.symbol.shape}."
+            )
+        return array.ravel(order="F")
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Given data over time, joined by straight lines."""
+
+    name: str
+    symbol: ca.MX
+    times: Array
+    values: Array  # (times, entries)
+
+    @classmethod
+    def declare(cls, name: str, times: Any, values: Any) -> Signal:
+        t = as_numbers(times, f"times of the signal {name!r}").squeeze()
+        table = as_numbers(values, f"values of the signal {name!r}")
+        if t.ndim != 1 or len(t) < 2:
+            raise ModelError(f"The signal {name!r} needs a list of two or more times.")
+        if table.ndim == 2 and len(table) != len(t):
+            table = table.T
+        if table.ndim not in (1, 2) or len(table) != len(t):
+            raise ModelError(
+                f"The signal {name!r} has {len(t)} times, but values of shape {np.shape(values)}. "
+                "Give one value, or one row, for each time."
+            )
+        for index in np.flatnonzero(np.diff(t) <= 0):
+            raise ModelError(
+                f"The times of the signal {name!r} must increase, but {t[index]:g} (entry {index}) "
+                f"is followed by {t[index + 1]:g}. Sort them, and remove repeats."
+            )
+        table = table.reshape(len(t), -1)
+        return cls(name, ca.MX.sym(name, table.shape[1]), t, table)
+
+    def replaced(self, data: Any) -> Signal:
+        """The same signal with new data: `(times, values)`, or values at the declared times."""
+        pair = isinstance(data, tuple | list) and len(data) == 2 and np.ndim(data[0]) == 1
+        new = Signal.declare(self.name, *(data if pair else (self.times, data)))
+        if new.symbol.numel() != self.symbol.numel():
+            raise ModelError(
+                f"The signal {self.name!r} was given {new.symbol.numel()} values at each time, "
+                f"but is declared with {self.symbol.numel()}."
+            )
+        return Signal(self.name, self.symbol, new.times, new.values)
+
+    def check_covers(self, first: float, last: float) -> None:
+        slack = 1e-9 * (self.times[-1] - self.times[0])
+        if self.times[0] > first + slack or self.times[-1] < last - slack:
+            raise ModelError(
+                f"The signal {self.name!r} is given from t = {self.times[0]:g} to "
+                f"{self.times[-1]:g}, but the horizon may reach from {first:g} to {last:g}. "
+                "Extend the data, or limit the horizon."
+            )
+
+    def at(self, times: Array) -> Array:
+        return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
+
+
+def as_numbers(given: Any, what: str) -> Array:
+    """Finite numbers, as a new array."""
+    try:
+        if isinstance(given, ca.MX | ca.SX) or given is None:
+            raise TypeError
+        array = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=float)
+    except (TypeError, ValueError, RuntimeError):
+        raise ModelError(f"The {what} is {given!r:.80}. Expected numbers.") from None
+    for index in np.flatnonzero(~np.isfinite(array)):
+        place = f" at entry {index}" if array.size > 1 else ""
+        word = "NaN" if np.isnan(array.flat[index]) else "infinite"
+        raise ModelError(f"The {what} is {word}{place}. Expected finite numbers.")
+    return array
+
+
+def as_setting(given: Any, size: int, what: str) -> Setting:
+    """One value for each of `size` entries. A single one stands for all, and None for none."""
+    if isinstance(given, ca.DM):
+        given = given.full()
+    if isinstance(given, ca.MX):
+        items = ca.vertsplit(ca.vec(given))
+    elif isinstance(given, np.ndarray):
+        items = list(given.ravel())
+    else:
+        items = list(given) if isinstance(given, list | tuple | range) else [given]
+    if len(items) not in (1, size):
+        raise ModelError(
+            f"The {what} has {len(items)} entries, but its size is {size}. "
+            "Give one number for all entries, or one for each."
+        )
+    for index, item in enumerate(items):
+        if isinstance(item, ca.DM | np.ndarray) and np.size(item) == 1:
+            items[index] = item = np.asarray(item).item()
+        if isinstance(item, numbers.Real) and np.isnan(float(item)):
+            raise ModelError(f"The {what} is NaN. Give a number, or None to leave it free.")
+        symbolic = isinstance(item, ca.MX) and item.is_scalar()
+        if not (symbolic or item is None or isinstance(item, numbers.Real)):
+            raise ModelError(
+                f"The {what} is {given!r:.80}. Expected numbers, None, or an expression in "
+                "parameters. A limit that varies in time belongs in subject_to."
+            )
+    items = [np.nan if item is None else item for item in items] * (size // len(items))
+    if any(isinstance(item, ca.MX) for item in items):
+        return ca.vertcat(*items)
+    return np.array(items, dtype=float)

@@ -1,0 +1,88 @@
+"""Reads `a <= b`, `a >= b` and `a == b` as an expression between two limits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.errors import ModelError
+
+_INEQUALITIES = (ca.OP_LE, ca.OP_LT)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`lower <= expression <= upper`, columns of one length; the limits hold only parameters."""
+
+    name: str
+    expression: ca.MX
+    lower: ca.MX
+    upper: ca.MX
+    equality: bool  # in any entry
+
+    @property
+    def size(self) -> int:
+        return int(self.expression.numel())
+
+    def entry_name(self, entry: int) -> str:
+        return self.name if self.size == 1 else f"{self.name}[{entry}]"
+
+
+def parse(name: str, relation: Any, is_fixed: Callable[[ca.MX], bool]) -> Constraint:
+    """`is_fixed` tells whether an expression is known before the solve."""
+    parts = _parts(name, relation, is_fixed)
+    columns: list[list[ca.MX]] = [[], [], []]
+    for part in parts:
+        size = max(ca.MX(side).numel() for side in part[:3])
+        for column, side in zip(columns, part[:3], strict=True):
+            flat = ca.densify(ca.vec(ca.MX(side)))
+            column.append(flat if flat.numel() == size else ca.repmat(flat, size // flat.numel()))
+    expression, lower, upper = (ca.vertcat(ca.MX(0, 1), *column) for column in columns)
+    return Constraint(name, expression, lower, upper, any(part[3] for part in parts))
+
+
+def _parts(
+    name: str, relation: Any, is_fixed: Callable[[ca.MX], bool]
+) -> list[tuple[Any, Any, Any, bool]]:
+    if isinstance(relation, list | tuple):
+        return [part for item in relation for part in _parts(name, item, is_fixed)]
+    if not isinstance(relation, ca.MX):
+        raise ModelError(
+            f"{name!r} is {relation!r:.80}, which is not a relation in the model's symbols. "
+            "Write it with <=, >= or ==, such as x <= 1."
+        )
+    if relation.is_constant():  # CasADi has already decided it, as it does x**2 >= 0
+        if not np.all(ca.evalf(relation).full() == 1):
+            raise ModelError(f"{name!r} can never hold, whatever the variables are. Correct it.")
+        return []
+    op = relation.op()
+    if op in (ca.OP_VERTCAT, ca.OP_HORZCAT):
+        return _parts(name, [relation.dep(i) for i in range(relation.n_dep())], is_fixed)
+    if op not in (*_INEQUALITIES, ca.OP_EQ):
+        raise ModelError(
+            f"{name!r} is {relation!s:.80}, which is not a relation. "
+            "Write it with <=, >= or ==, such as x <= 1."
+        )
+    left, right = relation.dep(0), relation.dep(1)
+    if op == ca.OP_EQ:
+        if is_fixed(left):
+            left, right = right, left
+        return [(left, right, right, True) if is_fixed(right) else (left - right, 0, 0, True)]
+    # Python has no a <= x <= b for symbols; CasADi users write (a <= x) <= b or a <= (x <= b).
+    if left.op() in _INEQUALITIES:
+        chain = [left.dep(0), left.dep(1), right]
+    elif right.op() in _INEQUALITIES:
+        chain = [left, right.dep(0), right.dep(1)]
+    elif is_fixed(right):
+        return [(left, -np.inf, right, False)]
+    else:
+        return [
+            (right, left, np.inf, False) if is_fixed(left) else (left - right, -np.inf, 0, False)
+        ]
+    if is_fixed(chain[0]) and is_fixed(chain[2]):
+        return [(chain[1], chain[0], chain[2], False)]
+    return _parts(name, [chain[0] <= chain[1], chain[1] <= chain[2]], is_fixed)

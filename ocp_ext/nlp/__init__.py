@@ -1,0 +1,1 @@
+"""The nonlinear program, its elements, scaling, black boxes and counted evaluation."""

@@ -1,0 +1,162 @@
+"""An element's values and derivatives, for all its points at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.nlp.blackbox import box_behind, box_of
+from ocp_ext.nlp.element import Element
+from ocp_ext.nlp.lifting import LiftedFunction
+from ocp_ext.nlp.mapped import Mapped, nonzeros
+from ocp_ext.nlp.sampler import BoxSession
+
+_PLAIN_CLASSES = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant")
+
+
+def callees(function: ca.Function) -> Iterator[ca.Function]:
+    """Every function that `function` calls, at any depth, integrators' right-hand sides too."""
+    seen: set[int] = set()
+    waiting = [function]
+    while waiting:
+        caller = waiting.pop()
+        found = list(caller.find_functions(0))
+        if not any(kind in caller.class_name() for kind in (*_PLAIN_CLASSES, "Callback")):
+            found += _oracle(caller)
+        for callee in found:
+            if hash(callee) not in seen:
+                seen.add(hash(callee))
+                waiting.append(callee)
+                yield callee
+
+
+def _oracle(function: ca.Function) -> list[ca.Function]:
+    try:
+        return [function.oracle()]
+    except RuntimeError:
+        return []
+
+
+def entries(pattern: ca.Sparsity) -> tuple[Indices, Indices]:
+    """The rows and columns of a pattern's nonzeros, in its own order."""
+    rows, columns = pattern.get_triplet()
+    return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
+
+
+class CompiledElement:
+    """Second derivatives are built only when `hessian` or `missing_hessian` is asked for."""
+
+    def __init__(self, element: Element) -> None:
+        self.element = element
+        called = list(callees(element.function))
+        self.boxes = list(dict.fromkeys(filter(None, map(box_behind, called))))
+        # Callbacks, integrators and rootfinders: dear, able to fail, and best left in MX.
+        self._opaque = [
+            callee
+            for callee in called
+            if box_behind(callee) is None
+            and not any(kind in callee.class_name() for kind in _PLAIN_CLASSES)
+        ]
+        self._function = self._expanded(element.function)
+        scalar = self._function.is_a("SXFunction")
+        direct = scalar and any(map(box_of, self._function.find_functions(0)))
+        self.lifted = LiftedFunction(self._function) if direct and not self._opaque else None
+        self._may_raise = bool(self.boxes or self._opaque) or not scalar
+        if self.lifted:
+            self._z, self._slopes = self.lifted.variables, self.lifted.generic_jacobian
+            pattern = self.lifted.pattern
+        else:
+            self._z, self._data = self._function.sx_in() if scalar else self._function.mx_in()
+            [self._outputs] = self._function.call([self._z, self._data], True, False)
+            jacobian = self._first_derivative()
+            self._slopes, pattern = nonzeros(jacobian), jacobian.sparsity()
+            self._values = Mapped(self._function, may_raise=self._may_raise)
+            self._jacobian = self._mapped("jacobian", [self._z, self._data], self._slopes)
+        self.jacobian_outputs, self.jacobian_inputs = entries(pattern)
+
+    def _expanded(self, function: ca.Function) -> ca.Function:
+        if function.is_a("SXFunction") or self._opaque or not self.element.expand:
+            return function
+        try:
+            return function.expand()
+        except RuntimeError:
+            return function  # it holds an operation that only MX has
+
+    def _mapped(self, name: str, inputs: list[ca.MX], output: ca.MX) -> Mapped:
+        function = ca.Function(name, inputs, [output], {"cse": not self._may_raise})
+        return Mapped(function, may_raise=self._may_raise)
+
+    def _first_derivative(self) -> ca.MX:
+        try:
+            return ca.jacobian(self._outputs, self._z)
+        except RuntimeError as error:
+            raise ModelError(
+                f"CasADi cannot differentiate {self._opaque_names()}. Give it a Jacobian, or wrap "
+                "the Python function in ox.BlackBox, which takes differences."
+            ) from error
+
+    def _opaque_names(self) -> str:
+        named = [f for f in self._opaque if "Callback" in f.class_name()] or self._opaque
+        return ", ".join(f"the function {f.name()!r}" for f in named) or self.element.name
+
+    @property
+    def dear(self) -> bool:
+        """Whether evaluations run code outside CasADi's own arithmetic, and so are worth saving."""
+        return bool(self.boxes or self._opaque)
+
+    @cached_property
+    def foreign_differences(self) -> bool:
+        """Whether CasADi takes differences itself, as for a callback with `enable_fd`."""
+        if not self._opaque:
+            return False
+        kinds = (callee.class_name() for callee in callees(self._jacobian.function))
+        return any(kind.endswith("Diff") or kind == "Smoothing" for kind in kinds)
+
+    def values(self, z: Array, data: Array, session: BoxSession) -> Array:
+        """Shaped (points, outputs)."""
+        if self.lifted:
+            return self.lifted.values(z, data, session)
+        return self._served(self._values, z, data, session)
+
+    def jacobian(
+        self, z: Array, data: Array, session: BoxSession, typical: Array, lower: Array, upper: Array
+    ) -> Array:
+        """Shaped (points, entries), for the entries (`jacobian_outputs`, `jacobian_inputs`)."""
+        if self.lifted:
+            return self.lifted.jacobian(z, data, session, typical, lower, upper)
+        return self._served(self._jacobian, z, data, session)
+
+    def _served(self, mapped: Mapped, z: Array, data: Array, session: BoxSession) -> Array:
+        if not self.boxes:
+            return mapped(z, data)
+        with session.serving_callbacks():
+            return mapped(z, data)
+
+    @cached_property
+    def curvature_pattern(self) -> tuple[Indices, Indices]:
+        """Pairs of a Jacobian entry and an input that may change it. From structure alone."""
+        return entries(ca.jacobian_sparsity(self._slopes, self._z))
+
+    @cached_property
+    def hessian(self) -> tuple[Mapped, Indices, Indices]:
+        """Maps (z, data, multipliers) to the upper triangle's nonzeros; their rows and columns."""
+        multipliers = type(self._z).sym("m", self.element.outputs)
+        triangle = ca.triu(ca.hessian(ca.dot(multipliers, self._outputs), self._z)[0])
+        mapped = self._mapped("hessian", [self._z, self._data, multipliers], nonzeros(triangle))
+        return mapped, *entries(triangle.sparsity())
+
+    @cached_property
+    def missing_hessian(self) -> str | None:
+        """Why there are no exact second derivatives, or None if there are."""
+        if self.boxes:
+            return f"the black box {self.boxes[0].name!r} has no second derivatives"
+        try:
+            _ = self.hessian
+        except RuntimeError:
+            return f"{self._opaque_names()} has no second derivatives"
+        return None

@@ -1,0 +1,190 @@
+"""The scaled program as a solver sees it: cached, counted, and timed."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.nlp.box_function import ROUNDING
+from ocp_ext.nlp.compiled import CompiledElement
+from ocp_ext.nlp.differences import derivative_error
+from ocp_ext.nlp.problem import Instance, Nlp, Point
+from ocp_ext.nlp.sampler import BoxSession
+from ocp_ext.nlp.scaling import Scaling
+
+
+@dataclass(eq=False)
+class Ledger:
+    """What one solve has spent. Probes of some points count as that share of a Jacobian."""
+
+    functions: int = 0
+    jacobians: float = 0.0
+    hessians: int = 0
+    seconds: float = 0.0
+    boxes: BoxSession = field(default_factory=BoxSession)
+
+    def counts(self) -> dict[str, int]:
+        own = {"function": self.functions, "jacobian": round(self.jacobians)}
+        return {**own, "hessian": self.hessians, **self.boxes.counts}
+
+
+class ElementView:
+    """One element in a solver's units: its inputs are scaled, and its outputs are not."""
+
+    def __init__(self, part: CompiledElement, evaluator: Evaluator) -> None:
+        self.part, self.element = part, part.element
+        self._ledger, self._row_units = evaluator.ledger, evaluator.scaling.rows
+        variables = part.element.variables
+        self.data = evaluator.instance.data[part.element.data]
+        self.units = evaluator.scaling.variables[variables]
+        self._lbx, self._ubx = evaluator.lbx, evaluator.ubx
+        self._slope_units = self.units[:, part.jacobian_inputs]
+        self._share = 1 / max(sum(element.points for element in evaluator.nlp.elements), 1)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """Scaled, shaped (points, inputs)."""
+        return self._lbx[self.element.variables], self._ubx[self.element.variables]
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array, Array]:
+        lower, upper = (bound * self.units for bound in self.bounds)
+        return self.units.max(axis=0), lower.min(axis=0), upper.max(axis=0)
+
+    @cached_property
+    def _weights_transposed(self) -> sparse.csc_array:
+        return self.element.weights.T
+
+    def multipliers(self, sigma: float, lam_g: Array) -> Array:
+        """Each output's weight in the Lagrangian σ f + lam_gᵀ g, shaped (points, outputs)."""
+        weights = self._weights_transposed @ (np.concatenate([[sigma], lam_g]) / self._row_units)
+        return np.reshape(weights, (self.element.points, -1))
+
+    def raw_jacobian(self, z: Array, data: Array) -> Array:
+        """In the user's units."""
+        return self.part.jacobian(z, data, self._ledger.boxes, *self._columns)
+
+    def scaled(self, raw_jacobian: Array) -> Array:
+        return raw_jacobian * self._slope_units
+
+    def probe(self, z: Array, points: Indices) -> Array:
+        """The Jacobian entries of these points at other inputs `z`."""
+        started = time.perf_counter()
+        raw = self.raw_jacobian(z * self.units[points], self.data[points])
+        self._ledger.jacobians += len(points) * self._share
+        self._ledger.seconds += time.perf_counter() - started
+        return raw * self._slope_units[points]
+
+    @property
+    def jacobian_error(self) -> float:
+        """The relative error of the Jacobian entries, as they are now taken."""
+        central = self._ledger.boxes.central
+        errors = [
+            box.noise if box.jacobian else derivative_error(box.noise, central)
+            for box in self.part.boxes
+        ]
+        foreign = derivative_error(ROUNDING, False) if self.part.foreign_differences else 0.0
+        return max(ROUNDING, foreign, *errors)
+
+
+class Evaluator:
+    """Evaluates an instance of a program. Everything in and out is scaled.
+
+    The last point's results are kept, and must not be changed. A failed evaluation gives NaN;
+    an exception of the user's passes through.
+    """
+
+    def __init__(
+        self,
+        nlp: Nlp,
+        instance: Instance,
+        scaling: Scaling | None = None,
+        ledger: Ledger | None = None,
+    ) -> None:
+        self.nlp, self.instance = nlp, instance
+        self.scaling = scaling or Scaling(np.ones(nlp.n), np.ones(1 + nlp.m))
+        self.ledger = ledger or Ledger()
+        self.n, self.m = nlp.n, nlp.m
+        variables, rows = self.scaling.variables, self.scaling.rows
+        self.lbx, self.ubx = instance.lbx / variables, instance.ubx / variables
+        self.lbg, self.ubg = instance.lbg / rows[1:], instance.ubg / rows[1:]
+        self.pattern = nlp.jacobian_pattern.rows
+        self._slope_units = variables[self.pattern.columns] / rows[1:][self.pattern.rows]
+        self.elements = [ElementView(part, self) for part in nlp.compiled]
+        self._values_at: bytes | None = None
+        self._derivatives_at: bytes | None = None
+
+    def with_scaling(self, scaling: Scaling | None) -> Evaluator:
+        """The same instance in other units, on the same ledger, with nothing cached."""
+        return Evaluator(self.nlp, self.instance, scaling, self.ledger)
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        """f and g."""
+        if (key := x.tobytes()) != self._values_at:
+            started = time.perf_counter()
+            raw = x * self.scaling.variables
+            total = self.nlp.linear @ raw
+            if self.instance.offset is not None:
+                total += self.instance.offset
+            for view in self.elements:
+                outputs = view.part.values(
+                    raw[view.element.variables], view.data, self.ledger.boxes
+                )
+                total += view.element.weights @ outputs.ravel()
+            self._values, self._values_at = total / self.scaling.rows, key
+            self.ledger.functions += 1
+            self.ledger.seconds += time.perf_counter() - started
+        return float(self._values[0]), self._values[1:]
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """The gradient of f, and the nonzeros of the Jacobian of g in the order of `pattern`."""
+        if (key := x.tobytes()) != self._derivatives_at:
+            started = time.perf_counter()
+            raw = x * self.scaling.variables
+            self._raw_jacobians = [
+                view.raw_jacobian(raw[view.element.variables], view.data) for view in self.elements
+            ]
+            source = np.concatenate([[1.0], *(part.ravel() for part in self._raw_jacobians)])
+            gradient = self.nlp.jacobian_pattern.gradient @ source
+            self._gradient = gradient * (self.scaling.variables / self.scaling.rows[0])
+            self._nonzeros = self.pattern.nonzeros(source) * self._slope_units
+            if not np.isfinite(source).all():
+                # No step moves a fixed variable, so an infinite slope in it does no harm.
+                fixed = self.lbx == self.ubx
+                self._gradient[fixed & ~np.isfinite(self._gradient)] = 0
+                self._nonzeros[fixed[self.pattern.columns] & ~np.isfinite(self._nonzeros)] = 0
+            self._derivatives_at = key
+            self.ledger.jacobians += 1
+            self.ledger.seconds += time.perf_counter() - started
+        return self._gradient, self._nonzeros
+
+    def jacobian(self, x: Array) -> sparse.csc_array:
+        """The Jacobian of g."""
+        return self.pattern.matrix(self.derivatives(x)[1])
+
+    def element_jacobians(self, x: Array) -> list[Array]:
+        """Each element's Jacobian entries, shaped (points, entries)."""
+        self.derivatives(x)
+        return [v.scaled(raw) for v, raw in zip(self.elements, self._raw_jacobians, strict=True)]
+
+    def sharpen(self) -> None:
+        """Take black boxes' derivatives by central differences, from the next point on."""
+        self.ledger.boxes.central = True
+
+    def user_objective(self, f: float) -> float:
+        return float(f * self.scaling.rows[0] * (-1 if self.nlp.maximize else 1))
+
+    def to_user(self, point: Point) -> Point:
+        variables, rows = self.scaling.variables, self.scaling.rows
+        lam_x, lam_g = point.lam_x * rows[0] / variables, point.lam_g * rows[0] / rows[1:]
+        return Point(point.x * variables, lam_x, lam_g)
+
+    def to_solver(self, point: Point) -> Point:
+        variables, rows = self.scaling.variables, self.scaling.rows
+        lam_x, lam_g = point.lam_x * variables / rows[0], point.lam_g * rows[1:] / rows[0]
+        return Point(point.x / variables, lam_x, lam_g)

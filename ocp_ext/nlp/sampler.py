@@ -1,0 +1,152 @@
+"""Black-box values and derivatives within one solve: remembered, counted and kept in the domain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.nlp.box_function import ROUNDING, BoxFunction
+from ocp_ext.nlp.differences import Stencil, differences
+
+_MEMORY_BYTES = 32 * 2**20  # per generation of one memory
+_current: ContextVar[BoxSession | None] = ContextVar("box_session", default=None)
+
+
+class _Memory:
+    """Results by point. When full, the older half is forgotten."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+        self._recent: dict[bytes, bytes] = {}
+        self._older: dict[bytes, bytes] = {}
+        self._capacity = _MEMORY_BYTES // (8 * int(np.prod(shape)) + 300)
+
+    def fetch(self, points: Array, compute: Callable[[Indices], Array]) -> Array:
+        """Results for all points; `compute` gets the positions of those never seen."""
+        keys = _row_bytes(points + 0.0)  # adding zero turns -0.0 into 0.0
+        position = dict(zip(keys, range(len(keys)), strict=True))
+        if len(self._recent) > max(self._capacity, 2 * len(keys)):
+            self._older, self._recent = self._recent, {}
+        absent = position.keys() - self._recent.keys()
+        kept = absent & self._older.keys()
+        self._recent.update(zip(kept, map(self._older.__getitem__, kept), strict=True))
+        if new := sorted(map(position.__getitem__, absent - kept)):
+            results = _row_bytes(compute(np.array(new)).reshape(len(new), -1))
+            self._recent.update(zip(map(keys.__getitem__, new), results, strict=True))
+        joined = b"".join(map(self._recent.__getitem__, keys))
+        return np.frombuffer(joined).reshape(len(keys), *self._shape)
+
+
+def _row_bytes(rows: Array) -> list[bytes]:
+    packed = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}")
+    return list(packed.ravel().tolist())
+
+
+class BoxSampler:
+    """Evaluates one black box, never twice at a point. Outside its domain the result is NaN."""
+
+    def __init__(self, box: BoxFunction, session: BoxSession) -> None:
+        self.box, self._session = box, session
+        self._values = _Memory((box.outputs,))
+        self._jacobians: dict[tuple[bool, bytes], _Memory] = {}
+
+    def values(self, points: Array) -> Array:
+        points = self._snapped(points)
+        return self._values.fetch(points, lambda new: self._inside(self._evaluate, points[new]))
+
+    def jacobians(self, points: Array, stencil: Stencil) -> Array:
+        box, points = self.box, self._snapped(points)
+        central = self._session.central and box.jacobian is None
+
+        def differentiate(inside: Array) -> Array:
+            if box.jacobian is not None:
+                self._session.counts["black_box_jacobian"] += len(inside)
+                return box.jacobians(inside)
+            values = self.values(inside)
+            result = np.full((len(inside), box.outputs, box.inputs), np.nan)
+            good = np.isfinite(values).all(axis=1)
+            result[good] = differences(
+                self._evaluate, inside[good], values[good], stencil, box.noise, central
+            )
+            return result
+
+        key = (central, b"" if box.jacobian else stencil.inputs.tobytes())
+        memory = self._jacobians.setdefault(key, _Memory((box.outputs, box.inputs)))
+        return memory.fetch(points, lambda new: self._inside(differentiate, points[new]))
+
+    def _snapped(self, points: Array) -> Array:
+        """Points that only rounding put outside the domain, moved onto its edge."""
+        clipped = np.clip(points, self.box.lower, self.box.upper)
+        return np.where(np.abs(points - clipped) <= 8 * ROUNDING * np.abs(clipped), clipped, points)
+
+    def _inside(self, compute: Callable[[Array], Array], points: Array) -> Array:
+        box = self.box
+        allowed = np.isfinite(points) & (points >= box.lower) & (points <= box.upper)
+        inside = allowed.all(axis=1)
+        computed = compute(points[inside])
+        result = np.full((len(points), *computed.shape[1:]), np.nan)
+        result[inside] = computed
+        for index in np.flatnonzero(~np.isfinite(result.reshape(len(points), -1)).all(axis=1))[:1]:
+            fault = "gave no finite result" if inside[index] else "was needed outside its domain,"
+            at = np.array2string(points[index], precision=6, separator=", ", threshold=12)
+            self._session.last_fault = f"The black box {box.name!r} {fault} at {at}."
+        return result
+
+    def _evaluate(self, points: Array) -> Array:
+        self._session.counts["black_box"] += len(points)
+        return self.box.values(points)
+
+
+class BoxSession:
+    """What the black boxes of one solve share."""
+
+    def __init__(self) -> None:
+        self.central = False
+        self.counts = {"black_box": 0, "black_box_jacobian": 0}
+        self.last_fault = ""
+        self._samplers: dict[BoxFunction, BoxSampler] = {}
+        self._error: BaseException | None = None
+
+    def sampler(self, box: BoxFunction) -> BoxSampler:
+        if box not in self._samplers:
+            self._samplers[box] = BoxSampler(box, self)
+        return self._samplers[box]
+
+    @contextmanager
+    def serving_callbacks(self) -> Iterator[None]:
+        """Serve the boxes that CasADi calls itself, and raise what they raise, unchanged."""
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+            error, self._error = self._error, None
+            if error is not None:
+                raise error
+
+    @staticmethod
+    def sample(box: BoxFunction, point: Array, *, derivative: bool) -> Array:
+        """The value or Jacobian at one point, for a call that comes through CasADi."""
+        active = _current.get()
+        session = active or BoxSession()
+        session.central |= active is None
+        if session._error is None:
+            try:
+                sampler = session.sampler(box)
+                if not derivative:
+                    return np.asarray(sampler.values(point[None])[0])
+                stencil = Stencil(np.arange(box.inputs), np.ones(box.inputs), box.lower, box.upper)
+                return np.asarray(sampler.jacobians(point[None], stencil)[0])
+            except BaseException as error:
+                if active is None:
+                    raise
+                session._error = error
+        return np.full((box.outputs, box.inputs) if derivative else box.outputs, np.nan)
+
+    def forget(self) -> None:
+        """Release what is remembered."""
+        self._samplers.clear()

@@ -1,0 +1,68 @@
+"""Units for variables, rows and the objective, in which a solver sees numbers of order one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+
+if TYPE_CHECKING:
+    from ocp_ext.nlp.evaluator import Evaluator
+
+# IPOPT scales rows whose derivatives are larger; below this, it sees what our check sees.
+LARGEST_SLOPE = 100.0
+# How far off a unit must prove before it is changed.
+SLACK = 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """A solver sees x / variables, and (f, g) / rows. Powers of two, so nothing is rounded."""
+
+    variables: Array
+    rows: Array  # the objective first
+
+    def __post_init__(self) -> None:
+        for name in ("variables", "rows"):
+            units = getattr(self, name)
+            units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
+            object.__setattr__(self, name, np.exp2(np.round(np.log2(units))))
+
+
+def row_norms(evaluator: Evaluator, x: Array, variables: Array) -> tuple[Array, Array]:
+    """The sum and the largest of each row's |derivatives|, the objective first.
+
+    They are in the user's units, per step of `variables`. `x` is in the evaluator's units.
+    """
+    gradient, nonzeros = evaluator.derivatives(x)
+    pattern, units = evaluator.nlp.jacobian_pattern.rows, evaluator.scaling
+    ratio = variables / units.variables
+    rows = np.concatenate([np.zeros(len(gradient), dtype=np.intp), pattern.rows + 1])
+    slopes = np.abs(np.concatenate([gradient * ratio, nonzeros * ratio[pattern.columns]]))
+    slopes = np.where(np.isfinite(slopes), slopes, 0.0) * units.rows[rows]
+    peaks = np.zeros(len(units.rows))
+    np.maximum.at(peaks, rows, slopes)
+    return np.bincount(rows, slopes, len(peaks)).astype(float), peaks
+
+
+def gradient_scaling(evaluator: Evaluator, x: Array, variables: Array) -> Scaling:
+    """Scale down the rows with steep derivatives, as IPOPT does."""
+    _, peaks = row_norms(evaluator, x, variables)
+    return Scaling(variables, np.maximum(1.0, peaks * np.sqrt(2) / LARGEST_SLOPE))
+
+
+def tightened(evaluator: Evaluator, x: Array, variables: Array) -> Scaling | None:
+    """Smaller row units, where a steep start left ones that the result does not justify.
+
+    Without this, a poor guess would loosen the tolerance. None if nothing needs to change.
+    """
+    units = evaluator.scaling
+    sums, _ = row_norms(evaluator, x, variables)
+    justified = np.maximum(sums, 1.0)
+    too_large = units.rows > SLACK * justified
+    if not too_large.any() and np.array_equal(variables, units.variables):
+        return None
+    return Scaling(variables, np.where(too_large, justified, units.rows))

@@ -1,0 +1,99 @@
+"""What the plugins that run inside IPOPT share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.engines.ipopt import check_options, run_ipopt
+from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.nlp.problem import Point
+from ocp_ext.plugins.base import Outcome, Plugin, Task
+from ocp_ext.solution.check import MARGIN, measure
+
+
+@dataclass(frozen=True, kw_only=True)
+class InsideIpopt(Plugin):
+    """`options` are IPOPT's own, such as `{"mu_strategy": "adaptive"}`, and override ours."""
+
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.options, Mapping):
+            self._reject("options", "a dictionary of IPOPT's options")
+        object.__setattr__(self, "options", dict(self.options))
+        check_options(self.options)
+
+    def _run_ipopt(self, task: Task, curvature: Curvature | None, remark: str = "") -> Outcome:
+        evaluator = task.evaluator
+        free = np.count_nonzero(evaluator.lbx < evaluator.ubx)
+        lower, upper = _row_limits(task)
+        equalities = lower == upper
+        outcome = None
+        if np.count_nonzero(equalities) <= free:
+            outcome = self._attempt(task, curvature, (lower, upper), remark)
+            if np.count_nonzero(equalities) < free or task.monitor.limit:
+                return outcome
+        # IPOPT refuses more equations than unknowns, and with as many ignores the objective. Rows
+        # may be redundant, though, and as narrow ranges it takes them.
+        if outcome is None or measure(evaluator, outcome.point).error > MARGIN * task.tol:
+            width = task.tol * equalities
+            outcome = self._attempt(task, curvature, (lower - width, upper + width), remark)
+        return outcome
+
+    def _attempt(
+        self, task: Task, curvature: Curvature | None, limits: tuple[Array, Array], remark: str
+    ) -> Outcome:
+        evaluator, monitor = task.evaluator, task.monitor
+        before = monitor.iterations
+        options: dict[str, Any] = {
+            "tol": task.tol,
+            "acceptable_tol": MARGIN * task.tol,
+            "max_iter": min(max(monitor.max_iter - before, 0), 2**31 - 1),
+            "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),
+            **(_warm_options(task) if task.warm else {}),
+            **self.options,
+        }
+
+        def on_iterate(point: Point) -> bool:
+            monitor.report(evaluator, point)
+            return False
+
+        monitor.restart()
+        result = run_ipopt(evaluator, curvature, task.start, limits, options, on_iterate)
+        monitor.iterations = before + result.iterations  # restoration's are not reported
+        details = {"hessian": "L-BFGS"} if curvature is None else curvature.details()
+        details["ipopt_status"] = result.return_status
+        memory = None if curvature is None else curvature.memory()
+        return Outcome(result.point, result.status, remark, details, memory)
+
+
+def _row_limits(task: Task) -> tuple[Array, Array]:
+    """The rows' limits, opened where they would leave IPOPT no interior."""
+    evaluator, pattern = task.evaluator, task.evaluator.pattern
+    slack = np.where(evaluator.lbg < evaluator.ubg, task.tol / 100, 0.0)
+    lower, upper = evaluator.lbg - slack, evaluator.ubg + slack
+    free = (evaluator.lbx < evaluator.ubx)[pattern.columns]
+    constant = np.bincount(pattern.rows[free], minlength=evaluator.m) == 0
+    if constant.any():
+        g = evaluator.values(task.start.x)[1]
+        idle = constant & (g >= lower - task.tol) & (g <= upper + task.tol)
+        lower[idle], upper[idle] = -np.inf, np.inf
+    return lower, upper
+
+
+def _warm_options(task: Task) -> dict[str, Any]:
+    """Resume with a barrier that suits how far the start is from optimal."""
+    error = measure(task.evaluator, task.start).error
+    barrier = float(np.clip(1e-3 * error, task.tol / 10, 1e-2))
+    push = barrier if error > MARGIN * task.tol else 1e-6 * barrier
+    pushed = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    return {
+        "warm_start_init_point": "yes",
+        "mu_init": barrier,
+        **{f"warm_start_{name}": push for name in pushed},
+    }

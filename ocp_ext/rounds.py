@@ -1,0 +1,137 @@
+"""One solve of a nonlinear program: scale it, run the plugin, and check where it stopped."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.errors import ModelError
+from ocp_ext.nlp.box_function import ROUNDING
+from ocp_ext.nlp.diagnosis import checked_instance, evaluable_start, evaluation_fault
+from ocp_ext.nlp.differences import derivative_error
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import Instance, Nlp, Point
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
+from ocp_ext.solution.check import complaints, measure, passes, with_fixed_multipliers
+from ocp_ext.solution.monitor import NEARLY_FEASIBLE, rank
+from ocp_ext.solution.solution import Origin, Solution
+from ocp_ext.solution.verdict import Finding
+
+DEFAULT_TOL = 1e-8
+# A claim of success that fails the check is resumed from there, in stricter terms.
+_MOST_ROUNDS = 3
+
+
+def default_tolerance(nlp: Nlp) -> float:
+    """No tighter than the accuracy of the model's derivatives."""
+    floors = [DEFAULT_TOL]
+    for part in nlp.compiled:
+        floors += [
+            10 * (b.noise if b.jacobian else derivative_error(b.noise, True)) for b in part.boxes
+        ]
+        floors += [10 * derivative_error(ROUNDING, False)] * part.foreign_differences
+    return max(floors)
+
+
+def solve_program(nlp: Nlp, plugin: Plugin, request: Request) -> Finding:
+    instance = checked_instance(nlp, nlp.instance(request.parameters))
+    unscaled = Evaluator(nlp, instance)
+    try:
+        return _solve(unscaled, plugin, request)
+    finally:
+        unscaled.ledger.boxes.forget()
+
+
+def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
+    monitor, nlp = request.monitor, unscaled.nlp
+    tol = request.tol or default_tolerance(nlp)
+    evaluator, start, memory = _beginning(unscaled, request.start)
+    aim, remarks = tol, []
+    for remaining in reversed(range(_MOST_ROUNDS)):
+        warm = bool(start.lam_x.any() or start.lam_g.any())
+        monitor.restart()
+        outcome = plugin.run(Task(evaluator, start, warm, aim, monitor, memory, request.cache))
+        remarks.append(outcome.remark)
+        # A new evaluator has nothing cached, so what follows does not rest on the plugin's work.
+        evaluator = evaluator.with_scaling(evaluator.scaling)
+        evaluator.sharpen()
+        start, memory = _settled(evaluator, outcome, tol, request), outcome.memory
+        residuals = measure(evaluator, start)
+        if passes(residuals.violation, residuals.optimality, tol):
+            stricter = nlp.rescaling(evaluator, start.x)
+            if stricter is None:
+                break
+            point, evaluator = evaluator.to_user(start), evaluator.with_scaling(stricter)
+            start, memory, monitor.best = evaluator.to_solver(point), None, None
+            residuals = measure(evaluator, start)
+            if passes(residuals.violation, residuals.optimality, tol):
+                break
+        elif outcome.stop is Status.SUCCESS:
+            aim = max(aim / 100, 1e-14)
+        else:
+            break
+        if not remaining or monitor.limit:
+            break
+    start = with_fixed_multipliers(evaluator, start)
+    stop = outcome.stop
+    if not passes(residuals.violation, residuals.optimality, tol):
+        stop = (monitor.limit or stop) if stop is Status.SUCCESS else stop
+        fault = evaluation_fault(evaluator, start.x)
+        remarks.append(f"There, {fault}" if fault else complaints(evaluator, start, tol, stop))
+        remarks.append("" if fault else evaluator.ledger.boxes.last_fault)
+    f, g = evaluator.values(start.x)
+    return Finding(
+        evaluator.to_user(start),
+        evaluator.user_objective(f),
+        g * evaluator.scaling.rows[1:],
+        residuals.user_violation,
+        residuals.violation,
+        residuals.optimality,
+        tol,
+        stop,
+        " ".join(dict.fromkeys(filter(None, remarks))),
+        evaluator.ledger.counts(),
+        {**nlp.details(), **outcome.details},
+        Origin(nlp, evaluator.instance, evaluator.scaling, memory),
+        evaluator.ledger.seconds,
+    )
+
+
+def _beginning(unscaled: Evaluator, earlier: Solution | None) -> tuple[Evaluator, Point, Any]:
+    """The scaled evaluator, the scaled start, and what the plugin learned before."""
+    nlp, instance = unscaled.nlp, unscaled.instance
+    source = None if earlier is None else earlier._source
+    own = source if isinstance(source, Origin) and source.nlp is nlp else None
+    point = _given_start(nlp, instance, earlier, own is not None)
+    x = np.clip(point.x, instance.lbx, instance.ubx)
+    if not np.isfinite(x).all():
+        raise ModelError("The start holds NaN. Give another, or none.")
+    if own is not None:
+        evaluator = unscaled.with_scaling(own.scaling)
+        x = evaluable_start(evaluator, x / own.scaling.variables) * own.scaling.variables
+    else:
+        # Units come from the model's own guess where possible, so that a start does not move them.
+        usable = earlier is not None and evaluation_fault(unscaled, instance.guess) is None
+        scaling = nlp.scaling(unscaled, instance.guess) if usable else None
+        x = evaluable_start(unscaled, x)
+        evaluator = unscaled.with_scaling(scaling or nlp.scaling(unscaled, x))
+    multipliers = np.nan_to_num(point.lam_x), np.nan_to_num(point.lam_g)
+    return evaluator, evaluator.to_solver(Point(x, *multipliers)), own and own.memory
+
+
+def _given_start(nlp: Nlp, instance: Instance, earlier: Solution | None, own: bool) -> Point:
+    if earlier is None:
+        return Point(instance.guess, *(instance.multipliers or (np.zeros(nlp.n), np.zeros(nlp.m))))
+    return earlier._point if own else nlp.start_from(earlier._point, earlier._reading, instance)
+
+
+def _settled(evaluator: Evaluator, outcome: Outcome, tol: float, request: Request) -> Point:
+    """The last point if it is nearly optimal, and otherwise the best that was seen."""
+    last, best = outcome.point, request.monitor.best
+    last = Point(np.clip(last.x, evaluator.lbx, evaluator.ubx), last.lam_x, last.lam_g)
+    residuals = measure(evaluator, last)
+    if best is None or residuals.error <= max(NEARLY_FEASIBLE, 10 * tol):
+        return last
+    return best[1] if rank(best[0]) < rank(residuals) else last

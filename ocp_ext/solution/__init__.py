@@ -1,0 +1,1 @@
+"""Results, and the check that decides success."""

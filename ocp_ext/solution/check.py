@@ -1,0 +1,136 @@
+"""How far a point is from optimal, measured by us and not by its solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_ext.arrays import Array, largest
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.status import Status
+
+# Solvers aim at the tolerance by measures of their own, which differ a little from ours.
+MARGIN = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """All scaled, but for `user_violation`. Infinite where the model cannot be evaluated."""
+
+    f: float
+    violation: float
+    optimality: float
+    user_violation: float
+
+    @property
+    def error(self) -> float:
+        return max(self.violation, self.optimality)
+
+
+def passes(violation: float, optimality: float, tol: float) -> bool:
+    """The one test of success, on scaled residuals."""
+    return bool(violation <= MARGIN * tol and optimality <= MARGIN * tol)
+
+
+def _excess(values: Array, lower: Array, upper: Array) -> Array:
+    return np.maximum(np.maximum(lower - values, values - upper), 0.0)
+
+
+def _slackness(values: Array, lower: Array, upper: Array, multipliers: Array) -> float:
+    """A multiplier must vanish unless the bound that its sign points to is reached."""
+    distance = np.where(multipliers > 0, upper - values, values - lower)
+    return largest(np.minimum(np.abs(multipliers), 1.0) * np.clip(distance, 0.0, 1.0))
+
+
+def stationarity(evaluator: Evaluator, point: Point) -> Array:
+    """∇L for each variable, relative to the terms that cancel in it where those exceed one."""
+    gradient, slopes = evaluator.derivatives(point.x)
+    pattern = evaluator.pattern
+    terms = slopes * point.lam_g[pattern.rows]
+    total = gradient + np.bincount(pattern.columns, terms, evaluator.n) + point.lam_x
+    size = np.abs(gradient) + np.bincount(pattern.columns, np.abs(terms), evaluator.n)
+    return np.where(evaluator.lbx < evaluator.ubx, total, 0.0) / np.maximum(size, 1.0)
+
+
+def measure(evaluator: Evaluator, point: Point) -> Residuals:
+    x, units = point.x, evaluator.scaling
+    f, g = evaluator.values(x)
+    if not (np.isfinite(f) and np.isfinite(g).all()):
+        return Residuals(f, np.inf, np.inf, np.inf)
+    rows, bounds = (
+        _excess(g, evaluator.lbg, evaluator.ubg),
+        _excess(x, evaluator.lbx, evaluator.ubx),
+    )
+    on_bounds = point.lam_x
+    in_sets = [0.0]
+    for member in evaluator.nlp.sets:
+        if member.rows is None:
+            # Here lam_x must lie in the set's normal cone: a step along it projects back.
+            project = evaluator.nlp.projector(member, evaluator.instance).project
+            u, unit = x[member.variables].T, units.variables[member.variables].T
+            gap = np.abs(project(u * unit) / unit - u)
+            bounds[member.variables] = np.maximum(bounds[member.variables], gap.T)
+            normal = point.lam_x[member.variables].T / unit * unit.min(axis=0) ** 2
+            normal /= np.maximum(np.abs(normal / unit).max(axis=0), 1.0)
+            in_sets.append(largest(project(u * unit + normal) / unit - u))
+            on_bounds = on_bounds.copy()
+            on_bounds[member.variables] = 0
+    optimality = largest(
+        np.array(
+            [
+                largest(stationarity(evaluator, point)),
+                _slackness(g, evaluator.lbg, evaluator.ubg, point.lam_g),
+                _slackness(x, evaluator.lbx, evaluator.ubx, on_bounds),
+                *in_sets,
+            ]
+        )
+    )
+    return Residuals(
+        f,
+        max(largest(rows), largest(bounds)),
+        optimality if np.isfinite(optimality) else np.inf,
+        max(largest(rows * units.rows[1:]), largest(bounds * units.variables)),
+    )
+
+
+def with_fixed_multipliers(evaluator: Evaluator, point: Point) -> Point:
+    """The point with the multipliers of fixed variables, which solvers tend to leave out."""
+    fixed = evaluator.lbx == evaluator.ubx
+    if not fixed.any():
+        return point
+    gradient, slopes = evaluator.derivatives(point.x)
+    pattern = evaluator.pattern
+    balance = gradient + np.bincount(
+        pattern.columns, slopes * point.lam_g[pattern.rows], evaluator.n
+    )
+    return Point(point.x, np.where(fixed, -balance, point.lam_x), point.lam_g)
+
+
+def complaints(evaluator: Evaluator, point: Point, tol: float, status: Status) -> str:
+    """What is worst at a point that fails, in the user's names and units."""
+    nlp, pattern = evaluator.nlp, evaluator.pattern
+    _, g = evaluator.values(point.x)
+    excess = _excess(g, evaluator.lbg, evaluator.ubg)
+    worst = [row for row in np.argsort(-excess)[:3] if excess[row] > MARGIN * tol]
+    if not worst:
+        errors = np.abs(stationarity(evaluator, point))
+        if status is Status.UNBOUNDED:
+            return f"The largest variable is {nlp.variable_name(int(np.abs(point.x).argmax()))}."
+        if largest(errors) > MARGIN * tol:
+            return f"It is furthest from optimal in {nlp.variable_name(int(errors.argmax()))}."
+        return ""
+    amounts = excess * evaluator.scaling.rows[1:]
+    text = "Worst constraints: " + "; ".join(
+        f"{nlp.row_name(r)}, by {amounts[r]:.3g}" for r in worst
+    )
+    if status is Status.INFEASIBLE:
+        # Rows at their limits that share a variable with the worst are what it conflicts with.
+        shared = pattern.rows[np.isin(pattern.columns, pattern.columns[pattern.rows == worst[0]])]
+        tight = np.minimum(g - evaluator.lbg, evaluator.ubg - g) < 1e-3
+        others = [row for row in np.unique(shared) if tight[row] and row not in worst]
+        others.sort(key=lambda row: -abs(point.lam_g[row]))
+        if others:
+            text += ". In conflict with: " + "; ".join(map(nlp.row_name, others[:3]))
+    return text + "."

@@ -1,0 +1,96 @@
+"""Watches a solve: its history, its limits, its best point and its progress display."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.status import Status
+from ocp_ext.solution.check import Residuals, measure
+
+# Below this scaled violation, the objective decides which of two points is better.
+NEARLY_FEASIBLE = 1e-4
+# Forward differences give way to central ones within this factor of their own error.
+_SHARPEN_WITHIN = 1e3
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One entry of `Solution.history`. The violation is in the user's units."""
+
+    iteration: int
+    objective: float
+    violation: float
+    optimality: float
+    time: float
+
+
+def rank(residuals: Residuals) -> tuple[float, float]:
+    """Orders points from best to worst."""
+    return max(residuals.violation, NEARLY_FEASIBLE), np.nan_to_num(residuals.f, nan=np.inf)
+
+
+class Monitor:
+    """A plugin reports its start, and then each iterate, and stops once `limit` is set.
+
+    Work between reports that counts as iterations is added to `iterations`.
+    """
+
+    def __init__(
+        self,
+        max_iter: int,
+        time_limit: float | None = None,
+        progress: Callable[[Iterate], object] | None = None,
+    ) -> None:
+        self.max_iter, self._progress = max_iter, progress
+        self._started = time.perf_counter()
+        self._time_limit = np.inf if time_limit is None else time_limit
+        self.history: list[Iterate] = []
+        self.iterations = 0
+        self.restart()
+
+    def restart(self) -> None:
+        """The next report is a starting point, and no iteration."""
+        self._starting = True
+        self.errors: list[float] = []  # scaled, since the last start
+
+    best: tuple[Residuals, Point] | None = None
+
+    @property
+    def seconds_left(self) -> float:
+        return float(self._time_limit - (time.perf_counter() - self._started))
+
+    @property
+    def limit(self) -> Status | None:
+        """The limit that has been reached, if any."""
+        if self.iterations >= self.max_iter:
+            return Status.MAX_ITERATIONS
+        return Status.TIME_LIMIT if self.seconds_left <= 0 else None
+
+    def report(self, evaluator: Evaluator, point: Point) -> Residuals:
+        """Measure and record an iterate. Its arrays are kept, and must not change afterwards."""
+        residuals = measure(evaluator, point)
+        if self.best is None or rank(residuals) < rank(self.best[0]):
+            self.best = residuals, point
+        self.errors.append(residuals.error)
+        boxed = [view.jacobian_error for view in evaluator.elements if view.part.boxes]
+        if boxed and residuals.error < _SHARPEN_WITHIN * max(boxed):
+            evaluator.sharpen()
+        objective = evaluator.user_objective(residuals.f)
+        self.record(objective, residuals.user_violation, residuals.optimality)
+        return residuals
+
+    def record(self, objective: float, violation: float, optimality: float) -> None:
+        """Record an iterate that the plugin has measured itself."""
+        self.iterations += not self._starting
+        self._starting = False
+        elapsed = time.perf_counter() - self._started
+        numbers = map(float, (objective, violation, optimality))
+        self.history.append(Iterate(self.iterations, *numbers, time=elapsed))  # type: ignore[misc]
+        if self._progress is not None:
+            self._progress(self.history[-1])

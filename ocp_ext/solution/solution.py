@@ -1,0 +1,161 @@
+"""The result of every solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+from ocp_ext.arrays import Array
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
+from ocp_ext.nlp.scaling import Scaling
+from ocp_ext.nlp.status import Status
+from ocp_ext.solution.monitor import Iterate
+from ocp_ext.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The program that a solution came from. It does not leave its process."""
+
+    nlp: Nlp
+    instance: Instance
+    scaling: Scaling
+    memory: Any  # what the plugin learned, such as Hessian blocks
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A point, and what is known of it. Everything is in the user's units, but `optimality`.
+
+    Attributes:
+        objective: With the user's sign.
+        lam_x, lam_g: CasADi's signs; a maximised objective is minimised with its sign turned.
+        violation: The most by which a constraint or bound is missed.
+        optimality: The largest error in the optimality conditions of the scaled problem.
+        evaluations: Counts, by kind: function, jacobian, hessian, black_box, and so on.
+        times: Seconds: build, solve, total, and within solve, model.
+        details: What is particular to the plugin. Each is also an attribute.
+    """
+
+    plugin: str
+    status: Status
+    message: str
+    objective: float
+    x: Array
+    g: Array
+    lam_x: Array
+    lam_g: Array
+    violation: float
+    optimality: float
+    iterations: int
+    evaluations: Mapping[str, int]
+    times: Mapping[str, float]
+    history: tuple[Iterate, ...]
+    details: Mapping[str, Any]
+    _source: Origin | Reading = field(default_factory=Reading)
+
+    @property
+    def success(self) -> bool:
+        """Whether a fresh evaluation found the point feasible and optimal to the tolerance."""
+        return self.status is Status.SUCCESS
+
+    @property
+    def _point(self) -> Point:
+        return Point(self.x, self.lam_x, self.lam_g)
+
+    @cached_property
+    def _reading(self) -> Reading:
+        source = self._source
+        return (
+            source.nlp.read(self._point, source.instance) if isinstance(source, Origin) else source
+        )
+
+    @property
+    def trajectories(self) -> Mapping[str, Trajectory]:
+        """Everything that `solution[name]` gives."""
+        return self._reading.trajectories
+
+    def __getitem__(self, name: Any) -> Trajectory:
+        return _look_up(self.trajectories, name, "state, control or variable")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.trajectories
+
+    def costate(self, name: Any) -> Trajectory:
+        """The costate λ of a state, where H = running cost + λᵀ dynamics."""
+        return _look_up(self._reading.costates, name, "state with a costate")
+
+    def multiplier(self, name: str) -> Trajectory:
+        """The multiplier of a named constraint; per unit of time for a path constraint."""
+        return _look_up(self._reading.multipliers, name, "constraint")
+
+    @property
+    def hamiltonian(self) -> Trajectory:
+        """H = running cost + λᵀ dynamics, over time."""
+        if self._reading.hamiltonian is None:
+            raise ModelError("Only the solution of an Ocp has a Hamiltonian.")
+        return self._reading.hamiltonian
+
+    @property
+    def tf(self) -> float:
+        """The final time."""
+        if not self.trajectories:
+            raise ModelError("This problem has no time, and so no final time.")
+        return max(float(path.breakpoints[-1]) for path in self.trajectories.values())
+
+    def value(self, expression: Any) -> Any:
+        """An expression in the model's symbols: numbers, or a trajectory if it varies in time."""
+        origin = self._origin("value")
+        return origin.nlp.value(expression, self._point, origin.instance)
+
+    def dual(self, constraint: Any) -> Any:
+        """The multiplier of an Opti or Pyomo constraint, with that tool's sign."""
+        origin = self._origin("dual")
+        return origin.nlp.dual(constraint, self._point, origin.instance)
+
+    def _origin(self, method: str) -> Origin:
+        if not isinstance(self._source, Origin):
+            raise ModelError(
+                f"{method}() needs the model's symbols, which this solution lacks, as after "
+                "loading or a move between processes. Solve the model with start= this solution."
+            )
+        return self._source
+
+    def plot(self, file: str | PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the trajectories and the convergence, saved to `file` if given."""
+        from ocp_ext.report import plots
+
+        if "figure" in self.details:
+            return plots.finish(self.details["figure"](), file)
+        return plots.finish(plots.overview({self.plugin: (self.trajectories, self.history)}), file)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["details"][name]
+        except KeyError:
+            raise AttributeError(f"This Solution has no attribute {name!r}.") from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_source": self._reading}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution by {self.plugin}: {self.status.name.lower()}, objective "
+            f"{self.objective:.8g}, violation {self.violation:.1e}, {self.iterations} iterations>"
+        )
+
+
+def _look_up(found: Mapping[str, Trajectory], key: Any, kind: str) -> Trajectory:
+    """`key` is a name, a CasADi symbol or a Pyomo component."""
+    name = getattr(key, "name", key)
+    name = name() if callable(name) else name
+    if name not in found:
+        raise KeyError(unknown_name(kind, name, found))
+    return found[name]

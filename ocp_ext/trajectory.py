@@ -1,0 +1,110 @@
+"""Quantities over time, as piecewise polynomials."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import ArrayLike
+
+from ocp_ext.arrays import Array, Indices
+
+# Intervals that share their nodes: which intervals, the nodes in [0, 1], and the values there,
+# shaped (intervals, nodes, entries).
+Piece = tuple[Indices, Array, Array]
+
+
+def interpolation_coefficients(count: int, pieces: Sequence[Piece]) -> Array:
+    """Legendre coefficients, (intervals, terms, entries), of the polynomials through `pieces`."""
+    terms = max(len(nodes) for _, nodes, _ in pieces)
+    coefficients = np.zeros((count, terms, pieces[0][2].shape[2]))
+    for intervals, nodes, values in pieces:
+        inverse = np.linalg.inv(legvander(2 * nodes - 1, len(nodes) - 1))
+        coefficients[intervals, : len(nodes)] = inverse @ values
+    return coefficients
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One named quantity over time.
+
+    `values` has one row for each time in `t`, and is flat for a scalar. Calling the trajectory
+    evaluates the discretisation's own polynomials, kept within the quantity's bounds.
+    """
+
+    name: str
+    kind: str
+    t: Array
+    values: Array
+    breakpoints: Array
+    coefficients: Array
+    lower: Array | None = None
+    upper: Array | None = None
+    # At a breakpoint, take the interval that starts there, as a held control does.
+    right_continuous: bool = False
+
+    def __post_init__(self) -> None:
+        if self.values.ndim == 2 and self.values.shape[1] == 1:
+            object.__setattr__(self, "values", self.values[:, 0])
+
+    @classmethod
+    def constant(cls, name: str, value: Array, t0: float, tf: float) -> Trajectory:
+        """A quantity that does not change in time."""
+        row = np.reshape(value, (1, -1))
+        return cls(name, "constant", np.array([t0]), row, np.array([t0, tf]), row[None])
+
+    @classmethod
+    def linear(cls, name: str, kind: str, t: Array, values: Array) -> Trajectory:
+        """Straight lines between samples."""
+        rows = np.reshape(values, (len(t), -1))
+        coefficients = np.stack([rows[1:] + rows[:-1], rows[1:] - rows[:-1]], axis=1) / 2
+        return cls(name, kind, t, rows, t, coefficients)
+
+    @property
+    def size(self) -> int:
+        """The number of entries at each time."""
+        return int(self.coefficients.shape[2])
+
+    def sample(self, times: Array) -> Array:
+        """Values shaped (times, entries). Beyond the horizon the end values are held."""
+        edges = self.breakpoints
+        times = np.clip(times, edges[0], edges[-1])
+        found = np.searchsorted(edges, times, side="right" if self.right_continuous else "left")
+        interval = np.clip(found - 1, 0, len(edges) - 2)
+        width = np.diff(edges)[interval]
+        local = (times - edges[interval]) / np.where(width > 0, width, 1.0)
+        basis = legvander(2 * local - 1, self.coefficients.shape[1] - 1)
+        values: Array = np.einsum("tk,tke->te", basis, self.coefficients[interval])
+        return values if self.lower is None else np.clip(values, self.lower, self.upper)
+
+    def __call__(self, time: ArrayLike) -> Any:
+        """The value at one time, or a row for each of several."""
+        times = np.asarray(time, dtype=float)
+        first, last = self.breakpoints[0], self.breakpoints[-1]
+        slack = 1e-6 * (last - first)
+        outside = ~((times >= first - slack) & (times <= last + slack))
+        if self.kind != "constant" and outside.any():
+            raise ValueError(
+                f"{self.name!r} is known from t = {first:g} to {last:g}, "
+                f"but was asked for at t = {times[outside].flat[0]:g}."
+            )
+        values = self.sample(times.ravel())
+        return values.reshape(times.shape + ((self.size,) if self.size > 1 else ()))[()]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        values = self.values[0] if self.kind == "constant" else self.values
+        return np.array(values, dtype=dtype)
+
+    def __float__(self) -> float:
+        if self.values.size != 1:
+            raise TypeError(f"{self.name!r} is not one number; call it at a time, or use .values.")
+        return float(self.values[0])
+
+    def __repr__(self) -> str:
+        if self.kind == "constant":
+            return f"<{self.name} = {self.values[0]}>"
+        span = f"{len(self.t)} points from t = {self.t[0]:g} to {self.t[-1]:g}"
+        return f"<{self.kind} {self.name}: size {self.size}, {span}>"

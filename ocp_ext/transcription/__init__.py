@@ -1,0 +1,1 @@
+"""Collocation and shooting: an optimal-control problem becomes a nonlinear program."""

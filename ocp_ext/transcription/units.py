@@ -1,0 +1,135 @@
+"""Automatic scaling of an optimal-control problem, from its guess and its dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, row_norms
+from ocp_ext.transcription.formulation import Formulation
+
+_TRIAL_STEP = 0.1
+
+
+class Scalable(Protocol):
+    """A discretised horizon. Index arrays have a column for each entry of a quantity."""
+
+    @property
+    def form(self) -> Formulation: ...
+    @property
+    def states(self) -> Indices: ...
+    @property
+    def controls(self) -> Indices: ...
+    @property
+    def constants(self) -> Indices: ...
+    @property
+    def defects(self) -> Indices: ...
+    @property
+    def path_rows(self) -> list[Indices]: ...
+
+    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
+        """`rates` and `slopes`, as `quantity_units` takes them. `evaluator` is unscaled."""
+
+
+def scaling(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> Scaling:
+    """One unit for each quantity and constraint, over all of its time. `evaluator` is unscaled."""
+    variables, state_units = np.ones(evaluator.n), []
+    ranges = np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx))
+    for horizon in horizons:
+        sizes, given = _largest(horizon, x), _given(horizon)
+        # A free time is best measured by its guess.
+        times = ca.which_depends(horizon.form.tf - horizon.form.t0, horizon.form.v, 1, False)
+        chosen = len(given) - len(times) + np.flatnonzero(times)
+        given[chosen] = sizes[chosen].max(initial=0)
+        units = quantity_units(
+            sizes, _largest(horizon, ranges), given, *horizon.mean_rates(evaluator, x)
+        )
+        edges = np.cumsum([block.shape[1] for block in _blocks(horizon)])
+        for block, own in zip(_blocks(horizon), np.split(units, edges[:-1]), strict=True):
+            variables[block] = own
+        state_units.append(units[: edges[0]])
+    changes, peaks = row_norms(evaluator, x, variables)
+    changes = np.maximum(changes, _trial_changes(evaluator, x, variables))
+    for horizon, units in zip(horizons, state_units, strict=True):
+        changes[horizon.defects + 1] = units
+        for rows in horizon.path_rows:
+            if rows.size:
+                changes[rows + 1] = np.median(changes[rows + 1], axis=0)
+    changes[0] /= 10
+    return Scaling(variables, np.maximum(changes, peaks * np.sqrt(2) / LARGEST_SLOPE))
+
+
+def outgrown(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> bool:
+    """Whether a quantity is so far above its unit that the check would be too lenient with it."""
+    return any(np.any((_largest(h, x) > SLACK**2) & np.isnan(_given(h))) for h in horizons)
+
+
+def _blocks(horizon: Scalable) -> list[Indices]:
+    return [horizon.states, horizon.controls, horizon.constants[None]]
+
+
+def _largest(horizon: Scalable, values: Array) -> Array:
+    return np.concatenate([np.abs(values[b]).max(axis=0, initial=0) for b in _blocks(horizon)])
+
+
+def _given(horizon: Scalable) -> Array:
+    form = horizon.form
+    return np.concatenate([[], *(q.scale for q in (*form.states, *form.controls, *form.constants))])
+
+
+def _trial_changes(evaluator: Evaluator, x: Array, variables: Array) -> Array:
+    """Slopes vanish at a guess such as u = 0 for u², so look a step away as well."""
+    centre = np.hstack(evaluator.values(x))
+    changes = np.zeros(len(centre))
+    for step in (_TRIAL_STEP, -_TRIAL_STEP):
+        trial = np.clip(x + step * variables, evaluator.lbx, evaluator.ubx)
+        change = np.abs(np.hstack(evaluator.values(trial)) - centre) / _TRIAL_STEP
+        changes = np.maximum(changes, np.where(np.isfinite(change), change, 0.0))
+    return changes
+
+
+def quantity_units(sizes: Array, ranges: Array, given: Array, rates: Array, slopes: Array) -> Array:
+    """A unit for each entry of the states, then the controls and constants.
+
+    Args:
+        sizes: The largest guessed magnitudes.
+        ranges: The largest magnitudes within the bounds.
+        given: The user's scales, NaN where there is none.
+        rates: The states' mean |rates|, per whole horizon.
+        slopes: The mean |derivatives| of those rates, (states, entries).
+    """
+    states = len(rates)
+    units = np.where(np.isnan(given), sizes, given)
+    among_states = slopes[:, :states]
+    # How often, in one horizon, a state relaxes or swings; that limits how far a rate carries it.
+    pace = np.sqrt(among_states * among_states.T).max(axis=1, initial=1.0)
+    is_state = np.arange(len(units)) < states
+    # A guess tells little of a control's size, so the dynamics have a say even where there is one.
+    open_ = np.isnan(given) & ((units == 0) | ~is_state)
+    units[open_ & ~is_state] = 0
+    while open_.any():
+        found = np.zeros(len(units))
+        found[:states] = (rates + slopes @ units) / pace
+        # The input that moves some state by that state's own unit.
+        effect = slopes / np.where(units[:states] > 0, units[:states] * pace, np.inf)[:, None]
+        strongest = effect.max(axis=0, initial=0.0)
+        inputs = ~is_state & (strongest > 0)
+        found[inputs] = 1 / strongest[inputs]
+        ready = open_ & (found > 0) & np.isfinite(found)
+        if (ready & ~is_state).any():
+            ready &= ~is_state
+        elif not ready.any():
+            # Nothing known leads further: go by a guess, or by bounds, or take one.
+            found = np.where(sizes > 0, sizes, np.where(ranges < 1e9, ranges, 0.0))
+            ready = open_ & (found > 0)
+            if not ready.any():
+                found, ready = np.ones(len(units)), open_ & ~is_state
+                ready = ready if ready.any() else open_
+        units[ready] = np.maximum(np.minimum(found, ranges), sizes)[ready]
+        open_ &= ~ready
+    return np.where(units > 0, units, 1.0)

@@ -1,0 +1,1 @@
+"""Timed runs. `python -m tests.benchmarks` rewrites docs/benchmarks.md."""
