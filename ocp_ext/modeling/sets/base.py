@@ -81,6 +81,11 @@ class ConvexSet(ABC):
             return self._placed(size, Places(moments, None, positions, evaluate))
         return self._placed(size, Places(moments, positions, positions.shape[1], evaluate))
 
+    @property
+    def _calls_time(self) -> bool:
+        """Whether a Python function of time is among the data."""
+        return any(d.constant is None and d.expression is None for d in self._data)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self._data))})"
 
@@ -121,6 +126,17 @@ def check_rows(datum: Datum, rows: int, expected: int, per: str = "entry of the 
     if rows not in (1, expected):
         several = f", or one for each {per} ({expected})" if expected > 1 else ""
         raise ModelError(f"{datum.label} has {rows} entries. Expected one number{several}.")
+
+
+def excess_function(set: ConvexSet, size: int, places: Places) -> tuple[ca.Function, Array] | None:
+    """A function of (u, data) that is nowhere positive in the set, and each place's data."""
+    values = [datum.sample(places) for datum in set._data]
+    u, symbols = ca.MX.sym("u", size), [ca.MX.sym("data", len(value)) for value in values]
+    if (pairs := set._inequalities(u, *symbols)) is None:
+        return None
+    excess = ca.densify(ca.vertcat(*(a - b for a, b in pairs)))
+    data = np.vstack([np.broadcast_to(value, (len(value), places.count)) for value in values])
+    return ca.Function("excess", [u, ca.vertcat(*symbols)], [excess]), data
 
 
 @dataclass(frozen=True, eq=False)

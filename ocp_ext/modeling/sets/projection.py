@@ -39,6 +39,10 @@ class ProjectionSet(ConvexSet):
                 )
         self._project, self._derivative, self._vectorized = project, derivative, vectorized
 
+    @property
+    def _calls_time(self) -> bool:
+        return required_arguments(self._project) > 1
+
     def __repr__(self) -> str:
         return f"ProjectionSet({getattr(self._project, '__name__', self._project)})"
 

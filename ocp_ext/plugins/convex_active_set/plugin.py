@@ -1,0 +1,86 @@
+"""The plugin and its options."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from ocp_ext.modeling.pde import PdeProblem
+from ocp_ext.modeling.sets.box import BoxProjector
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import Nlp
+from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
+from ocp_ext.plugins.convex_active_set.newton import Newton
+from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
+from ocp_ext.plugins.convex_active_set.ocp_run import solve_ocp
+from ocp_ext.plugins.convex_active_set.pde_run import solve_pde
+from ocp_ext.plugins.convex_active_set.reduced import Admissible
+from ocp_ext.solution.monitor import Monitor
+from ocp_ext.solution.verdict import Finding
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvexActiveSet(Plugin):
+    """Generalised Newton for an `Ocp` or a `PdeProblem` whose controls lie in convex sets.
+
+    After D. Wachsmuth, Preprint 31-2005, Institut für Mathematik, TU Berlin.
+
+    Attributes:
+        inner: The solver of each linear-quadratic subproblem. "semismooth" lets active controls
+            slide along the boundary. "primal-dual" is the same method for boxes alone.
+            "active-set" is the paper's Algorithm 4.1, which holds active controls fixed.
+        inner_reduction: The least by which a subproblem's residual is cut. Near the optimum more
+            is asked, so that convergence is quadratic.
+        cg_reduction: By how much conjugate gradients cut the residual in one inner iteration.
+        max_inner: Inner iterations for one subproblem.
+        max_cg: Conjugate-gradient steps in one inner iteration.
+    """
+
+    name: ClassVar[str] = "convex-active-set"
+    default_max_iter: ClassVar[int] = 300
+    inner: Literal["semismooth", "primal-dual", "active-set"] = "semismooth"
+    inner_reduction: float = 0.1
+    cg_reduction: float = 0.01
+    max_inner: int = 50
+    max_cg: int = 500
+
+    def __post_init__(self) -> None:
+        self._require_choice("inner", "semismooth", "primal-dual", "active-set")
+        for option in ("inner_reduction", "cg_reduction"):
+            if not (isinstance(value := getattr(self, option), float) and 0 < value < 1):
+                self._reject(option, "a number between 0 and 1")
+        for option in ("max_inner", "max_cg"):
+            if getattr(self, option) is None:
+                self._reject(option, "a whole number of at least 1")
+            self._require_number(option, 1, whole=True)
+
+    def refusal(self, nlp: Nlp) -> str | None:
+        try:
+            Roles(Evaluator(nlp, nlp.instance({})))
+        except Refusal as refusal:
+            return refusal.reason
+        return None
+
+    def run(self, task: Task) -> Outcome:
+        return solve_ocp(task, self._newton)
+
+    def takes_directly(self, problem: object) -> bool:
+        return isinstance(problem, PdeProblem)
+
+    def run_directly(self, problem: PdeProblem, request: Request) -> Finding:
+        return solve_pde(problem, request, self._newton)
+
+    def _newton(self, sets: Admissible, monitor: Monitor) -> Newton:
+        boxes = all(isinstance(block.projector, BoxProjector) for block in sets.blocks)
+        if self.inner == "primal-dual" and not boxes:
+            raise Refusal("inner='primal-dual' takes only boxes. Use inner='semismooth'.")
+        return Newton(
+            sets,
+            self.inner != "active-set",
+            self.inner_reduction,
+            self.cg_reduction,
+            self.max_inner,
+            self.max_cg,
+            deadline=time.perf_counter() + monitor.seconds_left,
+        )

@@ -1,0 +1,170 @@
+"""The linear-quadratic subproblem, v = P(z(v)) with z(v) = target - K (v - u), by active sets.
+
+Each inner method is Newton's method on the residual F = v - P(z), with its own stand-in D for the
+derivative of P: the step d solves (I + D K) d = -F. Algorithm 4.1 has D = 0 where the set is
+active, and projects afterwards. Semismooth Newton has the true derivative, which for a box makes
+it the primal-dual active-set method.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.plugins.convex_active_set.reduced import Admissible
+
+_PROGRESS = 0.9  # a full step is taken unexamined if it cuts the smallest residual by this factor
+_PATIENCE = 3  # steps of Algorithm 4.1 without progress before semismooth Newton takes over
+
+
+class NotConvex(Exception):
+    """The subproblem curves downwards along a direction in which the control is free."""
+
+    def __init__(self, curvature: float) -> None:
+        self.curvature = curvature  # relative to the weights
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    control: Array
+    target: Array
+    residual: Array
+    derivative: list[Array]
+    norm: float
+    slide: bool
+
+
+class Subproblem:
+    """Iterates towards the minimum of one quadratic model over the sets."""
+
+    def __init__(
+        self,
+        sets: Admissible,
+        weights: Array,
+        coupling: Callable[[Array], Array],
+        start: tuple[Array, Array],
+        *,
+        slide: bool,
+        cg_reduction: float,
+        max_cg: int,
+    ) -> None:
+        self._sets, self._weights, self._coupling = sets, weights, coupling
+        self._cg_reduction, self._max_cg = cg_reduction, max_cg
+        self._start, self._setbacks = start, 0
+        self.now = self._at(*start, slide)
+        self._best = self.now.norm
+
+    def step(self, goal: float) -> bool:
+        """One inner iteration, aiming for a residual norm of `goal`. False if none is possible."""
+        return self._semismooth(goal) if self.now.slide else self._fix_and_project()
+
+    def _fix_and_project(self) -> bool:
+        """Algorithm 4.1. It need not converge, so it hands over if it stops making progress."""
+        _, change = self._direction(self._cg_reduction * self.now.norm)
+        control = self._sets.project(self.now.target - change)
+        target = self.now.target - self._coupling(control - self.now.control)
+        self.now = self._at(control, target, slide=False)
+        self._setbacks += not self.now.norm <= _PROGRESS * self._best
+        self._best = min(self._best, self.now.norm)
+        if self._setbacks == _PATIENCE:
+            self.now = self._at(*self._start, slide=True)
+            self._best = self.now.norm
+        return True
+
+    def _semismooth(self, goal: float) -> bool:
+        now = self.now
+        step, change = self._direction(max(self._cg_reduction * now.norm, goal / 2))
+        trial = self._moved(step, change, 1.0)
+        if not trial.norm <= _PROGRESS * self._best:
+            length = self._dual_search(step, change) or self._residual_search(step, change)
+            if not length:
+                return False
+            trial = self._moved(step, change, length)
+        self.now, self._best = trial, min(self._best, trial.norm)
+        return True
+
+    def _direction(self, tolerance: float) -> tuple[Array, Array]:
+        """The Newton step d, and K d, by conjugate gradients.
+
+        With d = (D - I) F + D q, the equation for q is (I + K D) q = -F - K (D - I) F. It is
+        self-adjoint in the product <a, W D b>, so D enters like a preconditioner.
+        """
+        now, dot = self.now, self._dot
+        step = self._sets.apply(now.derivative, now.residual) - now.residual
+        change = self._coupling(step) if step.any() else np.zeros_like(step)
+        rest = -now.residual - change
+        free = self._sets.apply(now.derivative, rest)
+        search, move, energy = rest.copy(), free, dot(rest, free)
+        for _ in range(self._max_cg):
+            # The second test makes the step a direction of descent for the dual function.
+            if energy <= 0 or (
+                dot(free, free) <= tolerance**2
+                and (not now.slide or self._descends(step, change, free))
+            ):
+                break
+            response = self._coupling(move)
+            curvature = dot(move, search) + dot(move, response)
+            if not curvature > 0:
+                raise NotConvex(curvature / dot(move, move))
+            length = energy / curvature
+            step += length * move
+            change += length * response
+            response += search
+            rest -= length * response
+            free = self._sets.apply(now.derivative, rest)
+            previous, energy = energy, dot(rest, free)
+            search *= energy / previous
+            search += rest
+            move = free + energy / previous * move
+        return step, change
+
+    def _descends(self, step: Array, change: Array, error: Array) -> bool:
+        slope = self._dot(change, self.now.residual)
+        return abs(self._dot(change, error)) <= abs(slope) / 2 or (
+            self._dot(error, error) <= (1e-6 * self.now.norm) ** 2
+        )
+
+    def _dual_search(self, step: Array, change: Array) -> float:
+        """Minimise the dual function along the step, which costs projections but no sweep.
+
+        Its gradient is W K F. It is convex if K is positive semidefinite, and the search then
+        makes the iteration converge from any start. Zero if it cannot be used.
+        """
+        now = self.now
+        bend, first = self._dot(change, step), self._dot(change, now.residual)
+        if first >= 0 or bend < 0:
+            return 0.0
+
+        def slope(length: float) -> float:
+            nearest = self._sets.project(now.target - length * change)
+            return self._dot(change, now.control - nearest) + length * bend
+
+        low, high, length = 0.0, 1.0, 1.0
+        for _ in range(60):
+            value = slope(length)
+            if value <= 0 and (length == 1 or value >= 0.1 * first):
+                return length
+            low, high = (length, high) if value < 0 else (low, length)
+            length = (low + high) / 2 if low else high / 4
+        return low
+
+    def _residual_search(self, step: Array, change: Array) -> float:
+        for length in 0.5 ** np.arange(8):
+            if self._moved(step, change, length).norm <= (1 - 0.1 * length) * self.now.norm:
+                return float(length)
+        return 0.0
+
+    def _moved(self, step: Array, change: Array, length: float) -> _Iterate:
+        return self._at(self.now.control + length * step, self.now.target - length * change, True)
+
+    def _at(self, control: Array, target: Array, slide: bool) -> _Iterate:
+        nearest, derivative = self._sets.linearize(target, slide=slide)
+        residual = control - nearest
+        norm = self._dot(residual, residual) ** 0.5
+        return _Iterate(control, target, residual, derivative, norm, slide)
+
+    def _dot(self, a: Array, b: Array) -> float:
+        return float(np.einsum("i,i,i", a, self._weights, b))
