@@ -9,7 +9,8 @@ Radau collocation has no control at t = 0, so there are 113 and 1,949 variables 
 has 117 and 1,953. The objective is in grams.
 """
 
-from math import pi
+from math import ceil, pi
+from os import PathLike
 from typing import Any
 
 import casadi as ca
@@ -24,6 +25,7 @@ CASES = {"a": (6.0, ox.Radau(12, 1), 150.0), "b": (57.6, ox.Radau(72, 3), 350.0)
 NOX_LIMIT = 4.0  # g/kWh
 SOOT_LIMIT = 0.04  # g/kWh
 SMOKE_LIMIT = 1.2  # the least ratio of oxygen to what the fuel burns
+CYCLE_UNITS = {"time": "s", "speed": "rpm", "torque": "Nm"}
 
 
 def driving_pattern(duration: float, swing: float) -> tuple[Any, Any, Any]:
@@ -32,14 +34,36 @@ def driving_pattern(duration: float, swing: float) -> tuple[Any, Any, Any]:
     return t, 1500 + 200 * np.sin(0.25 * t), 800 + swing * np.sin(0.6 * t) * np.cos(0.11 * t)
 
 
-def build(case: str = "b", box: Any = None) -> ox.Ocp:
-    """`box`, if given, maps states, controls and speed to the stacked `Outputs`."""
+def own_cycle(cycle: Any) -> tuple[Any, Any, Any]:
+    """The same, from a CSV file or from what `ox.read_signals` returned."""
+    if isinstance(cycle, str | PathLike):
+        cycle = ox.read_signals(cycle, ["speed", "torque"], units=CYCLE_UNITS)
+    if "speed" not in cycle or "torque" not in cycle:
+        raise ox.ModelError(f"A drive cycle needs 'speed' and 'torque', but has {list(cycle)}.")
+    times, speeds = map(np.asarray, cycle["speed"])
+    if speeds.min() <= 0:
+        raise ox.ModelError(
+            f"The speed is {speeds.min():g} at t = {times[speeds.argmin()]:g}, but the engine must "
+            "be running. Give the engine's speed in rpm, not the vehicle's."
+        )
+    if not np.array_equal(times, cycle["torque"][0]):
+        raise ox.ModelError("A drive cycle's speed and torque must be given at the same times.")
+    return times, speeds, cycle["torque"][1]
+
+
+def build(case: str = "b", box: Any = None, cycle: Any = None) -> ox.Ocp:
+    """`box`, if given, maps states, controls and speed to the stacked `Outputs`.
+
+    A `cycle` sets the horizon, on intervals no longer than the case's. The engine starts steady
+    at 1500 rpm and 800 Nm, so a cycle should start near there.
+    """
     if case not in CASES:
         raise ox.ModelError(f"The diesel engine has the cases 'a' and 'b', not {case!r}.")
     duration, mesh, swing = CASES[case]
-    times, speeds, demands = driving_pattern(duration, swing)
+    times, speeds, demands = driving_pattern(duration, swing) if cycle is None else own_cycle(cycle)
+    intervals = ceil(round(mesh.count * (times[-1] - times[0]) / duration, 6))
 
-    ocp = ox.Ocp(tf=duration, mesh=mesh)
+    ocp = ox.Ocp(t0=times[0], tf=times[-1], mesh=ox.Radau(intervals, mesh.degree))
     speed = ocp.signal("speed", times, speeds)
     demand = ocp.signal("torque", times, demands)
     nox_limit = ocp.parameter("nox_limit", NOX_LIMIT)

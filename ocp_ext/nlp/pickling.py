@@ -38,7 +38,8 @@ class Portable:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))  # type: ignore[call-overload]
+        restore = getattr(twin, "__setstate__", vars(twin).update)
+        restore(copy.deepcopy(self.__getstate__(), memo))
         return twin
 
 
@@ -59,7 +60,9 @@ def dumps(thing: Any) -> bytes:
         serializer.pack(graph)
     shapes = [(box.inputs, box.outputs) for box in writer.boxes]
     owners = [owner for _, owner in writer.nodes.values()]
-    return pickle.dumps((shapes, owners, len(writer.graphs), serializer.encode(), stream.getvalue()))
+    return pickle.dumps(
+        (shapes, owners, len(writer.graphs), serializer.encode(), stream.getvalue())
+    )
 
 
 def loads(data: bytes) -> Any:

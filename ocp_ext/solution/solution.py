@@ -8,11 +8,17 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.files import write_atomically
+from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
+from ocp_ext.solution import export
 from ocp_ext.solution.monitor import Iterate
 from ocp_ext.trajectory import Trajectory
 
@@ -28,7 +34,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Portable):
     """A point, and what is known of it. Everything is in the user's units, but `optimality`.
 
     Attributes:
@@ -133,6 +139,33 @@ class Solution:
             return plots.finish(self.details["figure"](), file)
         return plots.finish(plots.overview({self.plugin: (self.trajectories, self.history)}), file)
 
+    def to_csv(
+        self, file: str | PathLike[str], times: ArrayLike | None = None, *, costates: bool = False
+    ) -> None:
+        """Write the trajectories, at `times` or at the mesh's own points.
+
+        A problem without time gives a row for each variable.
+        """
+        paths = dict(self.trajectories)
+        if costates:
+            paths.update({f"costate of {n}": path for n, path in self._reading.costates.items()})
+        if times is not None or any(path.kind != "constant" for path in paths.values()):
+            if not paths:
+                raise ModelError("This problem has no time. Leave times= out.")
+            write_atomically(file, export.trajectory_table(paths, times))
+            return
+        name = (
+            self._source.nlp.variable_name if isinstance(self._source, Origin) else "x[{}]".format
+        )
+        names = [name(index) for index in range(len(self.x))]
+        write_atomically(file, export.variable_table(names, self.x, self.lam_x))
+
+    def save(self, file: str | PathLike[str]) -> None:
+        """Write everything but the model, as JSON that `ox.load` reads."""
+        from ocp_ext.solution.saving import save
+
+        save(self, file)
+
     def __getattr__(self, name: str) -> Any:
         try:
             return vars(self)["details"][name]
@@ -150,6 +183,15 @@ class Solution:
             f"<Solution by {self.plugin}: {self.status.name.lower()}, objective "
             f"{self.objective:.8g}, violation {self.violation:.1e}, {self.iterations} iterations>"
         )
+
+
+def failure(plugin: str, error: BaseException | str, **details: Any) -> Solution:
+    """Stands for a solve that gave no point, among others that did."""
+    if isinstance(error, BaseException):
+        error = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+    none, nan = np.zeros(0), float("nan")
+    vectors = none, none, none, none
+    return Solution(plugin, Status.ERROR, error, nan, *vectors, nan, nan, 0, {}, {}, (), details)
 
 
 def _look_up(found: Mapping[str, Trajectory], key: Any, kind: str) -> Trajectory:
