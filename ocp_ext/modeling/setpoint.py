@@ -1,0 +1,308 @@
+"""The best steady set-points of a plant that can be measured but is modelled only roughly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp_ext.arrays import Array, Mask
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling import setpoint_inputs as check
+from ocp_ext.modeling.setpoint_model import SteadyStateModel
+from ocp_ext.nlp.pickling import Portable
+
+
+class Measurement(NamedTuple):
+    """One plant run: the set-points applied and the steady outputs measured."""
+
+    setpoints: Array
+    outputs: Array
+
+
+class Performance(NamedTuple):
+    """The cost (entry 0) and the constraint rows (g ≤ 0 or g = 0), with their derivatives."""
+
+    values: Array
+    by_setpoints: Array
+    by_outputs: Array
+
+
+class SetpointProblem(Portable):
+    """Minimise `cost` over the set-points c of a plant with steady outputs y.
+
+    Args:
+        setpoints, outputs: CasADi symbols c and y, all SX or all MX.
+        cost: The expression in c and y to minimise.
+        model: The outputs as the model predicts them, in c, the parameters and the states.
+            Leave it out if `equations` define the outputs themselves.
+        parameters: Symbols in the model that are estimated from measurements. An output bias
+            takes up whatever they cannot explain, so none are needed.
+        plant: Maps a NumPy vector of set-points to the measured outputs. `IsopeSession`
+            needs none.
+        lower, upper: Bounds on c. No set-point outside them is ever applied.
+        guess: The first set-point applied. Default: the middle of the bounds.
+        constraints: Relations in c and y, as a list or as a dictionary by name.
+        move_limit: The largest change in each set-point from one run to the next.
+        noise: The standard deviation of each output. Default: estimated from the runs.
+        scale: The size of a large change in each set-point. Default: its range.
+        equations: Steady-state equations, as expressions that are zero.
+        states: The unknowns of `equations`, beside the outputs if there is no `model`.
+        state_guess, state_lower, state_upper: For those unknowns: the states, then any outputs.
+        parameter_guess: The nominal parameters. Default: zeros, or ones if zeros would
+            switch part of the model off.
+        parameter_lower, parameter_upper: Bounds on the estimates.
+
+    Attributes:
+        measurements: Every run made through `plant`, kept whatever becomes of the solve.
+    """
+
+    default_plugin: ClassVar[str] = "isope"
+
+    def __init__(
+        self,
+        *,
+        setpoints: Any,
+        outputs: Any,
+        cost: Any,
+        model: Any = None,
+        parameters: Any = None,
+        plant: Callable[[Array], Any] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        guess: Any = None,
+        constraints: Any = None,
+        move_limit: Any = None,
+        noise: Any = None,
+        scale: Any = None,
+        equations: Any = None,
+        states: Any = None,
+        state_guess: Any = None,
+        state_lower: Any = None,
+        state_upper: Any = None,
+        parameter_guess: Any = None,
+        parameter_lower: Any = None,
+        parameter_upper: Any = None,
+    ) -> None:
+        first = setpoints[0] if isinstance(setpoints, list | tuple) and setpoints else setpoints
+        kind = ca.SX if isinstance(first, ca.SX) else ca.MX
+        c, self.setpoint_names = check.symbols("setpoints", setpoints, kind)
+        y, self.output_names = check.symbols("outputs", outputs, kind)
+        alpha, self.parameter_names = check.symbols("parameters", parameters, kind)
+        x, state_names = check.symbols("states", states, kind)
+        check.symbols(
+            "The list of set-points, outputs, parameters and states", [c, y, alpha, x], kind
+        )
+        if not c.numel() or not y.numel():
+            raise ModelError("A set-point problem needs at least one set-point and one output.")
+        if plant is not None and not callable(plant):
+            raise ModelError(f"plant is {plant!r}, but must be a function of the set-points.")
+        self.plant = plant
+        self.measurements: list[Measurement] = []
+        # The saved state of each solve that an exception ended, for its repeat to take over.
+        self.interrupted: dict[Any, str] = {}
+
+        self._read_limits(lower, upper, guess, move_limit, scale)
+        self.noise = None if noise is None else check.vector("noise", noise, self.output_names, 0.0)
+        if self.noise is not None:
+            valid = np.isfinite(self.noise) & (self.noise >= 0)
+            complaint = "The noise of {name} is {v}, but must be a standard deviation, 0 or more."
+            check.require(valid, self.output_names, complaint, v=self.noise)
+        self._read_performance(c, y, check.column("cost", cost, kind), constraints)
+
+        if model is None:
+            if equations is None:
+                raise ModelError("Give a model for the outputs, or equations that define them.")
+            model, x, state_names = y, ca.vertcat(x, y), state_names + self.output_names
+        function = _model_function(c, x, alpha, model, equations, self.output_names, state_names)
+        x_guess, x_lower, x_upper = _bounded(
+            "state_", state_names, state_guess, state_lower, state_upper, np.ones(x.numel())
+        )
+        self.parameter_guess, self.parameter_lower, self.parameter_upper = _bounded(
+            "parameter_",
+            self.parameter_names,
+            parameter_guess,
+            parameter_lower,
+            parameter_upper,
+            _neutral_parameters(function, self.guess, x_guess),
+        )
+        self.model = SteadyStateModel(
+            function, self.guess, self.parameter_guess, x_guess, x_lower, x_upper
+        )
+        predicted = self.model(self.guess, self.parameter_guess).outputs
+        complaint = "The model gives {name} = {v} at the guess. Change guess or parameter_guess."
+        check.require(np.isfinite(predicted), self.output_names, complaint, v=predicted)
+
+    def _read_limits(self, lower: Any, upper: Any, guess: Any, move_limit: Any, scale: Any) -> None:
+        names = self.setpoint_names
+        self.guess, self.lower, self.upper = _bounded("", names, guess, lower, upper)
+        span = self.upper - self.lower
+        by_guess = np.where(self.guess != 0, np.abs(self.guess), 1.0)
+        by_range = np.where(np.isfinite(span) & (span > 0), span, by_guess)
+        self.scale = check.vector("scale", scale, names, by_range)
+        valid = np.isfinite(self.scale) & (self.scale > 0)
+        check.require(
+            valid, names, "The scale of {name} is {v}, but must be positive.", v=self.scale
+        )
+        self.move_limit = check.vector("move_limit", move_limit, names, np.inf)
+        complaint = (
+            "The move_limit of {name} is {v}, but must be positive. "
+            "To hold a set-point, give it equal bounds."
+        )
+        check.require(self.move_limit > 0, names, complaint, v=self.move_limit)
+
+    def _read_performance(self, c: Any, y: Any, cost: Any, constraints: Any) -> None:
+        if cost.numel() != 1:
+            raise ModelError(f"cost has {cost.numel()} entries, but must be one. Sum them.")
+        rows, equalities, names = check.constraint_rows(constraints, type(c))
+        self.constraint_names = tuple(names)
+        self.is_equality: Mask = np.array(equalities, dtype=bool)
+        values = ca.vertcat(cost, rows)
+        for i, name in enumerate(["cost", *names]):
+            advice = "Make any other quantity an output, or put in its value."
+            check.require_only(name, values[i], {"set-points": c, "outputs": y}, advice)
+        self.needs_outputs: Mask = np.array(ca.which_depends(values, y, 1, True)[1:], dtype=bool)
+        for i in np.flatnonzero(self.is_equality & ~self.needs_outputs):
+            if ca.depends_on(ca.jacobian(rows[int(i)], c), c):
+                raise ModelError(
+                    f"{names[i]} is a nonlinear equality between set-points, so no run could probe "
+                    "the plant across it. Solve it for one set-point, and leave that one out."
+                )
+        self._values = ca.Function("performance", [c, y], [values])
+        table = ca.densify(ca.horzcat(values, ca.jacobian(values, ca.vertcat(c, y))))
+        self._table = ca.Function("performance", [ca.vertcat(c, y)], [table])
+
+    def performance(self, setpoints: Array, outputs: Array) -> Performance:
+        """The cost and the constraints at these set-points and outputs."""
+        table = self._table(np.concatenate([setpoints, outputs])).full()
+        split = 1 + setpoints.size
+        return Performance(table[:, 0], table[:, 1:split], table[:, split:])
+
+    def violations(self, rows: Array) -> Array:
+        """By how much each constraint row, along the last axis, is broken."""
+        return np.where(self.is_equality, np.abs(rows), np.maximum(rows, 0.0))
+
+    def checked(self, setpoints: ArrayLike, outputs: Any) -> Measurement:
+        """A measurement, or a ModelError if it cannot be one."""
+        c = check.reading("The set-point", setpoints, self.setpoint_names)
+        what = f"The measurement at {c.tolist()}"
+        y = check.reading(what, outputs, self.output_names)
+        values = self.performance(c, y).values
+        complaint = f"{what}, {y.tolist()}, gives {{name}} = {{v}}, which is not finite."
+        check.require(np.isfinite(values), ("cost", *self.constraint_names), complaint, v=values)
+        return Measurement(c, y)
+
+    def measure(self, setpoints: Array) -> Measurement:
+        """Run the plant once, and add the result to `measurements`."""
+        if self.plant is None:
+            raise ModelError(
+                "The problem has no plant function. Give plant=, or take the measurements "
+                "yourself and report them to an IsopeSession."
+            )
+        measurement = self.checked(setpoints, self.plant(np.array(setpoints, dtype=float)))
+        self.measurements.append(measurement)
+        return measurement
+
+    def to_nlp(self) -> dict[str, Any]:
+        """The problem on the nominal model alone, which is what other plugins solve.
+
+        Returns x, f and g as `casadi.nlpsol` takes them, with x0, lbx, ubx, lbg and ubg. The
+        set-points come first in x and the constraints first in g; the unknowns and the
+        equations of an implicit model follow.
+        """
+        model, n = self.model, self.guess.size
+        z = ca.MX.sym("x", n + model.steady_state.size)
+        outputs, equations = model.function(z[:n], z[n:, 0], self.parameter_guess)
+        values = self._values(z[:n], outputs)
+        zeros = np.zeros(equations.numel())
+        return {
+            "x": z,
+            "f": values[0],
+            "g": ca.vertcat(values[1:, 0], equations),
+            "x0": np.concatenate([self.guess, model.steady_state]),
+            "lbx": np.concatenate([self.lower, model.lower]),
+            "ubx": np.concatenate([self.upper, model.upper]),
+            "lbg": np.concatenate([np.where(self.is_equality, 0.0, -np.inf), zeros]),
+            "ubg": np.zeros(self.is_equality.size + zeros.size),
+        }
+
+
+def _bounded(
+    prefix: str,
+    names: tuple[str, ...],
+    guess: Any,
+    lower: Any,
+    upper: Any,
+    preferred: Array | None = None,
+) -> tuple[Array, Array, Array]:
+    """A guess and its bounds. The default guess is `preferred`, or else the middle."""
+    low = check.vector(f"{prefix}lower", lower, names, -np.inf)
+    high = check.vector(f"{prefix}upper", upper, names, np.inf)
+    complaint = "The bounds of {name} leave no room: lower is {low} and upper is {high}."
+    roomy = (low <= high) & (low < np.inf) & (high > -np.inf)
+    check.require(roomy, names, complaint, low=low, high=high)
+    if preferred is None:
+        closed = np.isfinite(low) & np.isfinite(high)
+        preferred = (np.where(closed, low, 0.0) + np.where(closed, high, 0.0)) / 2
+    start = check.vector(f"{prefix}guess", guess, names, np.clip(preferred, low, high))
+    # An optimum from IPOPT, which relaxes bounds a little, is a natural guess.
+    inside = np.clip(start, low, high)
+    near = np.isfinite(start) & np.isclose(start, inside, rtol=1e-7, atol=1e-7)
+    complaint = (
+        f"The {prefix}guess of {{name}} is {{v}}, but must be finite and in [{{low}}, {{high}}]."
+    )
+    check.require(near, names, complaint, v=start, low=low, high=high)
+    return inside, low, high
+
+
+def _model_function(
+    c: Any,
+    x: Any,
+    alpha: Any,
+    model: Any,
+    equations: Any,
+    output_names: tuple[str, ...],
+    state_names: tuple[str, ...],
+) -> Any:
+    """The CasADi function from set-points, unknowns and parameters to outputs and equations."""
+    model = check.column("model", model, type(c))
+    listed = equations if isinstance(equations, list | tuple) else [equations]
+    residuals = [check.residual(check.column("equations", e, type(c))) for e in listed]
+    equations = check.column("equations", residuals, type(c))
+    if model.numel() != len(output_names):
+        raise ModelError(
+            f"model has {model.numel()} entries, but needs one for each output: "
+            f"{', '.join(output_names)}."
+        )
+    if equations.numel() != len(state_names):
+        raise ModelError(
+            f"There are {equations.numel()} equations for {len(state_names)} unknowns "
+            f"({', '.join(state_names) or 'none'}). Give one for each of the states, and, "
+            "if there is no model, one for each output."
+        )
+    allowed = {"set-points": c, "parameters": alpha, "states": x}
+    advice = (
+        "List it under one of these; to define outputs implicitly, give equations and no model."
+    )
+    check.require_only("model", model, allowed, advice)
+    check.require_only("equations", equations, allowed, advice)
+    return ca.Function("model", [c, x, alpha], [model, equations])
+
+
+def _neutral_parameters(function: Any, setpoints: Array, unknowns: Array) -> Array:
+    """Zeros, which suit offsets, unless they spoil the model as they do gains: then ones."""
+    count = function.numel_in(2)
+    if not count:
+        return np.zeros(0)
+    z = ca.MX.sym("z", setpoints.size + unknowns.size + count)
+    values = ca.vertcat(
+        *function(*ca.vertsplit(z, [0, setpoints.size, z.numel() - count, z.numel()]))
+    )
+    table = ca.Function("slopes", [z], [ca.horzcat(ca.jacobian(values, z), values)])
+    at_zero, at_one = (table(np.r_[setpoints, unknowns, [v] * count]).full() for v in (0.0, 1.0))
+    switched_off = np.any((at_zero[:, :-1] == 0) & (at_one[:, :-1] != 0))
+    spoilt = np.isfinite(at_one).all() and (switched_off or not np.isfinite(at_zero).all())
+    return np.full(count, float(spoilt))

@@ -1,0 +1,116 @@
+"""Plant minus model near one set-point: its value, slope and curvature, and the noise on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+
+# The hypotheses that the fit chooses from, for steps measured in whole ranges: over what distance
+# the curvature changes, and how large the noise is against the curvature.
+_NO_NOISE = 1e-13
+_LENGTHS, _NOISE_RATIOS = np.array(
+    [(length, _NO_NOISE) for length in (0.003, 0.02, 0.1, 0.3, 1.0, 4.0)]
+    + [(length, 10 ** (power / 2)) for length in (0.3, 2.0) for power in range(-18, 3)]
+).T
+# The log-likelihood by which noise must beat its absence before it is believed.
+_EVIDENCE_FOR_NOISE = 2.0
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """A quadratic in the step d for each output: value + slope @ d + d @ curvature @ d / 2."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+    noise: Array
+    # The part of each measurement that is put down to noise; one row for each.
+    errors: Array
+
+    def __call__(self, step: Array) -> tuple[Array, Array]:
+        bend = self.curvature @ step
+        return self.value + (self.slope + bend / 2) @ step, self.slope + bend
+
+
+def through_points(steps: Array, residuals: Array) -> Mismatch:
+    """The plane through the last point, whose step is zero, and the others.
+
+    With n others this is equation 12 of the paper; with fewer, the least steep such plane.
+    """
+    n, m = steps.shape[1], residuals.shape[1]
+    slope = np.linalg.lstsq(steps, residuals - residuals[-1], rcond=1e-10)[0].T
+    return Mismatch(residuals[-1], slope, np.zeros((m, n, n)), np.zeros(m), 0 * residuals)
+
+
+def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mismatch:
+    """Fit a quadratic to more than n + 1 residuals, trusting the near ones most.
+
+    This is a Taylor series with random coefficients: nothing is assumed about value and slope,
+    the second and third derivatives are Gaussian, and the remainder grows as the fourth power of
+    the step. Restricted maximum likelihood sets their sizes, and the noise unless it is given.
+    """
+    span = max(span, float(np.abs(steps).max()))
+    d = steps / span
+    count, n = d.shape
+    offset = residuals[np.argmin(np.linalg.norm(d, axis=1))]
+    gram = d @ d.T
+    lengths, ratios = _LENGTHS, _NOISE_RATIOS
+    covariance = gram**2 + gram**3 / lengths[:, None, None] ** 2
+    diagonal = np.arange(count)
+    covariance[:, diagonal, diagonal] *= 1 + 1e-11
+    covariance[:, diagonal, diagonal] += (
+        np.diag(gram) ** 4 / lengths[:, None] ** 4 + ratios[:, None] ** 2
+    )
+    factor = np.linalg.cholesky(covariance)
+    whitened = _solve_lower(factor, np.column_stack([np.ones(count), d, residuals - offset]))
+    design, data = whitened[..., : n + 1], whitened[..., n + 1 :]
+    # Householder QR needs the heavily weighted rows first.
+    order = np.argsort(np.diag(gram), kind="stable")
+    sorted_basis, triangle = np.linalg.qr(design[:, order])
+    basis = sorted_basis[:, np.argsort(order)]
+    explained = basis.mT @ data
+    left_over = data - basis @ explained
+
+    squares = np.maximum((left_over**2).sum(axis=1), 1e-300)
+    freedom = count - n - 1
+    amplitude = squares / freedom
+    if noise is not None:
+        amplitude = np.where(noise > 0, np.maximum(noise / ratios[:, None], 1e-150) ** 2, amplitude)
+    volume = _log_determinant(factor) + _log_determinant(triangle)
+    with np.errstate(over="ignore"):
+        surprise = volume[:, None] + (freedom * np.log(amplitude) + squares / amplitude) / 2
+    noisy = ratios > _NO_NOISE
+    surprise[noisy] += _EVIDENCE_FOR_NOISE if noise is None else np.where(noise > 0, 0.0, np.inf)
+
+    m = residuals.shape[1]
+    plane, curvature = np.empty((m, n + 1)), np.empty((m, n, n))
+    deviation, errors = np.empty(m), np.empty((count, m))
+    for j, best in enumerate(surprise.argmin(axis=0)):
+        columns = np.maximum(np.linalg.norm(triangle[best], axis=0), 1e-300)
+        plane[j] = (
+            np.linalg.lstsq(triangle[best] / columns, explained[best, :, j], rcond=1e-13)[0]
+            / columns
+        )
+        weights = _solve_lower(factor[best].T[None, ::-1, ::-1], left_over[best, ::-1, j, None])[
+            0, ::-1, 0
+        ]
+        curvature[j] = 2 * (d.T * weights) @ d
+        deviation[j] = noisy[best] * ratios[best] * np.sqrt(amplitude[best, j])
+        errors[:, j] = noisy[best] * ratios[best] ** 2 * weights
+    known = deviation if noise is None else noise
+    return Mismatch(offset + plane[:, 0], plane[:, 1:] / span, curvature / span**2, known, errors)
+
+
+def _solve_lower(factors: Array, right: Array) -> Array:
+    from scipy.linalg.blas import dtrsm
+
+    return np.array([dtrsm(1.0, factor, right, lower=1) for factor in factors])
+
+
+def _log_determinant(triangles: Array) -> Array:
+    pivots = np.abs(np.diagonal(triangles, axis1=1, axis2=2))
+    logs: Array = np.log(np.maximum(pivots, 1e-300)).sum(axis=1)
+    return logs

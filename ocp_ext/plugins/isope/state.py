@@ -1,0 +1,160 @@
+"""The saved state of a campaign: JSON text with a format version."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.setpoint import Measurement, SetpointProblem
+from ocp_ext.plugins.isope.options import Method, require_above
+from ocp_ext.plugins.isope.planner import Memory
+
+FORMAT = "ocp_ext ISOPE session"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything that the next step depends on, beside the problem."""
+
+    method: Method
+    tol: float
+    first: Array
+    runs: tuple[Measurement, ...]
+    memory: Memory
+    # The set-point that has been asked for and not yet measured, and the memory for when it is.
+    pending: Array | None = None
+    next_memory: Memory | None = None
+
+
+def dumps(state: State, problem: SetpointProblem) -> str:
+    """Floats are written in full, so that reading gives the same bits."""
+    head = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "problem": _description(problem),
+        "method": {option.name: getattr(state.method, option.name) for option in fields(Method)},
+        "tol": state.tol,
+        "first": state.first.tolist(),
+        "pending": None if state.pending is None else state.pending.tolist(),
+        "memory": asdict(state.memory),
+        "next_memory": None if state.next_memory is None else asdict(state.next_memory),
+    }
+    runs = (
+        {
+            "setpoints": run.setpoints.tolist(),
+            "outputs": run.outputs.tolist(),
+            "cost": problem.performance(*run).values[0],
+        }
+        for run in state.runs
+    )
+    # One run to a line, so that people can read the file and compare versions of it.
+    lines = [f' "{key}": {_json(value)},' for key, value in head.items()]
+    listed = ",\n".join(f"  {_json(run)}" for run in runs)
+    return "\n".join(["{", *lines, ' "runs": [', listed, " ]", "}", ""])
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, allow_nan=False, default=float)
+
+
+def loads(text: str | bytes, problem: SetpointProblem, source: str) -> State:
+    """Read a state, and check that it belongs to `problem`. `source` names it in errors."""
+    try:
+        saved = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"{source} is not a saved ISOPE session: {error}.") from None
+    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        raise ModelError(f"{source} is not a saved ISOPE session. Give another file name.")
+    if saved.get("format_version") != FORMAT_VERSION:
+        raise ModelError(
+            f"{source} has format version {saved.get('format_version')!r}, and this release reads "
+            f"version {FORMAT_VERSION}. Upgrade ocp_ext."
+        )
+    try:
+        if (difference := _difference(saved, problem)) is None:
+            return _state(saved, problem)
+    except KeyError as error:
+        raise ModelError(f"{source} is damaged: it lacks the entry {error}.") from None
+    except (TypeError, ValueError, IndexError, OverflowError) as error:
+        raise ModelError(f"{source} is damaged: {error}") from None
+    raise ModelError(
+        f"{source} belongs to another problem: {difference}. Open it with the problem that it was "
+        "made with. To reuse its runs, give each to a new session with tell(outputs, at=setpoints)."
+    )
+
+
+def _description(problem: SetpointProblem) -> dict[str, Any]:
+    def limits(values: Array) -> list[float | None]:
+        return [value if np.isfinite(value) else None for value in values.tolist()]
+
+    return {
+        "setpoints": list(problem.setpoint_names),
+        "outputs": list(problem.output_names),
+        "parameters": list(problem.parameter_names),
+        "constraints": list(problem.constraint_names),
+        "lower": limits(problem.lower),
+        "upper": limits(problem.upper),
+        "move_limit": limits(problem.move_limit),
+    }
+
+
+def _difference(saved: dict[str, Any], problem: SetpointProblem) -> str | None:
+    for key, expected in _description(problem).items():
+        if saved["problem"][key] != expected:
+            return f"it has {key} = {saved['problem'][key]}, and this problem has {expected}"
+    for number, run in enumerate(saved["runs"], 1):
+        measured = problem.checked(run["setpoints"], run["outputs"])
+        here = problem.performance(*measured)
+        # The terms of a cost may cancel, so rounding is judged against their sizes.
+        size = abs(here.values[0]) + np.nan_to_num(np.abs(here.by_outputs[0])) @ np.abs(
+            measured.outputs
+        )
+        if not abs(here.values[0] - run["cost"]) <= 1e-9 * size:
+            return f"its run {number} has the cost {run['cost']}, and here that is {here.values[0]}"
+    return None
+
+
+def _state(saved: dict[str, Any], problem: SetpointProblem) -> State:
+    runs = tuple(problem.checked(run["setpoints"], run["outputs"]) for run in saved["runs"])
+    require_above("tol", saved["tol"], 0)
+    first = _numbers(saved, "first", problem.guess.size)
+    pending = None if saved["pending"] is None else _numbers(saved, "pending", first.size)
+    for name, setpoints in (("first", first), ("pending", pending)):
+        if setpoints is not None and np.any(
+            np.clip(setpoints, problem.lower, problem.upper) != setpoints
+        ):
+            raise ValueError(f"its {name} set-point, {setpoints.tolist()}, is out of bounds.")
+    memory = _memory(saved["memory"], problem, len(runs))
+    after = None if pending is None else _memory(saved["next_memory"], problem, len(runs))
+    return State(Method(**saved["method"]), saved["tol"], first, runs, memory, pending, after)
+
+
+def _memory(kept: dict[str, Any], problem: SetpointProblem, count: int) -> Memory:
+    rows = len(problem.constraint_names)
+    memory = Memory(
+        best=int(kept["best"]),
+        radius=float(kept["radius"]),
+        parameters=tuple(_numbers(kept, "parameters", len(problem.parameter_names)).tolist()),
+        prices=tuple(_numbers(kept, "prices", rows).tolist()),
+        margins=tuple(_numbers(kept, "margins", rows).tolist()),
+        expected=None if kept["expected"] is None else float(kept["expected"]),
+        doubt=float(kept["doubt"]),
+        quiet=int(kept["quiet"]),
+    )
+    require_above("radius", memory.radius, 0)
+    if not 0 <= memory.best < max(count, 1):
+        raise ValueError(f"its best run is number {memory.best + 1} of {count}.")
+    return memory
+
+
+def _numbers(saved: dict[str, Any], key: str, size: int) -> Array:
+    values = np.array(saved[key], dtype=float)
+    if values.shape != (size,) or not np.isfinite(values).all():
+        raise ValueError(f"{key} is {saved[key]}, but must be {size} finite numbers.")
+    return values
