@@ -3,36 +3,189 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from ocp_ext.arrays import Array
-from ocp_ext.nlp.element import Element
-from ocp_ext.nlp.problem import Instance, Nlp
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.frontends.program import FoundProgram, block_indices, position
+from ocp_ext.frontends.tape import lower_function
+from ocp_ext.nlp.problem import Instance, Point
+
+# The arguments of a solver's call, with their defaults.
+ARGUMENTS = {
+    "x0": 0.0,
+    "p": 0.0,
+    "lbx": -np.inf,
+    "ubx": np.inf,
+    "lbg": -np.inf,
+    "ubg": np.inf,
+    "lam_x0": 0.0,
+    "lam_g0": 0.0,
+}
 
 
-def from_dictionary(problem: Mapping[str, Any]) -> Nlp:
-    """Takes x, f and g, and x0, lbx, ubx, lbg and ubg."""
-    x = problem["x"]
-    kind = type(x)
-    outputs = ca.densify(ca.vertcat(kind(problem.get("f", 0)), problem.get("g", kind(0, 1))))
-    n, m = x.numel(), outputs.numel() - 1
+def numbers(subject: str, given: Any, shape: tuple[int, int]) -> Array:
+    """`given` as CasADi stacks it, column after column. One number stands for every entry."""
+    try:
+        values = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=float)
+    except Exception:  # CasADi's symbols raise a plain Exception
+        raise ModelError(f"{subject} is {given!r:.60}. Expected numbers.") from None
+    size = shape[0] * shape[1]
+    if values.size == 1:
+        return np.full(size, values.item())
+    if values.size != size or (values.squeeze().ndim > 1 and 1 not in shape != values.shape):
+        given = f"{values.size} entries" if values.size != size else f"the shape {values.shape}"
+        wanted = size if 1 in shape else f"the shape {shape}"
+        raise ModelError(f"{subject} has {given}. Expected {wanted}, or one number for all.")
+    return values.ravel("F")
 
-    def numbers(key: str, default: float, size: int) -> Array:
-        return np.broadcast_to(np.ravel(problem.get(key, default)), size).astype(float)
 
-    function = ca.Function("problem", [x, kind.sym("data", 0)], [outputs])
-    weights = sparse.eye_array(1 + m, format="csr")
-    element = Element("the problem", function, np.arange(n)[None], np.zeros((1, 0), int), weights)
-    instance = Instance(
-        numbers("x0", 0, n),
-        numbers("lbx", -np.inf, n),
-        numbers("ubx", np.inf, n),
-        numbers("lbg", -np.inf, m),
-        numbers("ubg", np.inf, m),
-        np.zeros(0),
-    )
-    return Nlp(sparse.csr_array((1 + m, n)), [element], instance)
+def as_value(result: ca.DM) -> Any:
+    """A number, a flat array for a vector, or a matrix, as `Opti` gives them."""
+    values = result.full()
+    return values.item() if values.size == 1 else values.ravel() if 1 in values.shape else values
+
+
+def _column(kind: Any, key: str, given: Any) -> Any:
+    try:
+        parts = given if isinstance(given, list | tuple) else [given]
+        parts = [part.cat if hasattr(part, "cat") else part for part in parts]
+        return ca.vcat([kind(0, 1), *(ca.vec(kind(part)) for part in parts)])
+    except (NotImplementedError, TypeError, RuntimeError):
+        raise ModelError(
+            f"{key!r} is {given!r:.60}. Expected {kind.__name__} expressions, as 'x' is "
+            f"{kind.__name__}: one problem cannot mix SX and MX."
+        ) from None
+
+
+def _kind(given: Any) -> Any:
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    first = getattr(first, "cat", first)
+    return type(first) if isinstance(first, ca.SX | ca.MX) else None
+
+
+def _symbols(kind: Any, key: str, given: Any) -> Any:
+    column = _column(kind, key, given)
+    if not (column.is_valid_input() and column.is_dense()) or (
+        sum(symbol.nnz() for symbol in ca.symvar(column)) != column.numel()
+    ):
+        raise ModelError(
+            f"{key!r} is {given!s:.60}. Expected symbols, each once, such as those of "
+            f"{kind.__name__}.sym, stacked with vertcat."
+        )
+    return column
+
+
+def function_of(inputs: list[Any], output: Any, advice: str) -> ca.Function:
+    """Raises `ModelError` if `output` holds a symbol that `inputs` lack."""
+    function = ca.Function("model", inputs, [output], {"allow_free": True})
+    if function.has_free():
+        raise ModelError(f"The symbols {', '.join(function.get_free()):.200} are {advice}")
+    return function
+
+
+class SymbolicProgram(FoundProgram):
+    """A program in CasADi symbols. `function` maps them to the objective and the rows."""
+
+    def __init__(self, x: Any, p: Any, rows: Any, blocks: Any) -> None:
+        self.x, self.p = x, p
+        advice = "used by the problem, but are in neither 'x' nor 'p'. Add them to one."
+        self.function = function_of([x, p], ca.densify(rows), advice)
+        indices = block_indices(blocks, self._indices)
+        super().__init__(lower_function(self.function, indices, self.variable_name))
+
+    @cached_property
+    def _positions(self) -> ca.DM:
+        return ca.DM(np.arange(self.x.numel()))
+
+    def _indices(self, member: Any) -> list[int]:
+        if not isinstance(member, type(self.x)):
+            return position(member, self.x.numel(), "the problem's variables, or indices")
+        picked = ca.Function("picked", [self.x], [member], {"allow_free": True})
+        if picked.has_free():
+            raise ModelError(f"blocks= holds {member!s:.60}, which is not among the variables.")
+        return [round(index) for index in picked(self._positions).nonzeros()]
+
+    def variable_name(self, index: int) -> str:
+        if isinstance(self.x, ca.SX):
+            return str(self.x[index])
+        for symbol in self.x.primitives():
+            if index < symbol.numel():
+                return str(symbol.name() if symbol.is_scalar() else f"{symbol.name()}[{index}]")
+            index -= symbol.numel()
+        raise IndexError(index)
+
+
+class DictionaryProgram(SymbolicProgram):
+    """`parameters=` takes any argument of an nlpsol call, or a symbol's name within `p`."""
+
+    def __init__(self, problem: Mapping[str, Any], blocks: Any = None) -> None:
+        for key in problem.keys() - {"x", "f", "g", *ARGUMENTS}:
+            raise ModelError(unknown_name("key", key, ["x", "f", "g", *ARGUMENTS]))
+        if (kind := _kind(problem.get("x"))) is None:
+            raise ModelError(
+                f"The problem's 'x' is {problem.get('x')!r:.60}. Expected its variables, as SX or "
+                "MX symbols."
+            )
+        f, g = (_column(kind, key, problem.get(key, [])) for key in "fg")
+        if f.numel() > 1:
+            raise ModelError(f"The objective 'f' has {f.numel()} entries. Expected one; sum them.")
+        x, p = (_symbols(kind, key, problem.get(key, [])) for key in "xp")
+        super().__init__(x, p, ca.vertcat(f if f.numel() else kind(0), g), blocks)
+        shapes = {key: getattr(problem.get(key), "shape", None) for key in "xpg"}
+        self._shapes = {
+            key: shapes[key] or (column.numel(), 1)
+            for key, column in zip("xpg", (x, p, g), strict=True)
+        }
+        given = {key: problem[key] for key in problem.keys() & ARGUMENTS.keys() - {"p"}}
+        self._arguments = {key: self._numbers(key, value) for key, value in given.items()}
+        if not p.numel():
+            self.default = self.instance({})
+
+    def _numbers(self, key: str, given: Any) -> Array:
+        owner = "p" if key == "p" else "g" if key in ("lbg", "ubg", "lam_g0") else "x"
+        given = getattr(given, "cat", given)
+        return numbers(repr(key), given, self._shapes[owner])
+
+    def instance(self, parameters: Mapping[str, Any]) -> Instance:
+        given = dict(self._arguments)
+        given.update((k, self._numbers(k, v)) for k, v in parameters.items() if k in ARGUMENTS)
+        values = self._parameter_values(given.get("p"), parameters)
+        x0, _, lbx, ubx, lbg, ubg, lam_x, lam_g = (
+            given[key] if key in given else self._numbers(key, default)
+            for key, default in ARGUMENTS.items()
+        )
+        return self.filled(
+            x0, (lbx, ubx, lbg, ubg), values, multipliers=(lam_x, lam_g), parameters=parameters
+        )
+
+    def _parameter_values(self, whole: Array | None, parameters: Mapping[str, Any]) -> Array:
+        values = np.full(self.p.numel(), np.nan) if whole is None else whole.copy()
+        named = [name for name in parameters if name not in ARGUMENTS]
+        if not named and not np.isnan(values).any():
+            return values
+        symbols, start, places = ca.symvar(self.p), 0, {}
+        for symbol in symbols:
+            places[symbol.name()] = (slice(start, start := start + symbol.numel()), symbol.shape)
+        for name in named:
+            if name not in places:
+                raise ModelError(unknown_name("parameter", name, [*places, *ARGUMENTS]))
+            values[places[name][0]] = numbers(repr(name), parameters[name], places[name][1])
+        for name, (place, _) in places.items():
+            if np.isnan(values[place]).any():
+                raise ModelError(
+                    f"The parameter {name!r} has no value. Give parameters={{'p': values}}."
+                )
+        return values
+
+    def value(self, expression: Any, point: Point, instance: Instance) -> Any:
+        kind = type(self.x)
+        if not isinstance(expression, kind):
+            raise ModelError(f"value() was given {expression!r:.60}. Expected {kind.__name__}.")
+        function = function_of([self.x, self.p], expression, "not part of this problem.")
+        start = len(self.lowered.constants)
+        return as_value(function(point.x, instance.data[start : start + self.p.numel()]))

@@ -2,17 +2,79 @@
 
 from __future__ import annotations
 
-from os import PathLike, fspath
+import codecs
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
-import casadi as ca
+import numpy as np
 
-from ocp_ext.frontends.dictionary import from_dictionary
-from ocp_ext.nlp.problem import Nlp
+from ocp_ext.errors import ModelError
+from ocp_ext.frontends.graph import collector_paused
+from ocp_ext.frontends.nl_text import NlText, Unreadable
+from ocp_ext.frontends.program import FoundProgram, block_indices, lower_graph, position
 
 
-def read_nl(path: str | PathLike[str]) -> Nlp:
-    nl = ca.NlpBuilder()
-    nl.import_nl(fspath(path))
-    expressions = {"x": ca.vertcat(*nl.x), "f": nl.f, "g": ca.vertcat(ca.MX(0, 1), *nl.g)}
-    bounds = {"lbx": nl.x_lb, "ubx": nl.x_ub, "lbg": nl.g_lb, "ubg": nl.g_ub}
-    return from_dictionary({**expressions, **bounds, "x0": nl.x_init})
+def read_nl(path: str | PathLike[str], blocks: Any = None) -> NlProgram:
+    """Names come from the `.col` and `.row` files beside it, if there are any."""
+    file = Path(path)
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise ModelError(f"The file {str(file)!r} cannot be opened: {error.strerror}.") from None
+    if content[:1] == b"b" and content[1:2].isdigit():
+        raise ModelError(
+            f"{str(file)!r} is an .nl file in binary form. Write it as text, with "
+            "'write gNAME;' in AMPL."
+        )
+    text = NlText(_lines(content))
+    with collector_paused():
+        try:
+            text.read()
+        except (Unreadable, ValueError, IndexError, TypeError) as error:
+            found = text.current
+            reason = error if isinstance(error, Unreadable) else f"{found!r:.60} is not expected"
+            where = f" at line {text.line}" if text.line else ""
+            raise ModelError(f"{str(file)!r} cannot be read{where}: {reason}.") from None
+        if not content.rstrip(b"\0 ").endswith((b"\n", b"\r")):
+            raise ModelError(
+                f"{str(file)!r} ends in the middle of a line, so its last number may be cut short. "
+                "Write it again, or end it with a line break if it is whole."
+            )
+        return NlProgram(text, file, blocks)
+
+
+def _lines(content: bytes) -> list[str]:
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
+
+
+def _names(file: Path, count: int) -> list[str]:
+    names = _lines(file.read_bytes()) if file.is_file() else []
+    return names[:count] if len(names) >= count else []
+
+
+class NlProgram(FoundProgram):
+    def __init__(self, text: NlText, file: Path, blocks: Any) -> None:
+        self.file = file
+        self._variables = _names(file.with_suffix(".col"), text.n)
+        self._rows = _names(file.with_suffix(".row"), text.m)
+        rows = [text.graph.times(-1.0 if text.maximize else 1.0, text.rows[0]), *text.rows[1:]]
+        indices = block_indices(blocks, lambda member: position(member, text.n, "indices"))
+        lowered = lower_graph(text.graph, rows, indices, self.variable_name)
+        super().__init__(lowered, maximize=text.maximize)
+        limits = (text.lbx, text.ubx, text.lbg, text.ubg)
+        self.default = self.filled(text.guess, limits, np.zeros(0))
+        for kind, units, shift in (
+            (0, self.variable_units, 0),
+            (1, self.row_units, 1),
+            (2, self.row_units, 0),
+        ):
+            for index, factor in text.scales.get(kind, {}).items():
+                units[index + shift] = 1 / abs(factor) if factor else np.nan
+
+    def variable_name(self, index: int) -> str:
+        return self._variables[index] if self._variables else super().variable_name(index)
+
+    def row_name(self, index: int) -> str:
+        return self._rows[index] if self._rows else super().row_name(index)

@@ -1,0 +1,78 @@
+"""What the programs of all front ends share: elements that were found, and a report of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.frontends.blocks import find_blocks, given_blocks
+from ocp_ext.frontends.elements import Lowered, assemble
+from ocp_ext.frontends.graph import Graph, Operand
+from ocp_ext.nlp.problem import Instance, Nlp
+
+# IPOPT takes bounds from here on as absent, and models are written accordingly.
+_NO_BOUND = 1e19
+
+
+def lower_graph(
+    graph: Graph,
+    rows: Sequence[Operand],
+    blocks: Sequence[Indices] | None,
+    name: Callable[[int], str],
+) -> Lowered:
+    """`rows` starts with the objective. `name` names a variable."""
+    found = find_blocks(graph, rows) if blocks is None else given_blocks(graph, rows, blocks, name)
+    return assemble(graph, found)
+
+
+def block_indices(blocks: Any, indices: Callable[[Any], Sequence[int]]) -> list[Indices] | None:
+    """The user's `blocks=` as positions in x. `indices` resolves one of a block's members."""
+    if blocks is None:
+        return None
+    if not isinstance(blocks, list | tuple | np.ndarray) or not len(blocks):
+        raise ModelError(f"blocks={blocks!r:.60} must be a list with the variables of each block.")
+    found = []
+    for block in blocks:
+        members = block if isinstance(block, list | tuple | set | range | np.ndarray) else [block]
+        found.append(np.array([i for member in members for i in indices(member)], dtype=np.intp))
+    return found
+
+
+def position(member: Any, n: int, expected: str) -> list[int]:
+    """A member of a block that is given as an index."""
+    if not isinstance(member, int | np.integer) or not 0 <= member < n:
+        raise ModelError(f"blocks= holds {member!r:.60}. Expected {expected} from 0 to {n - 1}.")
+    return [int(member)]
+
+
+class FoundProgram(Nlp):
+    """A program whose elements were found from its structure."""
+
+    def __init__(self, lowered: Lowered, *, maximize: bool = False) -> None:
+        self.lowered = lowered
+        rows, n = lowered.linear.shape
+        x, g = np.zeros(n), np.zeros(rows - 1)
+        blank = Instance(x, x, x, g, g, lowered.constants)
+        super().__init__(lowered.linear, lowered.elements, blank, maximize=maximize)
+        # The user's own scales, NaN where there is none. The objective's is the first row's.
+        self.variable_units, self.row_units = np.full(n, np.nan), np.full(rows, np.nan)
+
+    def filled(self, guess: Array, limits: Sequence[Array], values: Array, **more: Any) -> Instance:
+        """The instance with `limits` as lbx, ubx, lbg and ubg, and these parameter values."""
+        lbx, ubx, lbg, ubg = limits
+        lbx, lbg = (np.where(lower <= -_NO_BOUND, -np.inf, lower) for lower in (lbx, lbg))
+        ubx, ubg = (np.where(upper >= _NO_BOUND, np.inf, upper) for upper in (ubx, ubg))
+        return Instance(guess, lbx, ubx, lbg, ubg, *self.lowered.numbers(values), **more)
+
+    def details(self) -> dict[str, Any]:
+        blocks = self.lowered.blocks
+        sizes, counts = np.unique(np.diff(blocks.indptr), return_counts=True)
+        return {
+            "partition": dict(zip(sizes.tolist(), counts.tolist(), strict=True)),
+            "blocks": blocks,
+            "linking": tuple(map(self.variable_name, self.lowered.linking.tolist())),
+        }
