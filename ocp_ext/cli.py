@@ -1,31 +1,40 @@
-"""The command line: `ocp-ext list`, `solve`, `compare` and `study`."""
+"""The command line: `ocp-ext list`, `solve`, `compare`, `sweep` and `study`."""
 
 from __future__ import annotations
 
 import argparse
 import ast
-import inspect
-import runpy
+import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import ocp_ext as ox
+from ocp_ext.cli_inputs import MODELS, SCHEMES, call, configured, prepare
 from ocp_ext.errors import unknown_name
 from ocp_ext.plugins.registry import find_plugin, plugin_names
 
-_SCHEMES = {"radau": "Radau", "gauss": "Gauss", "lobatto": "Lobatto"}
-_MODELS = "ocp_ext.models"
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_OUTPUTS = ("save", "csv", "json", "plot")
+_MOST_STEPS = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 if a solve failed, and 2 on bad input."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if "run" not in options:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
     try:
+        _check_outputs(options)
         return int(options.run(options))
     except (ox.ModelError, OSError, ImportError) as error:
         print(f"ocp-ext: {error}", file=sys.stderr)
@@ -36,179 +45,193 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="ocp-ext", description=ox.__doc__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    example = "To begin: ocp-ext compare diesel --plot diesel.png"
+    parser = argparse.ArgumentParser(prog="ocp-ext", description=ox.__doc__, epilog=example)
+    parser.add_argument("--version", action="version", version=f"ocp_ext {version('ocp_ext')}")
+    commands = parser.add_subparsers(metavar="COMMAND")
 
     def command(run: Callable[[argparse.Namespace], int]) -> argparse.ArgumentParser:
         added = commands.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__)
         added.set_defaults(run=run)
         return added
 
-    def pairs(to: argparse.ArgumentParser, flag: str, text: str) -> None:
-        to.add_argument(
-            flag, type=_pair, action="append", default=[], metavar="NAME=VALUE", help=text
-        )
+    def output(to: argparse.ArgumentParser, flag: str, text: str) -> None:
+        to.add_argument(flag, type=Path, metavar="FILE", help=text)
 
     command(_list)
-    solve, compare, study = command(_solve), command(_compare), command(_study)
-    for each in (solve, compare):
-        each.add_argument("model", help="a case study, a .py file with build(), or an .nl file")
-        pairs(each, "--set", "an argument of the model's build()")
-        pairs(each, "--parameter", "a new value for a parameter")
-        each.add_argument("--scheme", choices=_SCHEMES)
-        each.add_argument("--intervals", type=int)
-        each.add_argument("--degree", type=int)
-        each.add_argument("--tol", type=float)
-        each.add_argument("--max-iter", type=int)
-        each.add_argument("--time-limit", type=float, metavar="SECONDS")
-        each.add_argument("--progress", action="store_true", help="show the iterations")
-        each.add_argument("--plot", type=_writable, metavar="FILE", help="draw the result")
-    solve.add_argument("--plugin", default="auto")
-    pairs(solve, "--option", "an option of the plugin, or of IPOPT")
+    solve, compare, sweep, study = map(command, (_solve, _compare, _sweep, _study))
+    for each in (solve, sweep):
+        each.add_argument("--plugin", default="auto", help="see 'ocp-ext list'; default: auto")
+        _pairs(each, "--option", "an option of the plugin, or of IPOPT")
     compare.add_argument(
-        "--plugin", "--plugins", nargs="+", action="extend", help="beside the baselines"
+        "--plugin", "--plugins", nargs="+", action="extend", help="those beside the baselines"
     )
-    compare.add_argument("--csv", type=_writable, metavar="FILE", help="write the table")
-    compare.add_argument("--json", type=_writable, metavar="FILE", help="write the table")
-    study.add_argument("name")
+    _pairs(sweep, "--over", "values, as A,B,C or FIRST:LAST:COUNT; repeat it for a grid", _values)
+    sweep.add_argument("--starts", type=int, metavar="COUNT", help="the guess, then random starts")
+    sweep.add_argument("--seed", type=int, default=0, help="of the random starts")
+    sweep.add_argument("--workers", type=int, metavar="COUNT", help="default: one for each core")
+    output(solve, "--save", "write the solution, for --start and ox.load")
+    output(solve, "--csv", "write the trajectories")
+    output(sweep, "--save", "write the best solution")
+    for each in (compare, sweep):
+        output(each, "--csv", "write the table")
+    output(compare, "--json", "write the table")
+    for each in (solve, compare):
+        output(each, "--plot", "draw trajectories and convergence: .png, .pdf or .svg")
+    for each in (solve, compare, sweep):
+        _model_flags(each)
+    study.add_argument("name", help="see 'ocp-ext list'")
     study.add_argument("--folder", type=Path, default=Path(), help="where the figures go")
-    pairs(study, "--set", "an option of the study")
+    _pairs(study, "--set", "an option of the study")
     return parser
 
 
-def _pair(text: str) -> tuple[str, Any]:
-    name, found, value = text.partition("=")
-    if not found:
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, but got {text!r}")
+def _model_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", help="a case study, a .py file with build(), or an .nl file")
+    model = parser.add_argument_group("the model")
+    _pairs(model, "--set", "an argument of the model's build()")
+    _pairs(model, "--parameter", "a new value for a parameter, or for a state at the start")
+    model.add_argument(
+        "--signals", "--cycle", type=Path, metavar="FILE", help="CSV data, such as a drive cycle"
+    )
+    _pairs(model, "--column", "the heading in that file of a signal, or of time", str)
+    model.add_argument("--decimal", choices=".,", metavar="MARK", help="'.' or ',', in that file")
+    model.add_argument("--encoding", help="of that file, such as cp1252")
+    solving = parser.add_argument_group("solving")
+    solving.add_argument("--scheme", choices=SCHEMES, metavar="NAME", help=", ".join(SCHEMES))
+    solving.add_argument("--intervals", type=int, metavar="COUNT", help="of the mesh")
+    solving.add_argument("--degree", type=int, help="of the collocation polynomials")
+    solving.add_argument("--start", type=Path, metavar="FILE", help="a solution that --save wrote")
+    solving.add_argument("--tol", type=float, help="on the scaled optimality conditions")
+    solving.add_argument("--max-iter", type=int, metavar="COUNT", help="for each solve")
+    solving.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+    solving.add_argument("--progress", action="store_true", help="show it live")
+
+
+def _literal(text: str) -> Any:
     try:
-        return name, ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
-    except (ValueError, SyntaxError):
-        return name, value
+        return ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+    except (ValueError, SyntaxError, TypeError):
+        return text
 
 
-def _writable(text: str) -> Path:
-    """Checked now, so that no solve is lost to a mistyped folder."""
-    path = Path(text)
-    if not path.parent.is_dir() or path.is_dir():
-        raise argparse.ArgumentTypeError(f"{text} is not a file in a folder that exists")
-    return path
+def _values(text: str) -> list[Any]:
+    if ":" not in text:
+        values = _literal(f"[{text}]")
+        return values if isinstance(values, list) else list(map(_literal, text.split(",")))
+    match list(map(_literal, text.split(":"))):
+        case [int() | float() as first, int() | float() as last, int(count)] if (
+            2 <= count <= _MOST_STEPS
+        ):
+            return list(np.linspace(first, last, count).tolist())
+    raise argparse.ArgumentTypeError(
+        f"expected FIRST:LAST:COUNT, with a count from 2 to {_MOST_STEPS}, but got {text!r}"
+    )
+
+
+def _pairs(to: Any, flag: str, text: str, read: Callable[[str], Any] = _literal) -> None:
+    def pair(given: str) -> tuple[str, Any]:
+        name, found, value = given.partition("=")
+        if not found:
+            raise argparse.ArgumentTypeError(f"expected NAME=VALUE, but got {given!r}")
+        return name.strip(), read(value.strip())
+
+    to.add_argument(flag, type=pair, action="append", default=[], metavar="NAME=VALUE", help=text)
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Before solving, so that no result is lost to a mistyped name, and no input is overwritten."""
+    given = vars(options)
+    taken = {Path(given[key]).resolve(): key for key in ("model", "signals") if given.get(key)}
+    taken = {path: key for path, key in taken.items() if path.is_file()}
+    for flag in _OUTPUTS:
+        if (file := given.get(flag)) is None:
+            continue
+        path = file.resolve()
+        if not path.parent.is_dir() or path.is_dir():
+            raise ox.ModelError(f"--{flag} {file} is not a file in a folder that exists.")
+        if not os.access(path.parent, os.W_OK):
+            raise ox.ModelError(f"--{flag} {file} is in a folder that cannot be written to.")
+        if flag != "save" and given.get("start"):  # a start may be replaced by its successor
+            taken.setdefault(options.start.resolve(), "start")
+        if path in taken:
+            raise ox.ModelError(f"--{flag} would overwrite {file}, the {taken[path]} file.")
+        taken[path] = f"--{flag}"
+    if given.get("plot"):
+        from ocp_ext.report.plots import check_format
+
+        check_format(options.plot)
+
+
+def _write(options: argparse.Namespace, **writers: Callable[[Path], object]) -> None:
+    for flag, write in writers.items():
+        if file := getattr(options, flag):
+            write(file)
 
 
 def _list(options: argparse.Namespace) -> int:
     """List the case studies, the papers' studies and the plugins."""
-    models = import_module(_MODELS)
+    models = import_module(MODELS)
     plugins = {"auto": "The best fit for the problem."}
     for name in plugin_names()[1:]:
-        plugins[name] = (find_plugin(name).__doc__ or "").partition("\n")[0]
+        try:
+            plugins[name] = (find_plugin(name).__doc__ or "").partition("\n")[0]
+        except Exception as error:  # another package's broken plugin must not hide the rest
+            plugins[name] = f"Cannot be loaded: {error}"
     sections = {"Case studies": models.catalogue(), "Studies": models.studies(), "Plugins": plugins}
+    width = max(len(name) for entries in sections.values() for name in entries)
     for title, entries in sections.items():
-        print(title, *(f"  {name:<22}{about}" for name, about in entries.items()), "", sep="\n")
+        print(
+            title, *(f"  {name:<{width}}  {text}" for name, text in entries.items()), "", sep="\n"
+        )
     return 0
 
 
 def _solve(options: argparse.Namespace) -> int:
     """Solve a model with one plugin."""
-    problem = _load(options)
-    plugin = _configured(options.plugin, dict(options.option))
-    solution = ox.Solver(problem, plugin, **_keywords(options, problem))._solve(None, None)
+    plugin = configured(options.plugin, dict(options.option))
+    _, problem, keywords = prepare(options)
+    solution = ox.Solver(problem, plugin, **keywords)._solve(None, None)
     print(ox.Comparison({solution.plugin: solution}))
-    if options.plot:
-        solution.plot(options.plot)
+    _write(options, save=solution.save, csv=solution.to_csv, plot=solution.plot)
     return 0 if solution.success else FAILED
 
 
 def _compare(options: argparse.Namespace) -> int:
     """Solve a model with stock IPOPT and with plugins, side by side."""
-    problem = _load(options)
+    _, problem, keywords = prepare(options)
     default = getattr(type(problem), "default_plugin", "partitioned-bfgs")
-    names = [name for given in options.plugin or [default] for name in given.split(",")]
-    comparison = ox.compare(problem, names, **_keywords(options, problem))
+    names = [name for given in options.plugin or [default] for name in given.split(",") if name]
+    comparison = ox.compare(problem, names, **keywords)
     print(comparison)
-    for file, write in (
-        (options.csv, comparison.to_csv),
-        (options.json, comparison.to_json),
-        (options.plot, comparison.plot),
-    ):
-        if file:
-            write(file)
+    _write(options, csv=comparison.to_csv, json=comparison.to_json, plot=comparison.plot)
     # A baseline that fails is a finding, and no failure of the command.
     return 0 if all(comparison[name].success for name in names) else FAILED
 
 
+def _sweep(options: argparse.Namespace) -> int:
+    """Solve a model for many parameter values or from many starts, on every core."""
+    if not options.over and options.starts is None:
+        raise ox.ModelError("Give --over NAME=VALUES, --starts COUNT, or both.")
+    plugin = configured(options.plugin, dict(options.option))
+    rebuild, _, keywords = prepare(options)
+    keywords.update(starts=options.starts, seed=options.seed, workers=options.workers)
+    with warnings.catch_warnings(action="ignore", category=ox.ConvergenceWarning):
+        results = ox.sweep(rebuild, dict(options.over), plugin, **keywords)
+    print(results)
+    _write(options, csv=results.to_csv)
+    solved = [solution.success for solution in results.best_of_each_case()]
+    if any(solved):
+        _write(options, save=results.best.save)
+    return INTERRUPTED if results.interrupted else 0 if all(solved) else FAILED
+
+
 def _study(options: argparse.Namespace) -> int:
     """Regenerate a paper's tables and figures."""
-    known, name = import_module(_MODELS).studies(), options.name.replace("-", "_")
+    known, name = import_module(MODELS).studies(), options.name.replace("-", "_")
     if name not in known:
         raise ox.ModelError(unknown_name("study", options.name, known))
     options.folder.mkdir(parents=True, exist_ok=True)
-    run = import_module(f"{_MODELS}.studies.{name}").run
-    print(_call(run, options.name, dict(options.set), options.folder))
+    run = import_module(f"{MODELS}.studies.{name}").run
+    print(call(run, options.name, dict(options.set), options.folder))
     return 0
-
-
-def _load(options: argparse.Namespace) -> Any:
-    if options.plot:
-        from ocp_ext.report.plots import check_format
-
-        check_format(options.plot)
-    path = Path(options.model)
-    if path.suffix.lower() not in (".py", ".nl"):
-        known, name = import_module(_MODELS).catalogue(), options.model.replace("-", "_")
-        if name not in known:
-            listed = "Run 'ocp-ext list', or give a .py or .nl file."
-            raise ox.ModelError(f"{unknown_name('case study', options.model, known)} {listed}")
-        return _call(import_module(f"{_MODELS}.{name}").build, name, dict(options.set))
-    if not path.is_file():
-        raise ox.ModelError(f"There is no file {options.model}.")
-    if path.suffix.lower() == ".nl":
-        return _call(lambda: ox.Nlp.from_nl(path), options.model, dict(options.set))
-    sys.path.insert(0, str(path.resolve().parent))  # as when the file is run, for its own imports
-    # Under this name a copy of a case study still finds its siblings.
-    build = runpy.run_path(str(path), run_name=f"{_MODELS}._file").get("build")
-    if not callable(build):
-        raise ox.ModelError(f"{path} has no build() function. Add one that returns the problem.")
-    return _call(build, options.model, dict(options.set))
-
-
-def _call(
-    function: Callable[..., Any], owner: str, settings: dict[str, Any], *arguments: Any
-) -> Any:
-    signature = inspect.signature(function)
-    try:
-        signature.bind(*arguments, **settings)
-    except TypeError as error:
-        takes = ", ".join(list(signature.parameters)[len(arguments) :]) or "nothing"
-        raise ox.ModelError(f"{owner}: {error}. With --set it takes: {takes}.") from None
-    return function(*arguments, **settings)
-
-
-def _configured(name: str, settings: dict[str, Any]) -> Any:
-    if not settings:
-        return name
-    if name == "auto":
-        raise ox.ModelError("--option needs a named --plugin, since options differ between them.")
-    plugin = type(find_plugin(name))
-    own = {field.name for field in fields(plugin)}
-    if "options" in own:
-        passed = {key: settings.pop(key) for key in settings.keys() - own}
-        settings["options"] = {**settings.get("options", {}), **passed}
-    return plugin(**settings)
-
-
-def _keywords(options: argparse.Namespace, problem: Any) -> dict[str, Any]:
-    keywords = {key: getattr(options, key) for key in ("tol", "max_iter", "time_limit", "progress")}
-    return {**keywords, "mesh": _mesh(options, problem), "parameters": dict(options.parameter)}
-
-
-def _mesh(options: argparse.Namespace, problem: Any) -> Any:
-    """The model's own mesh, with what the flags change."""
-    changes = {k: v for k in ("intervals", "degree") if (v := getattr(options, k)) is not None}
-    if not changes and options.scheme is None:
-        return None
-    mesh = (problem.mesh if isinstance(problem, ox.Ocp) else None) or ox.Radau()
-    if options.scheme is not None:
-        kept = {"degree": mesh.degree} if isinstance(mesh, ox.Radau | ox.Gauss | ox.Lobatto) else {}
-        mesh = getattr(ox, _SCHEMES[options.scheme])(mesh.intervals, **kept)
-    if "degree" in changes and not hasattr(mesh, "degree"):
-        raise ox.ModelError(f"{type(mesh).__name__} has no degree. Choose a --scheme as well.")
-    return replace(mesh, **changes)

@@ -1,0 +1,87 @@
+"""Closed-loop predictive control of a cooled stirred tank with an exothermic reaction A → B.
+
+The controller takes the tank from its cool steady state to the unstable middle one, and holds it
+there when the feed warms up. The equations are the textbook balances of mass and heat. The values,
+the weights and the limits are OURS.
+
+Minutes, litres, moles and kelvins. `build` is one horizon, and `closed_loop` runs the controller.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+import ocp_ext as ox
+
+DILUTION = 1.0  # 1/min
+FEED_CONCENTRATION = 1.0  # mol/l
+FEED_TEMPERATURE = 350.0  # K
+RATE_FACTOR, ACTIVATION = 7.2e10, 8750.0  # 1/min, K
+HEATING = 209.2  # K l/mol
+COOLING = 2.092  # 1/min
+COOL_STATE = (0.877, 324.5)  # mol/l, K
+TARGET, MAX_TEMPERATURE = 350.0, 355.0  # K
+COOLANT_RANGE = (280.0, 320.0)  # K
+SAMPLE, SAMPLES_AHEAD = 0.05, 20  # min
+
+
+def rates(state: Any, coolant: Any, feed: Any, lib: Any = np) -> list[Any]:
+    concentration, temperature = state[0], state[1]
+    reaction = RATE_FACTOR * lib.exp(-ACTIVATION / temperature) * concentration
+    return [
+        DILUTION * (FEED_CONCENTRATION - concentration) - reaction,
+        DILUTION * (feed - temperature) + HEATING * reaction + COOLING * (coolant - temperature),
+    ]
+
+
+def build() -> ox.Ocp:
+    # Time runs from now. Degree 1 gives one move for each sample, as the plant will get it.
+    ocp = ox.Ocp(tf=SAMPLE * SAMPLES_AHEAD, mesh=ox.Gauss(SAMPLES_AHEAD, 1))
+    feed = ocp.signal("feed", [0, SAMPLE * SAMPLES_AHEAD], [FEED_TEMPERATURE] * 2)
+    target = ocp.parameter("target", TARGET)
+    x = ocp.state("x", 2, initial=COOL_STATE)
+    coolant = ocp.control("coolant", lower=COOLANT_RANGE[0], upper=COOLANT_RANGE[1], guess=300)
+
+    ocp.dynamics(x, rates(x, coolant, feed, ca))
+    ocp.subject_to(x[1] <= MAX_TEMPERATURE, name="temperature limit")
+    ocp.minimize(ocp.integral((x[1] - target) ** 2 + 1e-3 * (coolant - 300) ** 2))
+    return ocp
+
+
+def warming_feed(t: Any) -> Any:
+    return FEED_TEMPERATURE + np.interp(t, [1.5, 2.0], [0, 10])
+
+
+class Record(NamedTuple):
+    times: Any  # of each move
+    states: Any  # as measured at those times
+    moves: Any
+    iterations: list[int]
+
+
+def closed_loop(
+    plugin: Any = "auto",
+    steps: int = 60,
+    feed: Callable[[Any], Any] = warming_feed,
+    warm: bool = True,
+) -> Record:
+    """The plant is integrated accurately, so it differs from the controller's coarse model."""
+    from scipy.integrate import solve_ivp
+
+    solver = ox.Solver(build(), plugin)
+    ahead, times = SAMPLE * np.arange(SAMPLES_AHEAD + 1), SAMPLE * np.arange(steps)
+    state, plan = np.array(COOL_STATE), None
+    states, moves, iterations = [], [], []
+    for now in times:
+        known = {"x": state, "feed": (ahead, feed(now + ahead))}
+        plan = solver.solve(start=plan if warm else None, parameters=known)
+        states.append(state)
+        moves.append(plan["coolant"].values[0])
+        iterations.append(plan.iterations)
+        plant = solve_ivp(
+            lambda t, x: rates(x, moves[-1], feed(t)), (now, now + SAMPLE), state, rtol=1e-8
+        )
+        state = plant.y[:, -1]
+    return Record(times, np.array(states), np.array(moves), iterations)

@@ -1,0 +1,149 @@
+"""From the command line's flags to a problem, a plugin and the keywords of a solve."""
+
+from __future__ import annotations
+
+import inspect
+import runpy
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import ocp_ext as ox
+from ocp_ext.errors import unknown_name
+from ocp_ext.modeling.signal_files import Signals
+from ocp_ext.plugins.registry import find_plugin
+
+MODELS = "ocp_ext.models"
+SCHEMES = {
+    "radau": "Radau",
+    "gauss": "Gauss",
+    "lobatto": "Lobatto",
+    "multiple-shooting": "MultipleShooting",
+    "single-shooting": "SingleShooting",
+}
+
+
+def prepare(options: Namespace) -> tuple[Callable[[], Any], Any, dict[str, Any]]:
+    """A function that builds the problem, the problem, and the keywords of `solve`."""
+    build, settings = _builder(options.model), dict(options.set)
+    takes_cycle = "cycle" in inspect.signature(build).parameters
+    if options.signals is None and (options.column or options.decimal or options.encoding):
+        raise ox.ModelError("--column, --decimal and --encoding describe the file of --signals.")
+    if options.signals and takes_cycle:
+        units = getattr(build, "__globals__", {}).get("CYCLE_UNITS", {})
+        settings["cycle"] = _signals(options, [n for n in units if n != "time"], units=units)
+    rebuild = partial(_build, options.model, settings)
+    problem = call(build, options.model, settings)
+    if problem is None:
+        raise ox.ModelError(f"build() in {options.model} returned nothing. Return the problem.")
+    parameters = dict(options.parameter)
+    if options.signals and not takes_cycle:
+        parameters = {**_new_signals(options, problem), **parameters}
+    keywords = {key: getattr(options, key) for key in ("tol", "max_iter", "time_limit", "progress")}
+    start = None if options.start is None else ox.load(options.start)
+    keywords.update(mesh=_mesh(options, problem), parameters=parameters, start=start)
+    return rebuild, problem, keywords
+
+
+def call(
+    function: Callable[..., Any], owner: str, settings: dict[str, Any], *arguments: Any
+) -> Any:
+    """Call with what --set gave."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*arguments, **settings)
+    except TypeError as error:
+        takes = ", ".join(list(signature.parameters)[len(arguments) :]) or "nothing"
+        raise ox.ModelError(f"{owner}: {error}. With --set it takes: {takes}.") from None
+    return function(*arguments, **settings)
+
+
+def configured(name: str, settings: dict[str, Any]) -> Any:
+    """The plugin with what --option gave. What it does not know itself goes to IPOPT."""
+    if not settings:
+        return name
+    if name == "auto":
+        raise ox.ModelError("--option needs a named --plugin, since options differ between them.")
+    plugin = type(find_plugin(name))
+    own = {field.name for field in fields(plugin)}
+    if "options" in own:
+        passed = {key: settings.pop(key) for key in settings.keys() - own}
+        settings["options"] = {**settings.get("options", {}), **passed}
+    return plugin(**settings)
+
+
+def _build(model: str, settings: dict[str, Any]) -> Any:
+    return _builder(model)(**settings)
+
+
+def _builder(model: str) -> Callable[..., Any]:
+    path = Path(model)
+    if path.suffix.lower() not in (".py", ".nl"):
+        known, name = import_module(MODELS).catalogue(), model.replace("-", "_").lower()
+        if name not in known:
+            listed = "Run 'ocp-ext list', or give a .py or .nl file."
+            raise ox.ModelError(f"{unknown_name('case study', model, known)} {listed}")
+        build = import_module(f"{MODELS}.{name}").build
+    elif not path.is_file():
+        raise ox.ModelError(f"There is no file {model}.")
+    elif path.suffix.lower() == ".nl":
+        return lambda: ox.Nlp.from_nl(path)
+    else:
+        sys.path.insert(0, str(path.resolve().parent))  # as when the file is run, for its imports
+        # Under this name a copy of a case study still finds its siblings.
+        build = runpy.run_path(str(path), run_name=f"{MODELS}._file").get("build")
+    if not callable(build):
+        raise ox.ModelError(f"{path} has no build() function. Add one that returns the problem.")
+    return build  # type: ignore[no-any-return]
+
+
+def _signals(options: Namespace, names: list[str], **checks: Any) -> Signals:
+    headings = dict(options.column)
+    time = headings.pop("time", None)
+    for name in headings:
+        if names and name not in names:
+            raise ox.ModelError(f"--column: {unknown_name('signal', name, ['time', *names])}")
+    columns = {**{name: name for name in names}, **headings}
+    reading = {"decimal": options.decimal, "encoding": options.encoding}
+    signals = ox.read_signals(options.signals, columns, time=time, **reading, **checks)
+    print(f"{options.signals}: {signals.summary()}\n", flush=True)
+    return signals
+
+
+def _new_signals(options: Namespace, problem: Any) -> Signals:
+    """New data for all of a model's signals, on its own horizon."""
+    names = [s.name for s in problem.declarations.signals] if isinstance(problem, ox.Ocp) else []
+    if not names:
+        raise ox.ModelError(
+            f"{options.model} takes no --signals: it is no Ocp with signals, and its build() has "
+            "no argument named cycle."
+        )
+    fixed = problem.t0.is_constant() and problem.tf.is_constant()
+    return _signals(
+        options, names, horizon=(float(problem.t0), float(problem.tf)) if fixed else None
+    )
+
+
+def _mesh(options: Namespace, problem: Any) -> Any:
+    """The model's own mesh, with what the flags change."""
+    changes = {k: v for k in ("intervals", "degree") if (v := getattr(options, k)) is not None}
+    if not changes and options.scheme is None:
+        return None
+    mesh = (problem.mesh if isinstance(problem, ox.Ocp) else None) or ox.Radau()
+    kind = type(mesh) if options.scheme is None else getattr(ox, SCHEMES[options.scheme])
+    known = {field.name for field in fields(kind)}
+    if "degree" in changes and "degree" not in known:
+        raise ox.ModelError(f"{kind.__name__} has no degree. Choose a collocation --scheme.")
+    if "intervals" in changes and isinstance(getattr(mesh, "degree", None), tuple):
+        changes.setdefault("degree", max(mesh.degree))  # type: ignore[arg-type]
+    if kind is type(mesh):
+        return replace(mesh, **changes)
+    kept = {
+        key: getattr(mesh, key) for key in known & {"intervals", "degree"} if hasattr(mesh, key)
+    }
+    return kind(**{**kept, **changes})
