@@ -23,7 +23,7 @@ from .diesel_engine import OXYGEN_IN_AIR, STEADY_INPUTS, STEADY_STATE, Outputs, 
 # Duration [s], mesh, and the swing of the torque demand [Nm].
 CASES = {"a": (6.0, ox.Radau(12, 1), 150.0), "b": (57.6, ox.Radau(72, 3), 350.0)}
 NOX_LIMIT = 4.0  # g/kWh
-SOOT_LIMIT = 0.04  # g/kWh
+SOOT_LIMIT = 0.055  # g/kWh
 SMOKE_LIMIT = 1.2  # the least ratio of oxygen to what the fuel burns
 CYCLE_UNITS = {"time": "s", "speed": "rpm", "torque": "Nm"}
 

@@ -98,8 +98,9 @@ def read_signals(
     names = [columns] if isinstance(columns, str) else list(columns or ())
     wanted = dict(columns) if isinstance(columns, Mapping) else {name: name for name in names}
     rows, delimiter = sheets.read_rows(path, encoding)
-    line, found, body = _table(path, rows, [time] if time else _TIME_NAMES, list(wanted.values()))
-    place = f"{path}, line {line}"
+    header, found, body = _table(path, rows, [time] if time else _TIME_NAMES, [*wanted.values()])
+    place = f"{path}, line {header.line}"
+    _check_widths(path, header, body, exact=delimiter == " ")
     chosen = {name: _find(place, found, heading) for name, heading in wanted.items()}
     others = [column for column in found if column not in chosen.values()]
     clock = _find(place, found, time) if time else _time_column(place, found, others)
@@ -140,8 +141,8 @@ def _matches(columns: Iterable[_Column], heading: str) -> list[_Column]:
 
 def _table(
     path: Path, rows: Sequence[Row], time_names: Sequence[str], headings: Sequence[str]
-) -> tuple[int, list[_Column], list[Row]]:
-    """The header's line, its columns, and the rows of data."""
+) -> tuple[Row, list[_Column], list[Row]]:
+    """The header, its columns, and the rows of data."""
     candidates = []
     for position, row in enumerate(rows):
         columns = [_column(*cell) for cell in enumerate(row.cells)]
@@ -167,20 +168,25 @@ def _table(
     body = [row for row in rows[start + 1 :] if not _is_remark(row, header)]
     while body and not any(map(sheets.is_value, body[0].cells)):
         skipped = body.pop(0)
-        below = skipped if any(_unit(c.strip("[]()")) in _SECONDS for c in skipped.cells) else below
+        if any(cell.startswith(("[", "(")) or _unit(cell) in _SECONDS for cell in skipped.cells):
+            below = skipped  # the units
     while body and len(body[-1].cells) == 1 and body[-1].cells[0][0].isalpha():
         body.pop()  # a closing line, such as "End of data"
-    for row in body:
-        if len(row.cells) > len(header.cells):
-            raise ModelError(
-                f"{path}, line {row.line}: there are {len(row.cells)} cells, but the header on "
-                f"line {header.line} has {len(header.cells)}. Name every column, and put numbers "
-                "with a comma in quotes."
-            )
     if len(body) < 2:
         raise ModelError(f"{path} needs two or more rows of data under line {header.line}.")
     columns = [_column(i, cell, below.cell(i)) for i, cell in enumerate(header.cells)]
-    return header.line, [column for column in columns if column.name], body
+    return header, [column for column in columns if column.name], body
+
+
+def _check_widths(path: Path, header: Row, body: Sequence[Row], exact: bool) -> None:
+    """Between spaces an empty cell leaves no trace, so there a short row is ambiguous too."""
+    for row in body:
+        if len(row.cells) > len(header.cells) or (exact and len(row.cells) < len(header.cells)):
+            raise ModelError(
+                f"{path}, line {row.line}: there are {len(row.cells)} cells, but the header on "
+                f"line {header.line} has {len(header.cells)}. Name every column, and put quotes "
+                "around a cell that holds the separator."
+            )
 
 
 def _is_remark(row: Row, header: Row) -> bool:

@@ -72,7 +72,9 @@ def read_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
-        lines = (line.replace("\t", " ").lstrip(" ") for line in lines)
+        # A comment's mark, and the unit after a name, are not cells of their own.
+        joined = (re.sub(r"^([#%])[ \t]+|(?<=\w)[ \t]+(?=[\[(])", r"\1", line) for line in lines)
+        lines = (line.replace("\t", " ").lstrip(" ") for line in joined)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
@@ -147,10 +149,10 @@ def as_number(cell: str, decimal: str) -> float | None:
 def decimal_mark(path: Path, rows: Sequence[Row], columns: Sequence[int], delimiter: str) -> str:
     """The one mark with which the cells make sense. `1,500` alone settles nothing."""
     proofs: dict[str, str] = {}
-    doubts: list[tuple[str, str, set[str]]] = []  # a cell, its place, and its column's proofs
+    doubts: list[tuple[str, str, bool]] = []  # a cell, its place, and if its column has decimals
+    groups = False  # whether any cell shows that thousands are grouped
     for column in columns:
-        own: set[str] = set()
-        doubt = None
+        decimals, doubt = False, None
         for row in rows:
             cell = row.cell(column)
             if "," not in cell and "." not in cell:
@@ -158,19 +160,19 @@ def decimal_mark(path: Path, rows: Sequence[Row], columns: Sequence[int], delimi
             fits = [mark for mark in ".," if as_number(cell, mark) is not None]
             if len(fits) == 1:
                 proofs.setdefault(fits[0], f"{cell!r} on line {row.line}")
-                own.add(fits[0])
+                decimals, groups = True, groups or cell.count(".") + cell.count(",") > 1
             elif fits and doubt is None:
-                doubt = cell, f"{path}, line {row.line}", own
-        doubts += [doubt] if doubt else []
+                doubt = cell, f"{path}, line {row.line}"
+        doubts += [(*doubt, decimals)] if doubt else []
     if len(proofs) == 2:
         raise ModelError(
             f"{path} has a decimal point in {proofs['.']}, but a decimal comma in {proofs[',']}. "
             "Use one throughout."
         )
     mark = next(iter(proofs), "." if delimiter == "," else "")
-    for cell, place, own in doubts:
+    for cell, place, decimals in doubts:
         # In a column with decimal points, "1,500" is as likely a slip as a grouped thousand.
-        settled = mark and (mark in cell or (proofs and not own))
+        settled = mark and (mark in cell or groups or (proofs and not decimals))
         if not settled:
             raise ModelError(
                 f"{place}: {cell!r} may mean {as_number(cell, '.'):g} or {as_number(cell, ','):g}. "
