@@ -9,6 +9,8 @@ import ocp_ext as ox
 from . import diesel
 from .diesel_engine import engine
 
+CYCLE_UNITS = diesel.CYCLE_UNITS
+
 
 def numpy_engine(z: Any) -> Any:
     with np.errstate(invalid="ignore"):  # NaN beyond the maps makes the solver step back
@@ -16,5 +18,5 @@ def numpy_engine(z: Any) -> Any:
     return [*out.rates, *out[1:]]
 
 
-def build(case: str = "b") -> ox.Ocp:
-    return diesel.build(case, ox.BlackBox(numpy_engine, 10, 10, vectorized=True))
+def build(case: str = "b", cycle: Any = None) -> ox.Ocp:
+    return diesel.build(case, ox.BlackBox(numpy_engine, 10, 10, vectorized=True), cycle)

@@ -20,18 +20,19 @@ from ocp_ext.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from ocp_ext.drop_in import nlpsol
+    from ocp_ext.flow import limited_flow
     from ocp_ext.modeling.mesh import MultipleShooting, SingleShooting
-    from ocp_ext.modeling.pde import PdeProblem
+    from ocp_ext.modeling.pde import NonlinearTerm, PdeProblem, Tracking
     from ocp_ext.modeling.phases import Phases
     from ocp_ext.modeling.setpoint import SetpointProblem
-    from ocp_ext.modeling.signal_files import read_signals
+    from ocp_ext.modeling.signal_files import Signals, read_signals
     from ocp_ext.plugins.convex_active_set import ConvexActiveSet
     from ocp_ext.plugins.filter_sqp import FilterSQP
     from ocp_ext.plugins.isope import Isope, IsopeSession
-    from ocp_ext.plugins.limited_integrator import LimitedIntegrator, limited_flow
+    from ocp_ext.plugins.limited_integrator import LimitedIntegrator
     from ocp_ext.refinement import refine
     from ocp_ext.solution.saving import load
-    from ocp_ext.sweeping import sweep
+    from ocp_ext.sweeping import Sweep, sweep
 
 # Loaded on first use, to keep the import quick.
 _LAZY = {
@@ -39,16 +40,20 @@ _LAZY = {
     "Isope": "plugins.isope",
     "IsopeSession": "plugins.isope",
     "PdeProblem": "modeling.pde",
+    "NonlinearTerm": "modeling.pde",
+    "Tracking": "modeling.pde",
     "ConvexActiveSet": "plugins.convex_active_set",
     "FilterSQP": "plugins.filter_sqp",
     "LimitedIntegrator": "plugins.limited_integrator",
-    "limited_flow": "plugins.limited_integrator",
+    "limited_flow": "flow",
     "MultipleShooting": "modeling.mesh",
     "SingleShooting": "modeling.mesh",
     "Phases": "modeling.phases",
     "refine": "refinement",
     "nlpsol": "drop_in",
     "sweep": "sweeping",
+    "Sweep": "sweeping",
+    "Signals": "modeling.signal_files",
     "load": "solution.saving",
     "read_signals": "modeling.signal_files",
 }
@@ -72,6 +77,7 @@ __all__ = [
     "ModelError",
     "MultipleShooting",
     "Nlp",
+    "NonlinearTerm",
     "Ocp",
     "PartitionedBFGS",
     "PartitionedSecant",
@@ -82,10 +88,13 @@ __all__ = [
     "ProjectionSet",
     "Radau",
     "SetpointProblem",
+    "Signals",
     "SingleShooting",
     "Solution",
     "Solver",
     "Status",
+    "Sweep",
+    "Tracking",
     "Trajectory",
     "compare",
     "inside",

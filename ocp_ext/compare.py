@@ -6,15 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
-from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.errors import unknown_name
 from ocp_ext.files import write_atomically
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO, find_plugin
 from ocp_ext.report import tables
-from ocp_ext.solution.solution import Solution
+from ocp_ext.solution.solution import Solution, failure
 from ocp_ext.solve import Solver, check_keywords
 
 BASELINES = ("ipopt", "ipopt-lbfgs")
@@ -117,10 +115,14 @@ def compare(
             solutions[label] = solver._solve(None, None)
         except Exception as error:
             errors.append(error)
-            solutions[label] = _failure(label, error)
+            solutions[label] = failure(label, error)
     if len(errors) == len(entries):
         # Then the model is at fault. L-BFGS asks the least of it, so its error is the real one.
         raise errors[BASELINES.index("ipopt-lbfgs")]
+    if getattr(type(problem), "default_plugin", None) == "isope":
+        from ocp_ext.compare_setpoints import with_plant
+
+        return with_plant(problem, Comparison(solutions))
     return Comparison(solutions)
 
 
@@ -129,25 +131,3 @@ def _load_ipopt() -> None:
     import casadi
 
     casadi.has_nlpsol("ipopt")
-
-
-def _failure(name: str, error: Exception) -> Solution:
-    message = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-    none, nan = np.zeros(0), float("nan")
-    return Solution(
-        name,
-        Status.ERROR,
-        message,
-        nan,
-        none,
-        none,
-        none,
-        none,
-        nan,
-        nan,
-        0,
-        {},
-        {},
-        (),
-        {"error": error},
-    )

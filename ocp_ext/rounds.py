@@ -36,7 +36,7 @@ def default_tolerance(nlp: Nlp) -> float:
 
 
 def solve_program(nlp: Nlp, plugin: Plugin, request: Request) -> Finding:
-    instance = checked_instance(nlp, nlp.instance(request.parameters))
+    instance = plugin.narrowed(nlp, checked_instance(nlp, nlp.instance(request.parameters)))
     unscaled = Evaluator(nlp, instance)
     try:
         return _solve(unscaled, plugin, request)
@@ -54,8 +54,7 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
         monitor.restart()
         outcome = plugin.run(Task(evaluator, start, warm, aim, monitor, memory, request.cache))
         remarks.append(outcome.remark)
-        # A new evaluator has nothing cached, so what follows does not rest on the plugin's work.
-        evaluator = evaluator.with_scaling(evaluator.scaling)
+        evaluator.forget()  # so that the check does not rest on the plugin's work
         evaluator.sharpen()
         start, memory = _settled(evaluator, outcome, tol, request), outcome.memory
         residuals = measure(evaluator, start)
@@ -82,10 +81,13 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
         remarks.append(f"There, {fault}" if fault else complaints(evaluator, start, tol, stop))
         remarks.append("" if fault else evaluator.ledger.boxes.last_fault)
     f, g = evaluator.values(start.x)
+    point, g = nlp.outward(
+        evaluator.to_user(start), g * evaluator.scaling.rows[1:], evaluator.instance
+    )
     return Finding(
-        evaluator.to_user(start),
+        point,
         evaluator.user_objective(f),
-        g * evaluator.scaling.rows[1:],
+        g,
         residuals.user_violation,
         residuals.violation,
         residuals.optimality,
@@ -124,7 +126,9 @@ def _beginning(unscaled: Evaluator, earlier: Solution | None) -> tuple[Evaluator
 def _given_start(nlp: Nlp, instance: Instance, earlier: Solution | None, own: bool) -> Point:
     if earlier is None:
         return Point(instance.guess, *(instance.multipliers or (np.zeros(nlp.n), np.zeros(nlp.m))))
-    return earlier._point if own else nlp.start_from(earlier._point, earlier._reading, instance)
+    if own:
+        return nlp.inward(earlier._point, instance)
+    return nlp.start_from(earlier._point, earlier._reading, instance)
 
 
 def _settled(evaluator: Evaluator, outcome: Outcome, tol: float, request: Request) -> Point:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -13,6 +13,7 @@ from ocp_ext.errors import ConvergenceWarning, ModelError, OptionError, unknown_
 from ocp_ext.frontends.dispatch import lower_foreign
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.plugins.base import Plugin, Request
 from ocp_ext.plugins.registry import AUTO, find_plugin
@@ -24,16 +25,19 @@ from ocp_ext.transcription.program import transcribe
 
 Progress = bool | Callable[[Iterate], object]
 
-_KEYWORDS = ("mesh", "tol", "max_iter", "time_limit", "start", "parameters", "progress")
+_KEYWORDS = ("mesh", "tol", "max_iter", "time_limit", "start", "parameters", "progress", "blocks")
 
 
-def lower(problem: Any, mesh: Mesh | None) -> Nlp:
+def lower(problem: Any, mesh: Mesh | None, blocks: Sequence[Any] | None = None) -> Nlp:
     """Any problem as a nonlinear program."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
     if isinstance(problem, Ocp):
+        if blocks is not None:
+            raise ModelError("An Ocp's blocks are the points of its mesh. Leave blocks= out.")
         return transcribe(problem, mesh)
-    return lower_foreign(problem.to_nlp() if hasattr(problem, "to_nlp") else problem, mesh)
+    problem = problem.to_nlp() if hasattr(type(problem), "to_nlp") else problem
+    return lower_foreign(problem, mesh, *[blocks] * (blocks is not None))
 
 
 def _best_fit(nlp: Nlp) -> Plugin:
@@ -43,7 +47,7 @@ def _best_fit(nlp: Nlp) -> Plugin:
     return find_plugin("partitioned-secant" if differenced or nlp.missing_hessian() else "ipopt")
 
 
-class Solver:
+class Solver(Portable):
     """Builds a problem once, so that it can be solved many times. The keywords are `solve`'s."""
 
     def __init__(
@@ -58,6 +62,7 @@ class Solver:
         start: Solution | None = None,
         parameters: Mapping[str, Any] | None = None,
         progress: Progress = False,
+        blocks: Sequence[Any] | None = None,
         **unknown: Any,
     ) -> None:
         started = time.perf_counter()
@@ -70,7 +75,7 @@ class Solver:
         chosen = None if wanted == AUTO else find_plugin(wanted)
         self._problem, self._nlp = problem, None
         if chosen is None or not chosen.takes_directly(problem):
-            self._nlp = lower(problem, mesh)
+            self._nlp = lower(problem, mesh, blocks)
             chosen = chosen or _best_fit(self._nlp)
             if reason := chosen.refusal(self._nlp):
                 raise ModelError(f"{chosen.name!r} cannot take this problem: {reason}")
@@ -111,6 +116,9 @@ class Solver:
 
     _delivers = True  # whether an optimum is written back into the user's model
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": {}}
+
     def _display(self) -> AbstractContextManager[Callable[[Iterate], object] | None]:
         if callable(self._progress) or not self._progress:
             return nullcontext(self._progress or None)
@@ -130,6 +138,7 @@ def solve(
     start: Solution | None = None,
     parameters: Mapping[str, Any] | None = None,
     progress: Progress = False,
+    blocks: Sequence[Any] | None = None,
     **unknown: Any,
 ) -> Solution:
     """Solve a problem. Without convergence, the best point comes back with a warning.
@@ -142,6 +151,8 @@ def solve(
         start: An earlier solution, also from another mesh or plugin.
         parameters: New values, by name, for parameters, signals and states' initial values.
         progress: True to show the iterations, or a function to be given each one.
+        blocks: Groups of variables (symbols, Pyomo variables or indices) to use as Hessian blocks
+            in the place of those found. Not for an `Ocp`.
     """
     solver = Solver(
         problem,
@@ -151,6 +162,7 @@ def solve(
         max_iter=max_iter,
         time_limit=time_limit,
         progress=progress,
+        blocks=blocks,
         **unknown,
     )
     return _warned(solver._solve(start, parameters))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.hessian.bfgs import BfgsBlocks
 from ocp_ext.hessian.curvature import Curvature
-from ocp_ext.hessian.secant import SecantBlocks, Update
+from ocp_ext.hessian.secant import CHEAP, DEAR, SecantBlocks, Update
 from ocp_ext.hessian.structure import Structure, structures
 from ocp_ext.limits import MAX_ENTRIES
 from ocp_ext.nlp.evaluator import ElementView, Evaluator
@@ -23,8 +24,6 @@ Blocks = BfgsBlocks | SecantBlocks
 LARGEST_BLOCK = 1000
 # A dear function's block that takes more probes than this is cheaper to learn by BFGS.
 _MOST_DEAR_PROBES = 60
-# Jacobians an iteration that may go to measuring blocks again.
-_PROBES_IF_CHEAP, _PROBES_IF_DEAR = 3.0, 1.0
 
 
 def why_not_partitioned(nlp: Nlp) -> str | None:
@@ -108,8 +107,9 @@ def bfgs_blocks(
 
     def make(view: ElementView, structure: Structure) -> Blocks:
         inputs = np.unique(structure.slope_inputs) if whole else structure.nonlinear
-        if len(inputs) > LARGEST_BLOCK:  # large but sparse, which a dense block would not be
-            return SecantBlocks(view, structure, "bofill", _PROBES_IF_DEAR)
+        sparse = len(inputs) > 100 and len(structure.triangle[0]) < 0.05 * len(inputs) ** 2
+        if len(inputs) > LARGEST_BLOCK or (sparse and not whole):  # a dense block would fill it
+            return SecantBlocks(view, structure, "bofill", DEAR if view.part.dear else CHEAP)
         return BfgsBlocks(view, structure, inputs, pairs, initial)
 
     return Partitioned(evaluator, "BFGS blocks", make, memory)
@@ -125,13 +125,13 @@ def secant_blocks(
     """Indefinite blocks. `probes` is the Jacobians an iteration that may go to measuring them."""
 
     def make(view: ElementView, structure: Structure) -> Blocks:
-        dear, budget = view.part.dear, probes
-        if budget is None and update == "bofill":
-            small = len(structure.nonlinear) <= LARGEST_BLOCK
-            if dear and small and len(structure.probes) > _MOST_DEAR_PROBES:
+        policy = DEAR if view.part.dear else CHEAP
+        if probes is not None or update == "sr1":
+            policy = replace(policy, probes=probes or 0.0)
+        elif update == "bofill" and view.part.dear and len(structure.probes) > _MOST_DEAR_PROBES:
+            if len(structure.nonlinear) <= LARGEST_BLOCK:
                 return BfgsBlocks(view, structure, structure.nonlinear, None, None)
-            budget = _PROBES_IF_DEAR if dear else _PROBES_IF_CHEAP
-        return SecantBlocks(view, structure, update, budget or 0.0)
+        return SecantBlocks(view, structure, update, policy)
 
     return Partitioned(evaluator, "secant blocks", make, memory)
 

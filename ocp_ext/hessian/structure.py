@@ -43,6 +43,13 @@ class Structure:
         self.slope_outputs, self.slope_inputs = part.jacobian_outputs, part.jacobian_inputs
         self.outputs, self.inputs = part.element.outputs, width
         self.nonlinear = np.unique(self.column)
+        self.upper = np.flatnonzero(self.row <= self.column)
+        places, slots = np.unique((self.row * width + self.column)[self.upper], return_inverse=True)
+        self.triangle = np.divmod(places, max(width, 1))  # of the outputs' sum
+        self.to_triangle = summing(slots, len(places))
+        self.to_slope = summing(self.slope, len(self.slope_outputs))
+        self.to_output = summing(self.slope_outputs, self.outputs)
+        self.to_input = summing(self.slope_inputs, width)
 
     @cached_property
     def probes(self) -> list[tuple[Indices, Indices]]:
@@ -58,16 +65,15 @@ class Structure:
         while unknown.any():
             moved, needed = np.zeros((2, len(self.slope_outputs)), dtype=bool)
             counts = np.bincount(self.column[unknown], minlength=self.inputs)
-            chosen = []
+            chosen, measured = [], []
             for j in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
                 slopes, wanted = self.slope[entries[j]], unknown[entries[j]]
                 if wanted.any() and not (needed[slopes].any() or moved[slopes[wanted]].any()):
                     moved[slopes], needed[slopes[wanted]] = True, True
                     unknown[entries[j]] = unknown[self.mirror[entries[j][wanted]]] = False
                     chosen.append(j)
-            touched = np.concatenate([entries[j] for j in chosen])
-            alone = np.bincount(self.slope[touched])[self.slope[touched]] == 1
-            groups.append((np.array(chosen), touched[alone]))
+                    measured.append(entries[j][wanted])
+            groups.append((np.array(chosen), np.concatenate(measured)))
         return groups
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.nlp.blackbox import box_behind, box_of
+from ocp_ext.nlp.differences import Stencil
 from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.lifting import LiftedFunction
 from ocp_ext.nlp.mapped import Mapped, nonzeros
@@ -123,12 +124,10 @@ class CompiledElement:
             return self.lifted.values(z, data, session)
         return self._served(self._values, z, data, session)
 
-    def jacobian(
-        self, z: Array, data: Array, session: BoxSession, typical: Array, lower: Array, upper: Array
-    ) -> Array:
+    def jacobian(self, z: Array, data: Array, session: BoxSession, columns: Stencil) -> Array:
         """Shaped (points, entries), for the entries (`jacobian_outputs`, `jacobian_inputs`)."""
         if self.lifted:
-            return self.lifted.jacobian(z, data, session, typical, lower, upper)
+            return self.lifted.jacobian(z, data, session, columns)
         return self._served(self._jacobian, z, data, session)
 
     def _served(self, mapped: Mapped, z: Array, data: Array, session: BoxSession) -> Array:

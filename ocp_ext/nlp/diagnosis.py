@@ -39,9 +39,8 @@ def checked_instance(nlp: Nlp, instance: Instance) -> Instance:
                 f"{upper[index]:g}, and no number lies between them. Swap or correct them."
             )
     for index in np.flatnonzero(~np.isfinite(instance.guess)):
-        raise ModelError(
-            f"The guess for {nlp.variable_name(int(index))} is {instance.guess[index]}. Give a number."
-        )
+        subject = nlp.variable_name(int(index))
+        raise ModelError(f"The guess for {subject} is {instance.guess[index]}. Give a number.")
     return replace(instance, lbx=lbx, ubx=ubx, guess=np.clip(instance.guess, lbx, ubx))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.nlp.box_function import ROUNDING
 from ocp_ext.nlp.compiled import CompiledElement
-from ocp_ext.nlp.differences import derivative_error
+from ocp_ext.nlp.differences import Stencil, derivative_error
 from ocp_ext.nlp.problem import Instance, Nlp, Point
 from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.nlp.scaling import Scaling
@@ -52,9 +52,10 @@ class ElementView:
         return self._lbx[self.element.variables], self._ubx[self.element.variables]
 
     @cached_property
-    def _columns(self) -> tuple[Array, Array, Array]:
+    def _columns(self) -> Stencil:
         lower, upper = (bound * self.units for bound in self.bounds)
-        return self.units.max(axis=0), lower.min(axis=0), upper.max(axis=0)
+        every = np.arange(self.element.inputs)
+        return Stencil(every, self.units.max(axis=0), lower.min(axis=0), upper.max(axis=0))
 
     @cached_property
     def _weights_transposed(self) -> sparse.csc_array:
@@ -65,17 +66,18 @@ class ElementView:
         weights = self._weights_transposed @ (np.concatenate([[sigma], lam_g]) / self._row_units)
         return np.reshape(weights, (self.element.points, -1))
 
-    def raw_jacobian(self, z: Array, data: Array) -> Array:
+    def raw_jacobian(self, z: Array, data: Array, wanted: Indices | None = None) -> Array:
         """In the user's units."""
-        return self.part.jacobian(z, data, self._ledger.boxes, *self._columns)
+        columns = self._columns if wanted is None else replace(self._columns, inputs=wanted)
+        return self.part.jacobian(z, data, self._ledger.boxes, columns)
 
     def scaled(self, raw_jacobian: Array) -> Array:
         return raw_jacobian * self._slope_units
 
-    def probe(self, z: Array, points: Indices) -> Array:
-        """The Jacobian entries of these points at other inputs `z`."""
+    def probe(self, z: Array, points: Indices, wanted: Indices) -> Array:
+        """The Jacobian entries of these points at other inputs `z`; right in `wanted` columns."""
         started = time.perf_counter()
-        raw = self.raw_jacobian(z * self.units[points], self.data[points])
+        raw = self.raw_jacobian(z * self.units[points], self.data[points], wanted)
         self._ledger.jacobians += len(points) * self._share
         self._ledger.seconds += time.perf_counter() - started
         return raw * self._slope_units[points]
@@ -90,6 +92,16 @@ class ElementView:
         ]
         foreign = derivative_error(ROUNDING, False) if self.part.foreign_differences else 0.0
         return max(ROUNDING, foreign, *errors)
+
+
+@dataclass(eq=False)
+class _RawResults:
+    """The last results, in the user's units."""
+
+    values_at: bytes | None = None
+    values: Array = field(default_factory=lambda: np.zeros(0))
+    jacobians_at: bytes | None = None
+    jacobians: list[Array] = field(default_factory=list)
 
 
 class Evaluator:
@@ -116,18 +128,24 @@ class Evaluator:
         self.pattern = nlp.jacobian_pattern.rows
         self._slope_units = variables[self.pattern.columns] / rows[1:][self.pattern.rows]
         self.elements = [ElementView(part, self) for part in nlp.compiled]
-        self._values_at: bytes | None = None
+        self._raw = _RawResults()
         self._derivatives_at: bytes | None = None
 
     def with_scaling(self, scaling: Scaling | None) -> Evaluator:
-        """The same instance in other units, on the same ledger, with nothing cached."""
-        return Evaluator(self.nlp, self.instance, scaling, self.ledger)
+        """The same instance in other units, with the same ledger and the same last results."""
+        other = Evaluator(self.nlp, self.instance, scaling, self.ledger)
+        other._raw = replace(self._raw)
+        return other
+
+    def forget(self) -> None:
+        """Drop the last results, so that the next are fresh."""
+        self._raw, self._derivatives_at = _RawResults(), None
 
     def values(self, x: Array) -> tuple[float, Array]:
         """f and g."""
-        if (key := x.tobytes()) != self._values_at:
+        raw, last = x * self.scaling.variables, self._raw
+        if (key := raw.tobytes()) != last.values_at:
             started = time.perf_counter()
-            raw = x * self.scaling.variables
             total = self.nlp.linear @ raw
             if self.instance.offset is not None:
                 total += self.instance.offset
@@ -136,31 +154,35 @@ class Evaluator:
                     raw[view.element.variables], view.data, self.ledger.boxes
                 )
                 total += view.element.weights @ outputs.ravel()
-            self._values, self._values_at = total / self.scaling.rows, key
+            last.values, last.values_at = total, key
             self.ledger.functions += 1
             self.ledger.seconds += time.perf_counter() - started
-        return float(self._values[0]), self._values[1:]
+        values = last.values / self.scaling.rows
+        return float(values[0]), values[1:]
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """The gradient of f, and the nonzeros of the Jacobian of g in the order of `pattern`."""
-        if (key := x.tobytes()) != self._derivatives_at:
-            started = time.perf_counter()
-            raw = x * self.scaling.variables
-            self._raw_jacobians = [
-                view.raw_jacobian(raw[view.element.variables], view.data) for view in self.elements
+        raw, last = x * self.scaling.variables, self._raw
+        if (key := raw.tobytes()) == self._derivatives_at:
+            return self._gradient, self._nonzeros
+        started = time.perf_counter()
+        if key != last.jacobians_at:
+            last.jacobians = [
+                v.raw_jacobian(raw[v.element.variables], v.data) for v in self.elements
             ]
-            source = np.concatenate([[1.0], *(part.ravel() for part in self._raw_jacobians)])
-            gradient = self.nlp.jacobian_pattern.gradient @ source
-            self._gradient = gradient * (self.scaling.variables / self.scaling.rows[0])
-            self._nonzeros = self.pattern.nonzeros(source) * self._slope_units
-            if not np.isfinite(source).all():
-                # No step moves a fixed variable, so an infinite slope in it does no harm.
-                fixed = self.lbx == self.ubx
-                self._gradient[fixed & ~np.isfinite(self._gradient)] = 0
-                self._nonzeros[fixed[self.pattern.columns] & ~np.isfinite(self._nonzeros)] = 0
-            self._derivatives_at = key
+            last.jacobians_at = key
             self.ledger.jacobians += 1
-            self.ledger.seconds += time.perf_counter() - started
+        source = np.concatenate([[1.0], *(part.ravel() for part in last.jacobians)])
+        gradient = self.nlp.jacobian_pattern.gradient @ source
+        self._gradient = gradient * (self.scaling.variables / self.scaling.rows[0])
+        self._nonzeros = self.pattern.nonzeros(source) * self._slope_units
+        if not np.isfinite(source).all():
+            # No step moves a fixed variable, so an infinite slope in it does no harm.
+            fixed = self.lbx == self.ubx
+            self._gradient[fixed & ~np.isfinite(self._gradient)] = 0
+            self._nonzeros[fixed[self.pattern.columns] & ~np.isfinite(self._nonzeros)] = 0
+        self._derivatives_at = key
+        self.ledger.seconds += time.perf_counter() - started
         return self._gradient, self._nonzeros
 
     def jacobian(self, x: Array) -> sparse.csc_array:
@@ -170,7 +192,7 @@ class Evaluator:
     def element_jacobians(self, x: Array) -> list[Array]:
         """Each element's Jacobian entries, shaped (points, entries)."""
         self.derivatives(x)
-        return [v.scaled(raw) for v, raw in zip(self.elements, self._raw_jacobians, strict=True)]
+        return [v.scaled(raw) for v, raw in zip(self.elements, self._raw.jacobians, strict=True)]
 
     def sharpen(self) -> None:
         """Take black boxes' derivatives by central differences, from the next point on."""

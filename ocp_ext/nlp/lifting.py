@@ -104,7 +104,7 @@ class LiftedFunction:
             for call in calls
         ]
         generic, *generic_inputs = substituted(mixed, [outputs, *(call.inputs for call in calls)])
-        self._varying = [np.flatnonzero(ca.which_depends(i, z, 1, True)) for i in generic_inputs]
+        self._dependence = [ca.DM(ca.jacobian_sparsity(i, z), 1).full() > 0 for i in generic_inputs]
         position = {symbol.element_hash(): index for index, symbol in enumerate(z.nonzeros())}
         # For each call, the inputs that are plain variables, and which variables those are.
         self.direct = [
@@ -140,27 +140,24 @@ class LiftedFunction:
     def values(self, z: Array, data: Array, session: BoxSession) -> Array:
         return self._outputs(z, data, self._stages(z, data, session)[1])
 
-    def jacobian(
-        self, z: Array, data: Array, session: BoxSession, typical: Array, lower: Array, upper: Array
-    ) -> Array:
-        """The Jacobian's nonzeros. `typical`, `lower` and `upper` describe the columns of `z`."""
+    def jacobian(self, z: Array, data: Array, session: BoxSession, columns: Stencil) -> Array:
+        """The Jacobian's nonzeros; right in the columns that the stencil on `z` lists."""
         inputs, results = self._stages(z, data, session)
+        typical = np.broadcast_to(columns.typical, z.shape)
         slopes = []
         for index, (box, direct) in enumerate(self.direct):
             points = inputs[index]
-            spread = self._spreads[index](z, data, results, np.broadcast_to(typical, z.shape))
-            size = np.nan_to_num(spread, nan=0, posinf=0).mean(axis=0)
-            size = np.where(size > 0, size, np.nan_to_num(np.abs(points)).max(axis=0))
-            stencil = Stencil(
-                self._varying[index],
-                np.where(size > 0, size, 1),
-                box.lower.copy(),
-                box.upper.copy(),
-            )
+            spread = self._spreads[index](z, data, results, typical)
+            size = np.where(np.isfinite(spread), spread, 0).mean(axis=0)
+            if not size.all():
+                seen = np.where(np.isfinite(points), np.abs(points), 0).max(axis=0)
+                size = np.where(size > 0, size, np.where(seen > 0, seen, 1))
+            varying = np.flatnonzero(self._dependence[index][:, columns.inputs].any(axis=1))
+            stencil = Stencil(varying, size, box.lower.copy(), box.upper.copy())
             # A function may fail beyond its variables' bounds though it declares no domain.
             for entry, variable in direct:
-                if lower[variable] < upper[variable]:
-                    stencil.lower[entry] = max(box.lower[entry], lower[variable])
-                    stencil.upper[entry] = min(box.upper[entry], upper[variable])
+                if columns.lower[variable] < columns.upper[variable]:
+                    stencil.lower[entry] = max(box.lower[entry], columns.lower[variable])
+                    stencil.upper[entry] = min(box.upper[entry], columns.upper[variable])
             slopes.append(session.sampler(box).jacobians(points, stencil).reshape(len(z), -1))
         return self._jacobian(z, data, results, np.hstack(inputs), np.hstack(slopes))

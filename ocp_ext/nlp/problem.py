@@ -16,6 +16,7 @@ from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.nlp.compiled import CompiledElement
 from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.patterns import JacobianPattern
+from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.scaling import Scaling, gradient_scaling, tightened
 from ocp_ext.trajectory import Trajectory
 
@@ -68,7 +69,7 @@ class SetMembership:
     rows: Indices | None  # the same as ordinary constraints, (times, rows), if the set has any
 
 
-class Nlp:
+class Nlp(Portable):
     """min f(x) with lbg ≤ g(x) ≤ ubg and lbx ≤ x ≤ ubx, where (f, g) is linear plus elements.
 
     A front end subclasses it to name the variables and rows, and to read points in its own terms.
@@ -144,6 +145,14 @@ class Nlp:
             )
         lam_g = point.lam_g if len(point.lam_g) == self.m else np.zeros(self.m)
         return Point(point.x, point.lam_x, lam_g)
+
+    def outward(self, point: Point, g: Array, instance: Instance) -> tuple[Point, Array]:
+        """A point and its rows as the user numbers them, where that differs from this program."""
+        return point, g
+
+    def inward(self, point: Point, instance: Instance) -> Point:
+        """The reverse of `outward`."""
+        return point
 
     def read(self, point: Point, instance: Instance) -> Reading:
         """The point in the user's names."""

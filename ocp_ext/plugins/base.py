@@ -10,7 +10,8 @@ from typing import Any, ClassVar, Self
 
 from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.problem import Nlp, Point
+from ocp_ext.nlp.pickling import Portable
+from ocp_ext.nlp.problem import Instance, Nlp, Point
 from ocp_ext.nlp.status import Status
 from ocp_ext.solution.monitor import Monitor
 from ocp_ext.solution.solution import Solution
@@ -53,7 +54,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Plugin:
+class Plugin(Portable):
     """A method, with its options as the fields of a frozen dataclass."""
 
     name: ClassVar[str]
@@ -72,6 +73,10 @@ class Plugin:
             if member.rows is None:
                 return f"the set in {member.name!r} has only a projection. Use 'convex-active-set'."
         return None
+
+    def narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
+        """The instance with any tighter bounds that the plugin will keep to."""
+        return instance
 
     def run(self, task: Task) -> Outcome:
         raise NotImplementedError

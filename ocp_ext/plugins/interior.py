@@ -49,9 +49,11 @@ class InsideIpopt(Plugin):
         self, task: Task, curvature: Curvature | None, limits: tuple[Array, Array], remark: str
     ) -> Outcome:
         evaluator, monitor = task.evaluator, task.monitor
-        before = monitor.iterations
+        before, largest_unit = monitor.iterations, evaluator.scaling.rows[1:].max(initial=1.0)
         options: dict[str, Any] = {
             "tol": task.tol,
+            # Where rounding allows, rows in large units are met closely in those units too.
+            "constr_viol_tol": max(100 * task.tol / largest_unit, task.tol / 1000, 1e-13),
             "acceptable_tol": MARGIN * task.tol,
             "max_iter": min(max(monitor.max_iter - before, 0), 2**31 - 1),
             "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),

@@ -109,7 +109,7 @@ class PartitionedSecant(_WithBlocks):
         update: "bofill" blends the SR1 and Powell updates; "sr1" is plain SR1; "differences"
             measures every block at every iterate.
         probes: Extra Jacobians an iteration that may go to measuring blocks which predict badly.
-            The default is 3, or 1 with black boxes, or 0 for "sr1".
+            The default is 20, or 2 with black boxes, or 0 for "sr1".
     """
 
     name: ClassVar[str] = "partitioned-secant"

@@ -14,6 +14,13 @@ from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, row_norms
 from ocp_ext.transcription.formulation import Formulation
 
 _TRIAL_STEP = 0.1
+# A motion rises and falls, so a rate is a few times the change that it brings over the horizon.
+_SWINGS = 4.0
+_NO_REAL_BOUND = 1e9
+# The scaled objective's range: enough to outweigh the barrier early, not to dwarf it.
+_OBJECTIVE_SIZE = 10.0
+# A defect adds up several states with coefficients above one.
+_DEFECT_SIZE = 16.0
 
 
 class Scalable(Protocol):
@@ -56,17 +63,23 @@ def scaling(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> Sca
     changes, peaks = row_norms(evaluator, x, variables)
     changes = np.maximum(changes, _trial_changes(evaluator, x, variables))
     for horizon, units in zip(horizons, state_units, strict=True):
-        changes[horizon.defects + 1] = units
+        changes[horizon.defects + 1] = _DEFECT_SIZE * units
         for rows in horizon.path_rows:
             if rows.size:
                 changes[rows + 1] = np.median(changes[rows + 1], axis=0)
-    changes[0] /= 10
+    changes[0] /= _OBJECTIVE_SIZE
     return Scaling(variables, np.maximum(changes, peaks * np.sqrt(2) / LARGEST_SLOPE))
 
 
 def outgrown(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> bool:
-    """Whether a quantity is so far above its unit that the check would be too lenient with it."""
-    return any(np.any((_largest(h, x) > SLACK**2) & np.isnan(_given(h))) for h in horizons)
+    """Whether a quantity is so far from its unit that the check would be too lenient with it."""
+    for horizon in horizons:
+        sizes, units = _largest(horizon, x), _largest(horizon, evaluator.scaling.variables)
+        # A quantity may rightly end near zero, so it counts as at least one of the user's units.
+        astray = (sizes > SLACK**2) | (np.maximum(sizes, 1 / units) < SLACK**-2)
+        if np.any(astray & np.isnan(_given(horizon))):
+            return True
+    return False
 
 
 def _blocks(horizon: Scalable) -> list[Indices]:
@@ -96,6 +109,9 @@ def _trial_changes(evaluator: Evaluator, x: Array, variables: Array) -> Array:
 def quantity_units(sizes: Array, ranges: Array, given: Array, rates: Array, slopes: Array) -> Array:
     """A unit for each entry of the states, then the controls and constants.
 
+    A guess that is not zero gives the unit. Otherwise the dynamics do: an entry is as large as it
+    must be to move the states that it drives, and a state no larger than its rate can carry it.
+
     Args:
         sizes: The largest guessed magnitudes.
         ranges: The largest magnitudes within the bounds.
@@ -104,32 +120,37 @@ def quantity_units(sizes: Array, ranges: Array, given: Array, rates: Array, slop
         slopes: The mean |derivatives| of those rates, (states, entries).
     """
     states = len(rates)
-    units = np.where(np.isnan(given), sizes, given)
     among_states = slopes[:, :states]
     # How often, in one horizon, a state relaxes or swings; that limits how far a rate carries it.
-    pace = np.sqrt(among_states * among_states.T).max(axis=1, initial=1.0)
-    is_state = np.arange(len(units)) < states
-    # A guess tells little of a control's size, so the dynamics have a say even where there is one.
-    open_ = np.isnan(given) & ((units == 0) | ~is_state)
-    units[open_ & ~is_state] = 0
-    while open_.any():
-        found = np.zeros(len(units))
-        found[:states] = (rates + slopes @ units) / pace
-        # The input that moves some state by that state's own unit.
+    pace = np.sqrt(among_states * among_states.T).max(axis=1, initial=_SWINGS)
+    is_state = np.arange(len(sizes)) < states
+    units = np.where(np.isnan(given), sizes * is_state, given)
+    inferred = units == 0
+
+    def needed() -> Array:
         effect = slopes / np.where(units[:states] > 0, units[:states] * pace, np.inf)[:, None]
         strongest = effect.max(axis=0, initial=0.0)
-        inputs = ~is_state & (strongest > 0)
-        found[inputs] = 1 / strongest[inputs]
-        ready = open_ & (found > 0) & np.isfinite(found)
-        if (ready & ~is_state).any():
-            ready &= ~is_state
-        elif not ready.any():
-            # Nothing known leads further: go by a guess, or by bounds, or take one.
-            found = np.where(sizes > 0, sizes, np.where(ranges < 1e9, ranges, 0.0))
-            ready = open_ & (found > 0)
-            if not ready.any():
-                found, ready = np.ones(len(units)), open_ & ~is_state
-                ready = ready if ready.any() else open_
-        units[ready] = np.maximum(np.minimum(found, ranges), sizes)[ready]
-        open_ &= ~ready
-    return np.where(units > 0, units, 1.0)
+        found = np.minimum(1 / np.where(strongest > 0, strongest, np.inf), ranges)
+        # A control's guess, such as 0.01, may only be there to avoid zero.
+        token = found > np.where(found == ranges, SLACK, SLACK**2) * sizes
+        return np.where(token, found, sizes * (found > 0))
+
+    def reached() -> Array:
+        found = np.zeros(len(units))
+        found[:states] = (_SWINGS * rates + slopes @ units) / pace
+        return np.minimum(np.nan_to_num(found, posinf=0), ranges)
+
+    while (open_ := units == 0).any():
+        sources = (
+            needed() * is_state,
+            needed(),
+            sizes,
+            np.where(ranges < _NO_REAL_BOUND, ranges, 0.0) * ~is_state,
+            reached(),
+            1.0 * ~is_state,
+            np.ones(len(units)),
+        )
+        found = next(source for source in sources if (source[open_] > 0).any())
+        units[open_] = found[open_]
+    limit = reached()
+    return np.where(inferred & (limit > 0), np.minimum(units, SLACK * limit), units)
