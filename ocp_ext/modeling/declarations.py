@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +27,9 @@ class Functional:
 
 
 class Declarations:
-    def __init__(self, t: ca.MX) -> None:
+    """A phase's names start with its `prefix`, and it may use the symbols that are `shared`."""
+
+    def __init__(self, t: ca.MX, prefix: str = "", shared: Declarations | None = None) -> None:
         self.quantities: list[Quantity] = []
         self.parameters: list[Parameter] = []
         self.signals: list[Signal] = []
@@ -33,33 +37,63 @@ class Declarations:
         self.constraints: list[Constraint] = []
         self.memberships: dict[str, Membership] = {}
         self.rates: dict[tuple[str, int], ca.MX] = {}  # by state and entry
+        self.updates: dict[tuple[str, int], ca.MX] = {}  # the same, for a user's own step
         self.objective: ca.MX | None = None
         self.maximize = False
-        self.t = t
+        self.t, self.dt = t, ca.MX.sym("dt")
+        self.prefix, self.shared = prefix, shared
+        self.solved: list[tuple[Quantity, ca.MX]] = []  # algebraic variables that were eliminated
+        self._live = self.functionals
+
+    def snapshot(self) -> Declarations:
+        """A copy that later declarations do not change."""
+        model = copy(self)
+        vars(model).update({k: copy(v) for k, v in vars(self).items() if type(v) in (list, dict)})
+        model._live = self._live
+        return model
+
+    def known_functionals(self) -> list[Functional]:
+        """A snapshot's own, and those declared since, which a result may still be asked for."""
+        return self._live
+
+    def merged(self, others: Iterable[Declarations]) -> Declarations:
+        """A view that also knows the symbols of `others`."""
+        model = self.snapshot()
+        for other in others:
+            model.quantities += other.quantities
+            model.parameters += other.parameters
+            model.signals += other.signals
+            model.functionals += other.functionals
+        return model
+
+    def _visible(self) -> Declarations:
+        return self if self.shared is None else self.merged([self.shared])
 
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities if quantity.kind in kinds]
 
     def symbols(self) -> list[ca.MX]:
-        named: list[Any] = [*self.quantities, *self.parameters, *self.signals, *self.functionals]
+        seen = self._visible()
+        named: list[Any] = [*seen.quantities, *seen.parameters, *seen.signals, *seen.functionals]
         return [self.t, *(item.symbol for item in named)]
 
     def is_fixed(self, expression: ca.MX) -> bool:
         """Whether it holds no symbols but parameters."""
-        return symbols_in(expression) <= {hash(p.symbol) for p in self.parameters}
+        return symbols_in(expression) <= {hash(p.symbol) for p in self._visible().parameters}
 
     def varies(self, expression: ca.MX) -> bool:
         """Whether it changes over time."""
-        over_time: list[Any] = [*self.of_kind("state", "control", "algebraic"), *self.signals]
+        over_time: list[Any] = self.of_kind("state", "control", "algebraic")
+        over_time += self._visible().signals
         keys = {hash(self.t), *(hash(item.symbol) for item in over_time)}
         return not keys.isdisjoint(symbols_in(expression))
 
-    def expression(self, given: Any, what: str) -> ca.MX:
+    def expression(self, given: Any, what: str, *, in_step: bool = False) -> ca.MX:
         """`given` as a dense expression in this model's own symbols."""
         if isinstance(given, np.ndarray) and given.dtype == object:
             given = list(given.ravel())
         if isinstance(given, list | tuple):
-            return ca.vertcat(ca.MX(0, 1), *(self.expression(item, what) for item in given))
+            return stack(self.expression(item, what, in_step=in_step) for item in given)
         if isinstance(given, ca.SX):
             raise ModelError(
                 f"{what} is an SX expression, {given!s:.60}. Write it in the symbols that this "
@@ -69,7 +103,10 @@ class Declarations:
             return ca.MX(ca.DM(as_numbers(given, what[0].lower() + what[1:].removeprefix("he "))))
         own = set(map(hash, self.symbols()))
         for symbol in ca.symvar(given):
-            if hash(symbol) not in own:
+            if hash(symbol) == hash(self.dt):
+                if not in_step:
+                    raise ModelError(f"{what} holds ocp.dt, which has a value only in ocp.step.")
+            elif hash(symbol) not in own:
                 raise ModelError(
                     f"{what} holds the symbol {symbol.name()!r}, which belongs to another model "
                     "or to none. Use the symbols that this Ocp returned."
@@ -77,13 +114,17 @@ class Declarations:
         return ca.densify(given)
 
 
+def stack(expressions: Iterable[Any]) -> ca.MX:
+    return ca.vertcat(ca.MX(0, 1), *map(ca.vec, expressions))
+
+
 def symbols_in(expression: ca.MX) -> set[int]:
     return set(map(hash, ca.symvar(expression)))
 
 
-def selected_entries(selection: ca.MX, quantities: list[Quantity]) -> Indices | None:
+def selected_entries(selection: ca.MX, quantities: Sequence[Quantity]) -> Indices | None:
     """Where the entries of `selection` stand among the quantities', if it only picks some."""
-    stacked = ca.vertcat(ca.MX(0, 1), *(quantity.symbol for quantity in quantities))
+    stacked = stack(quantity.symbol for quantity in quantities)
     if not symbols_in(selection) <= symbols_in(stacked) or selection.is_constant():
         return None
     codes = np.arange(stacked.numel()) + np.pi

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.errors import ModelError
+from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.limits import MAX_DEGREE, MAX_INTERVALS
+
+Integrator = Literal["rk4", "euler", "radau", "cvodes"]
 
 
 @dataclass(frozen=True)
@@ -71,13 +74,22 @@ def _checked_breakpoints(subject: str, given: object) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Collocation(Mesh):
-    """`degree` is that of the states' polynomials: one number, or one for each interval."""
+    """`degree` is that of the states' polynomials: one number, or one for each interval.
+
+    Controls have a value at each point, or with `controls="constant"` one for each interval.
+    """
 
     degree: int | Sequence[int] | Indices = 3
+    controls: Literal["constant"] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         degrees, subject = np.asarray(self.degree), type(self).__name__
+        if self.controls not in (None, "constant"):
+            raise ModelError(
+                f"{subject} was given controls={self.controls!r}. It takes 'constant', or None "
+                "for a value at each point. Other shapes need ox.MultipleShooting."
+            )
         if degrees.dtype.kind not in "iu" or np.any((degrees < 1) | (degrees > MAX_DEGREE)):
             raise ModelError(
                 f"{subject} was given degree={self.degree!r:.80}. "
@@ -113,3 +125,68 @@ class Lobatto(Collocation):
 
     Degree 1 is the trapezoidal rule, and degree 2 is Hermite-Simpson.
     """
+
+
+@dataclass(frozen=True)
+class BSpline:
+    """Each control is a spline with this many coefficients, on equally spaced knots.
+
+    Bounds on a control hold for its coefficients, and so at all times.
+    """
+
+    coefficients: int
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        _check_count("BSpline", "degree", self.degree, 0, 10)
+        _check_count("BSpline", "coefficients", self.coefficients, self.degree + 1, MAX_INTERVALS)
+
+
+@dataclass(frozen=True)
+class Shooting(Mesh):
+    """The states are integrated across each interval. Constraints hold at the breakpoints.
+
+    Args:
+        integrator: "rk4" or "euler", which are explicit; "radau", implicit and of order 5, for
+            stiff models; or "cvodes", adaptive and stiff. States given by `Ocp.step` use that.
+        steps: In each interval. The default is 4 for "rk4", 2 for "radau", and otherwise 1.
+        controls: "constant" or "linear" on each interval, or a `BSpline`.
+    """
+
+    integrator: Integrator = field(default="rk4", kw_only=True)
+    steps: int | None = field(default=None, kw_only=True)
+    controls: Literal["constant", "linear"] | BSpline = field(default="constant", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        subject = type(self).__name__
+        if self.integrator not in get_args(Integrator):
+            raise ModelError(
+                unknown_name("integrator", self.integrator, get_args(Integrator))
+                + " A step of your own is declared with ocp.step(state, next_value)."
+            )
+        if self.steps is not None:
+            _check_count(subject, "steps", self.steps, 1, MAX_INTERVALS // self.count)
+        if not (isinstance(self.controls, BSpline) or self.controls in ("constant", "linear")):
+            raise ModelError(
+                f"{subject} was given controls={self.controls!r}. "
+                "Expected 'constant', 'linear' or ox.BSpline(coefficients, degree)."
+            )
+
+
+@dataclass(frozen=True)
+class MultipleShooting(Shooting):
+    """The states at the breakpoints are variables, joined by continuity constraints."""
+
+
+@dataclass(frozen=True)
+class SingleShooting(Shooting):
+    """The states are simulated from the start, so only the controls are variables."""
+
+
+def _check_count(subject: str, option: str, given: object, least: int, most: int) -> None:
+    if not (isinstance(given, numbers.Integral) and least <= int(given) <= most):
+        raise ModelError(
+            f"{subject} was given {option}={given!r}. "
+            f"Expected a whole number from {least} to {most:,}."
+        )

@@ -15,9 +15,10 @@ from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.quantities import Free, Parameter, Quantity, Signal
 from ocp_ext.modeling.relations import parse
 from ocp_ext.modeling.sets import Membership
+from ocp_ext.nlp.pickling import Portable
 
 
-class Ocp:
+class Ocp(Portable):
     """An optimal-control problem over the horizon from `t0` to `tf`.
 
     Bounds, guesses, and initial and final values take a number for every entry, or a list in which
@@ -28,6 +29,7 @@ class Ocp:
         self.t = ca.MX.sym("t")
         self.mesh = mesh
         self.declarations = Declarations(self.t)
+        self.dt = self.declarations.dt
         start = _time("t0", t0)
         self.t0 = ca.MX(start)
         end = _time("The guess for tf", tf.guess) if isinstance(tf, Free) else _time("tf", tf)
@@ -121,32 +123,40 @@ class Ocp:
 
     def dynamics(self, state: Any, rate: Any) -> None:
         """Give d(state)/dt, for a state, some of its entries, or several states stacked."""
+        self.declarations.rates.update(self._equations("dynamics", state, rate))
+
+    def step(self, state: Any, next_value: Any) -> None:
+        """Give a state's value a time `ocp.dt` later, in the place of dynamics. Needs shooting."""
+        self.declarations.updates.update(self._equations("step", state, next_value))
+
+    def _equations(self, method: str, state: Any, given: Any) -> dict[tuple[str, int], ca.MX]:
         model = self.declarations
-        target = model.expression(state, "The first argument of dynamics")
+        target = model.expression(state, f"The first argument of {method}")
         states = model.of_kind("state")
         positions = selected_entries(target, states)
         if positions is None:
             raise ModelError(
-                f"dynamics was given {target!s:.60}, which is not a state. Its first argument "
+                f"{method} was given {target!s:.60}, which is not a state. Its first argument "
                 f"must be among the states: {', '.join(s.name for s in states) or 'none so far'}."
             )
         every = [(owner, entry) for owner in states for entry in range(owner.size)]
         chosen = [every[position] for position in positions]
         names = ", ".join(dict.fromkeys(repr(owner.name) for owner, _ in chosen))
-        column = model.expression(rate, f"The dynamics of {names}")
+        column = model.expression(given, f"The {method} of {names}", in_step=method == "step")
         if not column.is_vector() or column.numel() != len(chosen):
             raise ModelError(
-                f"The dynamics of {names} have shape {column.shape}, but shape "
-                f"({len(chosen)}, 1) is expected. Stack one rate for each entry with ca.vertcat."
+                f"The {method} of {names} got shape {column.shape}, but shape "
+                f"({len(chosen)}, 1) is expected. Stack one value for each entry with ca.vertcat."
             )
-        rates = dict(model.rates)
+        equations: dict[tuple[str, int], ca.MX] = {}
         for (owner, entry), value in zip(chosen, ca.vertsplit(ca.vec(column)), strict=True):
-            if (owner.name, entry) in rates:
+            key = owner.name, entry
+            if key in equations or key in model.rates or key in model.updates:
                 raise ModelError(
                     f"The dynamics of {owner.entry_name(entry)!r} are given twice. Remove one."
                 )
-            rates[owner.name, entry] = value
-        model.rates = rates
+            equations[key] = value
+        return equations
 
     def integral(self, expression: Any) -> ca.MX:
         """The integral over the horizon, by the scheme's own quadrature."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 
@@ -10,6 +12,11 @@ from ocp_ext.errors import ModelError
 from ocp_ext.nlp.builder import Builder
 from ocp_ext.transcription.formulation import Formulation, stack
 from ocp_ext.transcription.settings import Settings
+
+
+def with_shared(own: Indices, shared: Indices) -> Indices:
+    """Each point's own indices, and then those that all points have."""
+    return np.hstack([own, np.broadcast_to(shared, (len(own), len(shared)))])
 
 
 class Clock:
@@ -24,29 +31,35 @@ class Clock:
         self._signals = builder.data.add(
             (1, tables) if form.free_horizon else (count, form.signals.numel())
         )
-        self.width = 1 + len(self._parameters) + self._signals.shape[1]
+        # The data that differs from node to node, and the data that does not.
+        self.own, self.shared = self._positions, self._parameters
+        if form.free_horizon:
+            self.shared = np.append(self._signals, self.shared)
+        else:
+            self.own = np.hstack([self.own, self._signals])
+        self.width = self.own.shape[1] + len(self.shared)
 
     def data(self, nodes: Indices) -> Indices:
         """The data indices of an element with a point at each of these nodes."""
-        signals = self._signals[np.zeros_like(nodes) if self._form.free_horizon else nodes]
-        parameters = np.broadcast_to(self._parameters, (len(nodes), len(self._parameters)))
-        return np.hstack([self._positions[nodes], parameters, signals])
+        return with_shared(self.own[nodes], self.shared)
+
+    @cached_property
+    def _lookups(self) -> list[ca.Function]:
+        signals = self._form.model.signals
+        return [ca.interpolant("signal", "linear", [s.times], s.symbol.numel()) for s in signals]
 
     def arguments(self, data: ca.MX, v: ca.MX) -> tuple[list[ca.MX], ca.MX]:
         """(v, t, signals, parameters) from a point's data, and the horizon's length."""
         form = self._form
-        fraction, parameters, signals = ca.vertsplit(
-            data, [0, 1, 1 + len(self._parameters), self.width]
+        fraction, signals, parameters = ca.vertsplit(
+            data, [0, 1, self.width - len(self._parameters), self.width]
         )
         t0, tf = form.horizon(v) if form.free_horizon else (form.t0, form.tf)
         t = t0 + fraction * (tf - t0)
         if form.free_horizon and form.model.signals:
             edges = np.cumsum([0, *(signal.values.size for signal in form.model.signals)])
-            tables = zip(form.model.signals, ca.vertsplit(signals, edges.tolist()), strict=True)
-            signals = stack(
-                ca.interpolant("signal", "linear", [s.times], s.symbol.numel())(t, table)
-                for s, table in tables
-            )
+            tables = zip(self._lookups, ca.vertsplit(signals, edges.tolist()), strict=True)
+            signals = stack(lookup(t, table) for lookup, table in tables)
         return [v, t, signals, parameters], tf - t0
 
     def fill(self, data: Array, settings: Settings) -> None:
@@ -69,11 +82,3 @@ class Clock:
         else:
             times = first + self._fractions * (last - first)
             data[self._signals] = np.hstack([signal.at(times) for signal in settings.signals])
-
-    def label(self, node: int) -> str:
-        """When a node is, in words."""
-        fraction = self._fractions[node]
-        if self._form.free_horizon:
-            return f"at {100 * fraction:.4g} % of the horizon"
-        t0, tf = self._form.times(None)
-        return f"at t = {t0 + fraction * (tf - t0):.6g}"

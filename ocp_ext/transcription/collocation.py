@@ -2,62 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_ENTRIES, MAX_VARIABLES
-from ocp_ext.modeling.declarations import selected_entries, symbols_in
 from ocp_ext.modeling.mesh import Collocation
-from ocp_ext.nlp.builder import OBJECTIVE, Builder
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.problem import Instance, SetMembership
-from ocp_ext.transcription.clock import Clock
-from ocp_ext.transcription.formulation import Formulation, entry_names, slices, stack
+from ocp_ext.nlp.problem import Instance
+from ocp_ext.trajectory import Trajectory
+from ocp_ext.transcription import costates
+from ocp_ext.transcription.clock import Clock, with_shared
+from ocp_ext.transcription.formulation import Formulation, entry_names, stack
+from ocp_ext.transcription.horizon import End, Horizon, Layout, Result, Samples, check_size
 from ocp_ext.transcription.rules import Grid
 from ocp_ext.transcription.settings import Settings
+from ocp_ext.transcription.sites import Basis, Sites
 
 
-class CollocatedHorizon:
-    """Index arrays are shaped (nodes or points, entries)."""
+class CollocatedHorizon(Horizon):
+    """`states` has a row for each node, and `controls` and `path` have one for each point.
 
-    def __init__(self, builder: Builder, form: Formulation, mesh: Collocation) -> None:
-        _check_size(form, mesh)
-        self.form, self.mesh, self.grid = form, mesh, Grid(mesh)
-        grid = self.grid
-        self.clock = Clock(builder, form, grid.fractions)
-        nodes, points = np.arange(len(grid.fractions)), grid.point_nodes
-        add_variables, add_rows = builder.variables.add, builder.rows.add
-        state_names = entry_names(form.states)
-        self.states = self._block(add_variables, state_names, nodes)
-        self.controls = self._block(add_variables, entry_names(form.controls), points)
-        self.constants = add_variables((form.v.numel(),), entry_names(form.constants).__getitem__)
-        self.defects = self._block(
-            add_rows, [f"the dynamics of {n}" for n in state_names], nodes[1:]
-        )
-        self.path = self._block(add_rows, entry_names(form.path), points)
-        once = entry_names(form.once)
-        self.once = add_rows((len(once),), once.__getitem__)
-        self._totals = np.append(OBJECTIVE, self.once)
-        self.point_element = self._add_points(builder)
-        self._add_ends(builder)
-        self._add_other_nodes(builder)
+    Points share a control that is held over an interval, and so do the rows that hold only those.
+    """
 
-    def _block(self, add: Callable[..., Indices], names: list[str], nodes: Indices) -> Indices:
-        clock = self.clock
-        return add(
-            (len(nodes), len(names)), lambda at, i: f"{names[i]} {clock.label(int(nodes[at]))}"
-        )
+    mesh: Collocation
 
-    def _inputs(self, *columns: Indices) -> Indices:
-        """The given variables of each point, and then the constants."""
-        shared = np.broadcast_to(self.constants, (len(columns[0]), len(self.constants)))
-        return np.hstack([*columns, shared])
+    def __init__(self, layout: Layout, form: Formulation, mesh: Collocation) -> None:
+        _check(form, mesh)
+        super().__init__(form, mesh)
+        self.grid = grid = Grid(mesh)
+        self.clock = Clock(layout, form, grid.fractions)
+        edges, at_points = grid.breakpoints, grid.fractions[grid.point_nodes]
+        self.control_sites = Sites(at_points, grid.weights, edges, grid.through_points)
+        weights = np.bincount(grid.point_nodes, grid.weights, len(grid.fractions)).astype(float)
+        carriers = self.control_sites if len(grid.other_nodes) else None
+        self._nodes = Sites(grid.fractions, weights, edges, grid.through_nodes, carriers)
+        self._intervals = Basis(edges, 0) if mesh.controls else None
+        self.states = self._add_variables(layout, form.states, self._nodes)
+        self.controls = self._add_controls(layout)
+        self.defects = self._add_defects(layout, grid.fractions[1:])
+        self._add_path(layout)
+        self._add_totals(layout)
+        self.point_element = self._add_points(layout)
+        self._add_ends(layout, self._end)
+        self._add_other_nodes(layout)
 
-    def _add_points(self, builder: Builder) -> int:
+    def _add_controls(self, layout: Layout) -> Indices:
+        if self._intervals is None:
+            return self._add_variables(layout, self.form.controls, self.control_sites)
+        columns = [
+            self._add_variables(layout, [quantity], self._intervals)[self.grid.point_intervals]
+            if quantity.kind == "control"
+            else self._add_variables(layout, [quantity], self.control_sites)
+            for quantity in self.form.controls
+        ]
+        return np.hstack([self.states[self.grid.point_nodes, :0], *columns])
+
+    def _add_path(self, layout: Layout) -> None:
+        """Inequalities in states alone also hold at the nodes that are not collocated."""
+        form, grid = self.form, self.grid
+        at_points = [self.controls[:, :0]]
+        at_others = [self.states[grid.other_nodes, :0]]
+        self._on_states = []
+        for constraint in form.path:
+            on_states = form.only_holds(constraint.expression, states=True)
+            if on_states and not (constraint.equality and len(grid.other_nodes)):
+                rows = self._add_rows(layout, constraint, self._nodes)
+                at_points.append(rows[grid.point_nodes])
+                at_others.append(rows[grid.other_nodes])
+                self._on_states.append(constraint)
+            elif self._intervals and form.only_holds(constraint.expression, states=False):
+                rows = self._add_rows(layout, constraint, self._intervals)
+                at_points.append(rows[grid.point_intervals])
+            else:
+                at_points.append(self._add_rows(layout, constraint, self.control_sites))
+        self.path, self._node_path = np.hstack(at_points), np.hstack(at_others)
+        # A row that several points share is their mean.
+        self.path_shares = 1 / np.bincount(self.path.ravel())[self.path]
+
+    def _add_points(self, layout: Layout) -> int:
         form, grid = self.form, self.grid
         x, u, v = (ca.MX.sym("z", part.numel()) for part in (form.x, form.u, form.v))
         data = ca.MX.sym("data", self.clock.width)
@@ -69,73 +95,54 @@ class CollocatedHorizon:
         slots = np.arange(len(grid.weights) * outputs.numel()).reshape(len(grid.weights), -1)
         rates, integrands, paths = np.split(slots, [x.numel(), per_time.numel()], axis=1)
         differences = grid.differences
-        builder.add_linear(
+        layout.add_linear(
             self.defects[differences.row], self.states[differences.col], differences.data[:, None]
         )
-        return builder.add_element(
+        return layout.add_element(
             "the model",
             ca.Function("point", [stack([x, u, v]), data], [outputs]),
-            self._inputs(self.states[grid.point_nodes], self.controls),
+            with_shared(np.hstack([self.states[grid.point_nodes], self.controls]), self.constants),
             self.clock.data(grid.point_nodes),
             [
                 (self.defects[grid.rates.row], rates[grid.rates.col], -grid.rates.data[:, None]),
-                (self._totals[form.integral_rows], integrands, grid.weights[:, None]),
-                (self.path, paths, 1.0),
+                (self.totals[form.integral_rows], integrands, grid.weights[:, None]),
+                (self.path, paths, self.path_shares),
             ],
         )
 
-    def _add_ends(self, builder: Builder) -> None:
-        form, grid = self.form, self.grid
-        if form.end_terms.is_zero():
-            return
-        v = ca.MX.sym("v", form.v.numel())
-        symbols, variables, data, values = [], [], [], []
-        for end, (_, expression) in enumerate(form.ends):
-            points, weights = grid.extrapolation(end)
-            x, u = ca.MX.sym("x", form.x.numel()), ca.MX.sym("u", form.u.numel(), len(points))
-            data.append(ca.MX.sym("data", self.clock.width))
-            arguments, _ = self.clock.arguments(data[-1], v)
-            values.append(form.function("at_end", [expression])(x, u @ weights, *arguments))
-            symbols += [x, u]
-            variables += [self.states[-end], self.controls[points].ravel()]
-        inputs = [*(symbol for symbol, _ in form.ends), form.v, form.parameters]
-        terms = ca.Function("totals", inputs, [form.end_terms])(*values, v, arguments[-1])
-        builder.add_element(
-            "the objective and end constraints",
-            ca.Function("ends", [stack([*symbols, v]), stack(data)], [ca.densify(terms)]),
-            self._inputs(np.concatenate(variables)[None]),
-            self.clock.data(np.array([0, len(grid.fractions) - 1])).reshape(1, -1),
-            [(self._totals, np.arange(len(self._totals)), 1.0)],
+    def _end(self, end: int, v: ca.MX) -> End:
+        form = self.form
+        points, weights = self.grid.extrapolation(end)
+        x, u = ca.MX.sym("x", form.x.numel()), ca.MX.sym("u", form.u.numel(), len(points))
+        data = ca.MX.sym("data", self.clock.width)
+        return End(
+            stack([x, u]),
+            np.append(self.states[-end], self.controls[points]),
+            data,
+            self.clock.data(np.array([-end])),
+            [x, u @ weights, *self.clock.arguments(data, v)[0]],
         )
 
-    def _add_other_nodes(self, builder: Builder) -> None:
-        """Inequalities in states alone also hold at the nodes that are not collocated."""
+    def _add_other_nodes(self, layout: Layout) -> None:
         form, nodes = self.form, self.grid.other_nodes
-        controls = symbols_in(form.u)
-        self.on_states = [
-            c for c in form.path if not c.equality and controls.isdisjoint(symbols_in(c.expression))
-        ]
-        self.node_path = self._block(builder.rows.add, entry_names(self.on_states), nodes)
-        if not self.node_path.size:
+        if not self._node_path.size:
             return
         x, v = ca.MX.sym("x", form.x.numel()), ca.MX.sym("v", form.v.numel())
         data = ca.MX.sym("data", self.clock.width)
-        model = form.function("on_states", [stack(c.expression for c in self.on_states)])
+        model = form.function("on_states", [stack(c.expression for c in self._on_states)])
         outputs = model(x, ca.MX.zeros(form.u.numel()), *self.clock.arguments(data, v)[0])
-        builder.add_element(
+        layout.add_element(
             "the state constraints",
             ca.Function("node", [stack([x, v]), data], [outputs]),
-            self._inputs(self.states[nodes]),
+            with_shared(self.states[nodes], self.constants),
             self.clock.data(nodes),
-            [(self.node_path.ravel(), np.arange(self.node_path.size), 1.0)],
+            [(self._node_path.ravel(), np.arange(self._node_path.size), 1.0)],
         )
 
-    @property
-    def path_rows(self) -> list[Indices]:
-        return [self.path, self.node_path]
+    def fill_data(self, instance: Instance, settings: Settings) -> None:
+        self.clock.fill(instance.data, settings)
 
     def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
-        """Over the horizon, the mean |rates| times its length, and their |derivatives|."""
         view, weights = evaluator.elements[self.point_element], self.grid.weights
         outputs = view.part.values(x[view.element.variables], view.data, evaluator.ledger.boxes)
         entries = np.abs(evaluator.element_jacobians(x)[self.point_element])
@@ -145,53 +152,57 @@ class CollocatedHorizon:
         states = self.states.shape[1]
         return weights @ np.abs(outputs[:, :states]), slopes[:states]
 
-    def memberships(self) -> list[SetMembership]:
-        form, found = self.form, []
-        fractions, rows = self.grid.fractions[self.grid.point_nodes], slices(form.path)
-        for name, membership in form.model.memberships.items():
-            entries = selected_entries(membership.control, form.controls)
-            if entries is not None:
-                own = self.path[:, rows[name]] if name in rows else None
-                variables = self.controls[:, entries]
-                found.append(SetMembership(name, membership.set, variables, fractions, own))
-        return found
+    def _at_points(self, result: Result) -> Samples:
+        x = result.point.x
+        states = x[self.states[self.grid.point_nodes]]
+        return Samples(self.control_sites.fractions, states, x[self.controls])
 
-    def fill(self, instance: Instance, settings: Settings) -> None:
-        """Write this horizon's bounds, guess and data."""
-        form, fractions = self.form, self.grid.fractions
-        self.clock.fill(instance.data, settings)
-        instance.guess[self.constants] = settings.guess(form.constants, np.zeros(1), 0, 1)
-        horizon = form.times(instance.guess[self.constants])
-        instance.guess[self.states] = settings.guess(form.states, fractions, *horizon)
-        at_points = fractions[self.grid.point_nodes]
-        instance.guess[self.controls] = settings.guess(form.controls, at_points, *horizon)
-        for variables, quantities in (
-            (self.states, form.states),
-            (self.controls, form.controls),
-            (self.constants, form.constants),
-        ):
-            instance.lbx[variables] = settings.joined(quantities, "lower")
-            instance.ubx[variables] = settings.joined(quantities, "upper")
-        for node, key in ((0, "initial"), (-1, "final")):
-            values: Array = settings.joined(form.states, key)
-            fixed, values = self.states[node, ~np.isnan(values)], values[~np.isnan(values)]
-            instance.lbx[fixed] = instance.ubx[fixed] = instance.guess[fixed] = values
-        instance.lbg[self.defects] = instance.ubg[self.defects] = 0
-        for rows, constraints in (
-            (self.path, form.path),
-            (self.once, form.once),
-            (self.node_path, self.on_states),
-        ):
-            instance.lbg[rows] = settings.joined_limits(constraints, 0)
-            instance.ubg[rows] = settings.joined_limits(constraints, 1)
+    def over_time(self, result: Result, expression: ca.MX) -> Trajectory:
+        if self.form.only_holds(expression, states=True):
+            states = result.point.x[self.states]
+            unused = np.zeros((len(states), self.controls.shape[1]))
+            sites, samples = self._nodes, Samples(self.grid.fractions, states, unused)
+        else:
+            sites, samples = self.control_sites, self._at_points(result)
+        values = self.evaluate(result, expression, samples)
+        curve = sites.curve("value", "expression", values, result.span)
+        return replace(curve, right_continuous=self._intervals is not None)
+
+    def functional(self, result: Result, kind: str, expression: ca.MX) -> Array:
+        x, (t0, tf) = result.point.x, result.span
+        if kind == "integral":
+            values = self.evaluate(result, expression, self._at_points(result))
+            return (tf - t0) * self.grid.weights @ values
+        end = int(kind == "at_end")
+        points, weights = self.grid.extrapolation(end)
+        controls = weights @ x[self.controls[points]]
+        at_end = Samples(np.array([float(end)]), x[self.states[[-end]]], controls[None])
+        return np.asarray(self.evaluate(result, expression, at_end)[0])
+
+    def adjoints(
+        self, result: Result, evaluator: Evaluator
+    ) -> tuple[dict[str, Trajectory], Trajectory]:
+        return costates.of_collocation(self, result, evaluator)
+
+    def defect_sites(self) -> tuple[Array, Array]:
+        shares = np.ones(len(self.grid.fractions))
+        for group in self.grid.groups:
+            own = np.ones(len(group.rule.nodes))
+            own[group.rule.collocated] = group.rule.weights
+            shares[group.nodes[:, 1:]] = own[1:]
+        return self.grid.fractions[1:], shares[1:]
 
 
-def _check_size(form: Formulation, mesh: Collocation) -> None:
-    degrees, states = mesh.degrees, form.x.numel()
-    variables = int(degrees.sum()) * (states + form.u.numel())
-    if variables > MAX_VARIABLES or int((degrees**2).sum()) * states > MAX_ENTRIES:
+def _check(form: Formulation, mesh: Collocation) -> None:
+    if form.stepped:
         raise ModelError(
-            f"{mesh.count:,} intervals of degree up to {degrees.max()} give this model "
-            f"{variables:,} variables, which is beyond the limits of {MAX_VARIABLES:,} variables "
-            f"and {MAX_ENTRIES:,} matrix entries. Use a coarser mesh or a lower degree."
+            f"The state {entry_names(form.states)[form.stepped[0]]!r} is given by ocp.step, which "
+            f"{type(mesh).__name__} collocation cannot use. Give mesh=ox.MultipleShooting(n) or "
+            "ox.SingleShooting(n), where n is the number of steps."
         )
+    degrees, states = mesh.degrees, form.x.numel()
+    check_size(
+        f"{mesh.count:,} intervals of degree up to {degrees.max()}",
+        int(degrees.sum()) * (states + form.u.numel()),
+        int((degrees**2).sum()) * states,
+    )

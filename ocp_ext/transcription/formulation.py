@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from copy import copy
+from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import Functional, symbols_in
-from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.modeling.declarations import Declarations, Functional, stack, symbols_in
 from ocp_ext.modeling.quantities import Quantity
 from ocp_ext.modeling.relations import Constraint
 
-
-def stack(expressions: Iterable[Any]) -> ca.MX:
-    return ca.vertcat(ca.MX(0, 1), *map(ca.vec, expressions))
+__all__ = ["Formulation", "entry_names", "has_plain_factor", "slices", "stack"]
 
 
 def entry_names(items: Sequence[Quantity | Constraint]) -> list[str]:
@@ -39,26 +36,42 @@ class Formulation:
     integral that enters them linearly stays a sum over points. Any other integral, and any end
     value used along the path, becomes a constant with an equation of its own; this keeps every
     nonlinear function small.
+
+    A phase has `links`, its terms in the rows that join phases, which end its totals; and it makes
+    constants of the functionals that others need, `wanted`.
     """
 
-    def __init__(self, ocp: Ocp) -> None:
-        # A snapshot, so that later declarations do not change what is built.
-        self.model = model = copy(ocp.declarations)
-        vars(model).update(
-            {k: copy(v) for k, v in vars(model).items() if isinstance(v, list | dict)}
-        )
-        self.t0, self.tf = ocp.t0, ocp.tf
+    def __init__(
+        self,
+        model: Declarations,
+        t0: ca.MX,
+        tf: ca.MX,
+        links: ca.MX | None = None,
+        wanted: Collection[Functional] = (),
+    ) -> None:
+        self.model, self.t0, self.tf = model, t0, tf
+        self._links = stack([]) if links is None else links
         self.states = model.of_kind("state")
         self.controls = model.of_kind("control", "algebraic")
-        self.constants = model.of_kind("variable")
-        self.rates = stack(self._rate(s, entry) for s in self.states for entry in range(s.size))
+        self.constants = model.of_kind("variable", "auxiliary")
+        keys = [(state.name, entry) for state in self.states for entry in range(state.size)]
+        self._check_dynamics(keys)
+        # A state with a step of the user's is held while the others are integrated.
+        self.stepped = [index for index, key in enumerate(keys) if key in model.updates]
+        self.rates = stack(model.rates.get(key, ca.MX(0)) for key in keys)
+        self.updates = stack(model.updates[keys[index]] for index in self.stepped)
         constraints = [constraint for constraint in model.constraints if constraint.size]
         self.path = [c for c in constraints if model.varies(c.expression)]
         self.once = [c for c in constraints if c not in self.path]
         objective = ca.MX(0) if model.objective is None else model.objective
         self._objective = -objective if model.maximize else objective
         self.lifted: list[Functional] = []  # their constants and equations come last, in order
-        self._inside = self._lift_functionals()
+        self._inside = self._lift_functionals(wanted)
+        # How many rounds of evaluation settle them: more than one if their values feed the model.
+        running = stack([self.rates, self.updates, *(f.expression for f in self._inside)])
+        self.nesting = min(1, len(self.lifted)) + sum(
+            hash(functional.symbol) in symbols_in(running) for functional in self.lifted
+        )
         self._split_totals()
         self.x, self.u, self.v = (
             stack(quantity.symbol for quantity in kind)
@@ -66,25 +79,30 @@ class Formulation:
         )
         self.signals = stack(signal.symbol for signal in model.signals)
         self.parameters = stack(parameter.symbol for parameter in model.parameters)
-        self.horizon = ca.Function("horizon", [self.v], [self.t0, self.tf])
         self.free_horizon = not (self.t0.is_constant() and self.tf.is_constant())
 
-    def _rate(self, state: Quantity, entry: int) -> ca.MX:
-        if (state.name, entry) not in self.model.rates:
-            raise ModelError(
-                f"The state {state.entry_name(entry)!r} has no dynamics. Give its rate of change "
-                "with ocp.dynamics(state, rate), or declare it as a control or a variable."
-            )
-        return self.model.rates[state.name, entry]
+    def _check_dynamics(self, keys: list[tuple[str, int]]) -> None:
+        for index, key in enumerate(keys):
+            if key not in self.model.rates and key not in self.model.updates:
+                raise ModelError(
+                    f"The state {entry_names(self.states)[index]!r} has no dynamics. Give its "
+                    "rate of change with ocp.dynamics(state, rate), or declare it as a control or "
+                    "a variable."
+                )
+
+    @cached_property
+    def horizon(self) -> ca.Function:
+        return ca.Function("horizon", [self.v], [self.t0, self.tf])
 
     @property
     def totals(self) -> ca.MX:
-        return stack([self._objective, *(constraint.expression for constraint in self.once)])
+        return stack([self._objective, *(c.expression for c in self.once), self._links])
 
-    def _lift_functionals(self) -> list[Functional]:
+    def _lift_functionals(self, wanted: Collection[Functional]) -> list[Functional]:
         """Make constants of the functionals that need it, and return the others in use."""
         functionals, totals = self.model.functionals, self.totals
-        on_path = symbols_in(stack([self.rates, *(c.expression for c in self.path)]))
+        on_path = symbols_in(stack([self.rates, self.updates, *(c.expression for c in self.path)]))
+        on_path |= {hash(functional.symbol) for functional in wanted}
         in_totals = symbols_in(totals)
         for functional in reversed(functionals):
             if hash(functional.symbol) in on_path | in_totals:
@@ -96,7 +114,7 @@ class Formulation:
             if key in on_path or (
                 key in in_totals
                 and functional.kind == "integral"
-                and not _has_plain_factor(totals, functional.symbol, every)
+                and not has_plain_factor(totals, functional.symbol, every)
             ):
                 kept.append(self._lift(functional))
             elif key in in_totals:
@@ -104,8 +122,9 @@ class Formulation:
         return kept
 
     def _lift(self, functional: Functional) -> Functional:
-        name = f"{functional.kind} {self.model.functionals.index(functional) + 1}"
-        self.constants.append(Quantity.declare(name, "variable", functional.symbol))
+        model = self.model
+        name = f"{model.prefix}{functional.kind} {model.functionals.index(functional) + 1}"
+        self.constants.append(Quantity.declare(name, "auxiliary", functional.symbol))
         inner = ca.MX.sym(name, *functional.symbol.shape)
         gap, zero = ca.vec(functional.symbol - inner), ca.MX.zeros(inner.numel())
         self.once.append(Constraint(f"the definition of {name}", gap, zero, zero, True))
@@ -135,16 +154,49 @@ class Formulation:
 
     def function(self, name: str, outputs: Sequence[ca.MX]) -> ca.Function:
         """(x, u, v, t, signals, parameters) -> outputs."""
-        inputs = [self.x, self.u, self.v, self.model.t, self.signals, self.parameters]
-        return ca.Function(name, inputs, list(outputs))
+        return ca.Function(name, self.inputs, list(outputs))
+
+    def rates_function(self) -> ca.Function:
+        """`function`'s arguments and dt -> the rates. A user's step counts as its change by dt."""
+        rates = ca.MX(self.rates)
+        if self.stepped:
+            rates[self.stepped] = (self.updates - self.x[self.stepped]) / self.model.dt
+        return ca.Function("rates", [*self.inputs, self.model.dt], [ca.densify(rates)])
+
+    @property
+    def inputs(self) -> list[ca.MX]:
+        return [self.x, self.u, self.v, self.model.t, self.signals, self.parameters]
+
+    def end_totals(self, first: Sequence[ca.MX], last: Sequence[ca.MX]) -> ca.MX:
+        """The totals without their integrals, from `function`'s arguments at the two ends."""
+        values = [
+            self.function("at_end", [expression])(*arguments)
+            for (_, expression), arguments in zip(self.ends, (first, last), strict=True)
+        ]
+        inputs = [*(symbol for symbol, _ in self.ends), self.v, self.parameters]
+        return ca.densify(
+            ca.Function("totals", inputs, [self.end_terms])(*values, last[2], last[5])
+        )
+
+    def only_holds(self, expression: ca.MX, *, states: bool) -> bool:
+        """Whether it is free of controls, or else of everything else that varies in time."""
+        algebraic = [q.symbol for q in self.controls if q.kind == "algebraic"]
+        others = self.u if states else stack([self.x, self.model.t, self.signals, *algebraic])
+        return symbols_in(others).isdisjoint(symbols_in(expression))
 
     def times(self, v: Any) -> tuple[float, float]:
         """The first and the last time, for these values of the constants."""
-        t0, tf = self.horizon(v) if self.free_horizon else (self.t0, self.tf)
+        if not self.free_horizon:
+            return self._fixed_times
+        t0, tf = self.horizon(v)
         return float(t0), float(tf)
 
+    @cached_property
+    def _fixed_times(self) -> tuple[float, float]:
+        return float(self.t0), float(self.tf)
 
-def _has_plain_factor(totals: ca.MX, integral: ca.MX, functionals: ca.MX) -> bool:
+
+def has_plain_factor(totals: ca.MX, integral: ca.MX, functionals: ca.MX) -> bool:
     """Whether the totals are linear in the integral, with factors free of every functional."""
     try:
         return not ca.depends_on(ca.jacobian(totals, integral), functionals)

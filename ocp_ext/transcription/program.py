@@ -2,49 +2,90 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.errors import ModelError
-from ocp_ext.modeling.mesh import Collocation, Mesh, Radau
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.modeling.declarations import Declarations
+from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Radau, Shooting
 from ocp_ext.modeling.ocp import Ocp
-from ocp_ext.nlp.builder import Builder
+from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading, SetMembership
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.transcription import reading, units
+from ocp_ext.transcription.algebraic import eliminate
 from ocp_ext.transcription.collocation import CollocatedHorizon
-from ocp_ext.transcription.formulation import Formulation
-from ocp_ext.transcription.settings import Resolver
+from ocp_ext.transcription.formulation import Formulation, entry_names, slices
+from ocp_ext.transcription.horizon import Horizon, Layout, Samples
+from ocp_ext.transcription.multiple_shooting import MultipleShotHorizon
+from ocp_ext.transcription.settings import Resolver, Settings
+from ocp_ext.transcription.single_shooting import SingleShotHorizon
+from ocp_ext.transcription.sites import times_at
 
 
-def transcribe(ocp: Ocp, mesh: Mesh | None) -> Nlp:
-    mesh = mesh or ocp.mesh or Radau()
-    if not isinstance(mesh, Collocation):
-        raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
-    return OcpProgram(Formulation(ocp), mesh)
+def transcribe(problem: Ocp, mesh: Mesh | None) -> OcpProgram:
+    mesh, model = _mesh_for(problem, mesh), problem.declarations.snapshot()
+    if isinstance(mesh, Shooting):
+        eliminate(model, float(problem.t0))
+    return OcpProgram([(Formulation(model, problem.t0, problem.tf), mesh)], problem.declarations)
 
 
-def _blank(n: int, m: int, data: int, parameters: Mapping[str, Any]) -> Instance:
-    guess, lbx, ubx = np.zeros((3, n))
-    lbg, ubg = np.zeros((2, m))
-    return Instance(guess, lbx, ubx, lbg, ubg, np.zeros(data), parameters=dict(parameters))
+def _mesh_for(ocp: Ocp, mesh: Mesh | None) -> Mesh:
+    default = MultipleShooting() if ocp.declarations.updates else Radau()
+    chosen = next(given for given in (mesh, ocp.mesh, default) if given is not None)
+    if not isinstance(chosen, Collocation | Shooting):
+        raise ModelError(f"mesh={chosen!r} is not a mesh. Give one such as ox.Radau(50, 3).")
+    return chosen
+
+
+def _discretise(layout: Layout, form: Formulation, mesh: Mesh) -> Horizon:
+    if isinstance(mesh, Collocation):
+        return CollocatedHorizon(layout, form, mesh)
+    assert isinstance(mesh, Shooting)
+    kind = MultipleShotHorizon if isinstance(mesh, MultipleShooting) else SingleShotHorizon
+    return kind(layout, form, mesh)
+
+
+@dataclass(frozen=True, eq=False)
+class OcpInstance(Instance):
+    settings: Sequence[Settings] = ()  # of each horizon
 
 
 class OcpProgram(Nlp):
-    def __init__(self, form: Formulation, mesh: Collocation) -> None:
-        builder = Builder()
-        self.form, self.horizon = form, CollocatedHorizon(builder, form, mesh)
-        self._resolver = Resolver(form)
-        self._variables, self._rows = builder.variables, builder.rows
-        self.sets = self.horizon.memberships()
-        n, m = builder.variables.size, builder.rows.size
-        blank = _blank(n, m, builder.data.size, {})
-        super().__init__(*builder.finish(), blank, maximize=form.model.maximize)
+    """`links` are the constraints that join phases; each phase has its own terms in them."""
+
+    def __init__(
+        self,
+        phases: Sequence[tuple[Formulation, Mesh]],
+        symbols: Declarations,
+        links: Sequence[Constraint] = (),
+    ) -> None:
+        layout, names = Layout(), entry_names(links)
+        layout.links = layout.rows.add((len(names),), names.__getitem__)
+        self._links = {name: layout.links[at] for name, at in slices(links).items()}
+        self.horizons = [_discretise(layout, form, mesh) for form, mesh in phases]
+        self.horizon = self.horizons[0] if len(phases) == 1 else None
+        self._resolvers = [Resolver(form, links) for form, _ in phases]
+        self._symbols = symbols
+        self._changeable = {
+            item.name: None
+            for form, _ in phases
+            for items in (form.model.parameters, form.model.signals)
+            for item in items
+        }
+        self._states = {state.name for form, _ in phases for state in form.states}
+        self._variables, self._rows = layout.variables, layout.rows
+        self._set_owners = {m: h for h in self.horizons for m in h.memberships()}
+        self.sets = list(self._set_owners)
+        blank = _blank(layout.variables.size, layout.rows.size, layout.data.size, {}, ())
+        super().__init__(*layout.finish(), blank, maximize=phases[0][0].model.maximize)
 
     def variable_name(self, index: int) -> str:
         return self._variables.name(index)
@@ -53,42 +94,78 @@ class OcpProgram(Nlp):
         return self._rows.name(index)
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
-        instance = _blank(self.n, self.m, len(self.default.data), parameters)
-        self.horizon.fill(instance, self._resolver.resolve(parameters))
-        # Constants that stand for integrals and end values start at those of the guess.
-        count = sum(functional.symbol.numel() for functional in self.form.lifted)
-        for _ in self.form.lifted:
-            gaps = Evaluator(self, instance).values(instance.guess)[1][self.horizon.once[-count:]]
-            instance.guess[self.horizon.constants[-count:]] -= np.nan_to_num(
-                gaps, posinf=0, neginf=0
-            )
+        for name in parameters.keys() - self._changeable.keys() - self._states:
+            raise ModelError(unknown_name("parameter or signal", name, self._changeable))
+        settings = [resolver.resolve(parameters) for resolver in self._resolvers]
+        instance = _blank(self.n, self.m, len(self.default.data), parameters, settings)
+        for horizon, own in zip(self.horizons, settings, strict=True):
+            horizon.fill(instance, own, {})
+            horizon.fill_data(instance, own)
+        for name, rows in self._links.items():
+            instance.lbg[rows], instance.ubg[rows] = settings[0].limits[name]
+        self._settle_lifted(instance.guess, instance)
         return instance
 
+    def _settle_lifted(self, x: Array, instance: Instance) -> None:
+        """Give the constants that stand for integrals and end values those of `x`."""
+        for horizon in self.horizons:
+            count = sum(functional.symbol.numel() for functional in horizon.form.lifted)
+            for _ in range(horizon.form.nesting):
+                inside = np.clip(x, instance.lbx, instance.ubx)
+                gaps = Evaluator(self, instance).values(inside)[1][horizon.once[-count:]]
+                x[horizon.constants[-count:]] -= np.nan_to_num(gaps, posinf=0, neginf=0)
+
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
-        return units.scaling([self.horizon], evaluator, x)
+        return units.scaling(self.horizons, evaluator, x)
 
     def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
-        if units.outgrown([self.horizon], evaluator, x):
+        if units.outgrown(self.horizons, evaluator, x):
             return self.scaling(evaluator.with_scaling(None), x * evaluator.scaling.variables)
         return super().rescaling(evaluator, x)
 
     def projector(self, member: SetMembership, instance: Instance) -> Any:
-        t0, tf = self.form.times(instance.guess[self.horizon.constants])
+        horizon = self._set_owners[member]
         point = Point(instance.guess, np.zeros(self.n), np.zeros(self.m))
+        result = dict(self.phases(point, instance))[horizon]
+        states = np.zeros((len(member.fractions), horizon.form.x.numel()))
+        samples = Samples(member.fractions, states, instance.guess[horizon.controls])
 
         def evaluate(data: ca.MX) -> Array:
-            over_time = self.value(ca.vertcat(data, self.form.model.t), point, instance)
-            return np.asarray(over_time.values[:, :-1].T)
+            return horizon.evaluate(result, ca.vec(data), samples).T
 
-        times = t0 + member.fractions * (tf - t0)
+        times = times_at(member.fractions, result.span)
         return member.set.at(member.variables.shape[1], times, 1, evaluate)
 
+    def phases(self, point: Point, instance: Instance) -> list[reading.Phase]:
+        """Each horizon, with its view of the point."""
+        assert isinstance(instance, OcpInstance)
+        pairs = zip(self.horizons, instance.settings, strict=True)
+        return [(horizon, horizon.result(point, instance, own)) for horizon, own in pairs]
+
     def start_from(self, point: Point, earlier: Reading, instance: Instance) -> Point:
-        return reading.transfer(self.horizon, point, earlier, instance)
+        x = reading.carried_variables(self.horizons, earlier, instance.guess)
+        known = ~np.isnan(x)
+        if (len(point.x), len(point.lam_g)) == (self.n, self.m) and np.allclose(
+            x[known], point.x[known], rtol=1e-9, atol=1e-12 * np.abs(x[known]).max()
+        ):
+            return point  # the same mesh
+        x = np.where(known, x, instance.guess)
+        self._settle_lifted(x, instance)
+        return reading.carried_multipliers(self.horizons, self._links, earlier, x, instance)
 
     def read(self, point: Point, instance: Instance) -> Reading:
-        return reading.read(self.horizon, point, instance)
+        phases = self.phases(point, instance)
+        return reading.OcpReading(phases, self._links, partial(Evaluator, self, instance))
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
-        settings = self._resolver.resolve(instance.parameters)
-        return reading.evaluate(self.horizon, expression, point, settings)
+        return reading.evaluate(self.phases(point, instance), self._symbols, expression)
+
+
+def _blank(
+    n: int, m: int, data: int, parameters: Mapping[str, Any], settings: Sequence[Settings]
+) -> OcpInstance:
+    guess, lbx, ubx = np.zeros((3, n))
+    lbg, ubg = np.zeros((2, m))
+    return OcpInstance(
+        guess, lbx, ubx, lbg, ubg, np.zeros(data), parameters=dict(parameters), settings=settings
+    )

@@ -1,121 +1,270 @@
-"""Between a collocation program's vectors and trajectories."""
+"""Between a program's vectors and trajectories."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import symbols_in
+from ocp_ext.modeling.declarations import Declarations, stack, symbols_in
+from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Point, Reading
 from ocp_ext.trajectory import Trajectory
-from ocp_ext.transcription.collocation import CollocatedHorizon
 from ocp_ext.transcription.formulation import slices
-from ocp_ext.transcription.settings import Settings
+from ocp_ext.transcription.horizon import Horizon, Result
+from ocp_ext.transcription.sites import Bounds, times_at
+
+Phase = tuple[Horizon, Result]
 
 
-def read(horizon: CollocatedHorizon, point: Point, instance: Instance) -> Reading:
-    form, grid, x = horizon.form, horizon.grid, point.x
-    t0, tf = form.times(x[horizon.constants])
-    times, edges = t0 + grid.fractions * (tf - t0), t0 + grid.breakpoints * (tf - t0)
-    at_points = times[grid.point_nodes]
-    trajectories, costates = {}, {}
-    for quantities, block, t, fit in (
-        (form.states, horizon.states, times, grid.through_nodes),
-        (form.controls, horizon.controls, at_points, grid.through_points),
-    ):
-        for quantity, entries in zip(quantities, slices(quantities).values(), strict=True):
-            own = block[:, entries]
-            lower, upper = instance.lbx[own].min(axis=0), instance.ubx[own].max(axis=0)
-            bounded = len(own) > 2  # otherwise the bounds seen here may be the end values
-            trajectories[quantity.name] = Trajectory(
-                quantity.name,
-                quantity.kind,
-                t,
-                x[own],
-                edges,
-                fit(x[own]),
-                *((lower, upper) if bounded else (None, None)),
-            )
-    declared = form.constants[: len(form.constants) - len(form.lifted)]
-    for name, entries in slices(declared).items():
-        trajectories[name] = Trajectory.constant(name, x[horizon.constants[entries]], t0, tf)
-    lam = -(grid.rates.T @ point.lam_g[horizon.defects]) / grid.weights[:, None]
-    for name, entries in slices(form.states).items():
-        values = lam[:, entries]
-        costates[name] = Trajectory(
-            name, "costate", at_points, values, edges, grid.through_points(values)
+class OcpReading(Reading):
+    """Finds each part when it is first asked for, as the multipliers' parts evaluate the model."""
+
+    def __init__(
+        self,
+        phases: Sequence[Phase],
+        links: Mapping[str, Indices],
+        evaluator: Callable[[], Evaluator],
+    ) -> None:
+        vars(self).update(_phases=phases, _links=links, _evaluator=evaluator)
+
+    _phases: Sequence[Phase]
+    _links: Mapping[str, Indices]
+    _evaluator: Callable[[], Evaluator]
+
+    @cached_property
+    def trajectories(self) -> Mapping[str, Trajectory]:  # type: ignore[override]
+        found = self._with_joined(
+            [horizon.trajectories(result) for horizon, result in self._phases]
         )
-    return Reading(trajectories, costates)
+        for horizon, result in self._phases:
+            constants = horizon.form.constants
+            for quantity, entries in zip(constants, slices(constants).values(), strict=True):
+                if quantity.kind == "variable":
+                    found[quantity.name] = self._constant(quantity.name, result.constants[entries])
+        return found
 
+    @cached_property
+    def _adjoints(self) -> list[tuple[dict[str, Trajectory], Trajectory]]:
+        evaluator = self._evaluator()
+        evaluator.sharpen()
+        return [horizon.adjoints(result, evaluator) for horizon, result in self._phases]
 
-def transfer(
-    horizon: CollocatedHorizon, point: Point, earlier: Reading, instance: Instance
-) -> Point:
-    """An earlier solution on this mesh, stretched to the horizon. What it lacks is guessed."""
-    form, grid = horizon.form, horizon.grid
-    x = instance.guess.copy()
-    same_mesh = len(point.x) == len(x) and len(point.lam_g) == len(instance.lbg)
-    matched = False
-    for quantities, block, fractions in (
-        (form.states, horizon.states, grid.fractions),
-        (form.controls, horizon.controls, grid.fractions[grid.point_nodes]),
-        (form.constants, horizon.constants[None], np.zeros(1)),
-    ):
-        for quantity, entries in zip(quantities, slices(quantities).values(), strict=True):
-            if (old := earlier.trajectories.get(quantity.name)) is None:
-                continue
-            if old.size != quantity.size:
-                raise ModelError(
-                    f"In the start, {quantity.name!r} has size {old.size}, but here it has size "
-                    f"{quantity.size}. Give a solution of the same model."
+    @cached_property
+    def costates(self) -> Mapping[str, Trajectory]:  # type: ignore[override]
+        return self._with_joined([costates for costates, _ in self._adjoints])
+
+    @cached_property
+    def hamiltonian(self) -> Trajectory:  # type: ignore[override]
+        return joined("H", [hamiltonian for _, hamiltonian in self._adjoints])
+
+    @cached_property
+    def multipliers(self) -> Mapping[str, Trajectory]:  # type: ignore[override]
+        found = self._with_joined([_densities(*phase) for phase in self._phases])
+        point = self._phases[0][1].point
+        for horizon, _ in self._phases:
+            for name, entries in slices(horizon.form.constants).items():
+                found.setdefault(
+                    name, self._constant(name, point.lam_x[horizon.constants[entries]])
                 )
-            first, last = old.breakpoints[[0, -1]]
-            times = first + fractions * (last - first)
-            x[block[:, entries]] = old.sample(times)
-            matched = True
-            same_mesh &= len(old.t) == len(times) and np.allclose(old.t, times, rtol=1e-9)
-    if same_mesh:
-        return point
-    if not matched:
+        for name, rows in _single_rows([h for h, _ in self._phases], self._links).items():
+            found[name] = self._constant(name, point.lam_g[rows])
+        return found
+
+    def _constant(self, name: str, value: Array) -> Trajectory:
+        first, last = self._phases[0][1], self._phases[-1][1]
+        return Trajectory.constant(name, value, first.span[0], last.span[1])
+
+    def _with_joined(self, by_phase: Sequence[dict[str, Trajectory]]) -> dict[str, Trajectory]:
+        """Each phase's own, and under its plain name whatever runs through successive phases."""
+        runs: dict[str, dict[int, Trajectory]] = {}
+        for index, ((horizon, _), own) in enumerate(zip(self._phases, by_phase, strict=True)):
+            prefix = horizon.form.model.prefix
+            for name, path in own.items() if prefix else ():
+                runs.setdefault(name.removeprefix(prefix), {})[index] = path
+        found = {
+            name: joined(name, list(run.values()))
+            for name, run in runs.items()
+            if max(run) - min(run) < len(run) and len({path.size for path in run.values()}) == 1
+        }
+        return {**found, **{name: path for own in by_phase for name, path in own.items()}}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reading, (self.trajectories, self.costates, self.multipliers, self.hamiltonian)
+
+
+def joined(name: str, parts: Sequence[Trajectory]) -> Trajectory:
+    """Trajectories that follow each other in time, as one."""
+    if len(parts) == 1:
+        return replace(parts[0], name=name)
+    terms = max(part.coefficients.shape[1] for part in parts)
+    padded = [
+        np.pad(p.coefficients, ((0, 0), (0, terms - p.coefficients.shape[1]), (0, 0)))
+        for p in parts
+    ]
+    edges = np.concatenate([parts[0].breakpoints[:1], *(part.breakpoints[1:] for part in parts)])
+    free = np.full(parts[0].size, np.inf)
+    return Trajectory(
+        name,
+        parts[0].kind,
+        np.concatenate([part.t for part in parts]),
+        np.concatenate([part.values for part in parts]),
+        np.maximum.accumulate(edges),
+        np.concatenate(padded),
+        np.min([-free if part.lower is None else part.lower for part in parts], axis=0),
+        np.max([free if part.upper is None else part.upper for part in parts], axis=0),
+        all(part.right_continuous for part in parts),
+    )
+
+
+def _single_rows(horizons: Sequence[Horizon], links: Mapping[str, Indices]) -> dict[str, Indices]:
+    """The rows of each constraint that holds once."""
+    own = {name: h.once[at] for h in horizons for name, at in slices(h.form.once).items()}
+    return {**own, **links}
+
+
+def _densities(horizon: Horizon, result: Result) -> dict[str, Trajectory]:
+    """Per unit of time, the multipliers of quantities' bounds and of path constraints."""
+    point, instance, settings = result.point, result.instance, result.settings
+
+    def signs(lower: Array, upper: Array) -> Bounds:
+        return np.where(lower > -np.inf, -np.inf, 0.0), np.where(upper < np.inf, np.inf, 0.0)
+
+    found = {}
+    for track in horizon.variable_tracks:
+        name, given = track.item.name, settings.quantities[track.item.name]
+        # An initial or final value is no bound.
+        imposed = (instance.lbx == instance.ubx)[track.indices] & (given.lower < given.upper)
+        masses = np.where(imposed, 0.0, point.lam_x[track.indices])
+        found[name] = track.sites.density(
+            name, masses, result.span, signs(given.lower, given.upper)
+        )
+    for track in horizon.row_tracks:
+        name, masses = track.item.name, point.lam_g[track.indices]
+        found[name] = track.sites.density(name, masses, result.span, signs(*settings.limits[name]))
+    return found
+
+
+def _stretched(path: Trajectory, fractions: Array) -> Array:
+    return path.sample(times_at(fractions, (path.breakpoints[0], path.breakpoints[-1])))
+
+
+def carried_variables(horizons: Sequence[Horizon], earlier: Reading, guess: Array) -> Array:
+    """An earlier solution on these meshes, stretched to their horizons. What it lacks is NaN."""
+    x = np.full(len(guess), np.nan)
+
+    def sample(name: str, size: int, fractions: Array) -> Array:
+        if (old := earlier.trajectories.get(name)) is None:
+            return np.full((len(fractions), size), np.nan)
+        if old.size != size:
+            raise ModelError(
+                f"In the start, {name!r} has size {old.size}, but here it has size {size}. "
+                "Give a solution of the same model."
+            )
+        return _stretched(old, fractions)
+
+    for horizon in horizons:
+        for track in horizon.variable_tracks:
+            item, sites = track.item, track.sites
+            x[track.indices] = sites.encode(sample(item.name, item.size, sites.fractions))
+        for name, entries in slices(horizon.form.constants).items():
+            own = horizon.constants[entries]
+            x[own] = sample(name, len(own), np.zeros(1))[0]
+    if np.isnan(x).all():
         raise ModelError("The start shares no names with this model. Give a solution of it.")
-    return Point(x, np.zeros(len(x)), np.zeros(len(instance.lbg)))
+    return x
 
 
-def evaluate(horizon: CollocatedHorizon, expression: Any, point: Point, settings: Settings) -> Any:
+def carried_multipliers(
+    horizons: Sequence[Horizon],
+    links: Mapping[str, Indices],
+    earlier: Reading,
+    x: Array,
+    instance: Instance,
+) -> Point:
+    """`x` with the multipliers that an earlier solution's costates and densities give here."""
+    lam_x, lam_g = np.zeros(len(x)), np.zeros(len(instance.lbg))
+
+    def sample(known: Mapping[str, Trajectory], name: str, size: int, fractions: Array) -> Array:
+        if (old := known.get(name)) is None or old.size != size:
+            return np.zeros((len(fractions), size))
+        return _stretched(old, fractions)
+
+    for horizon in horizons:
+        form = horizon.form
+        t0, tf = form.times(x[horizon.constants])
+        taken = {constraint.name for constraint in form.model.constraints}
+        on_bounds = [track for track in horizon.variable_tracks if track.item.name not in taken]
+        for multipliers, tracks in ((lam_x, on_bounds), (lam_g, horizon.row_tracks)):
+            for track in tracks:
+                item, sites = track.item, track.sites
+                density = sample(earlier.multipliers, item.name, item.size, sites.fractions)
+                multipliers[track.indices] = density * sites.weights[:, None] * (tf - t0)
+        fractions, shares = horizon.defect_sites()
+        for name, entries in slices(form.states).items():
+            rows = horizon.defects[:, entries]
+            lam_g[rows] = -shares[:, None] * sample(
+                earlier.costates, name, rows.shape[1], fractions
+            )
+        for name, entries in slices(form.constants).items():
+            own = horizon.constants[entries]
+            lam_x[own] = sample(earlier.multipliers, name, len(own), np.zeros(1))[0]
+    for name, rows in _single_rows(horizons, links).items():
+        lam_g[rows] = sample(earlier.multipliers, name, len(rows), np.zeros(1))[0]
+    return Point(x, lam_x, lam_g)
+
+
+def evaluate(phases: Sequence[Phase], everything: Declarations, expression: Any) -> Any:
     """A trajectory for an expression that varies in time, and otherwise its numbers."""
-    form, grid, x = horizon.form, horizon.grid, point.x
-    model = form.model
-    t0, tf = form.times(x[horizon.constants])
-    times = t0 + grid.fractions * (tf - t0)
-    signals = np.hstack([np.zeros((len(times), 0)), *(s.at(times) for s in settings.signals)])
+    given = everything.expression(expression, "The expression")
+    column = _with_numbers(phases, ca.vec(given))
+    if not everything.varies(column):
+        return ca.evalf(column).full().reshape(given.shape, order="F").squeeze()[()]
+    paths = [
+        horizon.over_time(result, column)
+        for horizon, result in phases
+        if symbols_in(column) <= symbols_in(stack(horizon.form.inputs))
+    ]
+    if not paths:
+        raise ModelError(
+            "The expression mixes quantities that vary in different phases, so it has no value at "
+            "any time. Evaluate each phase's part on its own."
+        )
+    return joined("value", paths)
 
-    def at(what: ca.MX, nodes: Any, controls: Array) -> Array:
-        """Values shaped (nodes, entries), with each functional replaced by its number."""
-        for functional in model.functionals:
-            if hash(functional.symbol) in symbols_in(what):
-                number = functional_value(functional.kind, functional.expression)
-                shaped = ca.reshape(ca.MX(number), *functional.symbol.shape)
-                what = ca.substitute(what, functional.symbol, shaped)
-        arguments = [x[horizon.states[nodes]].T, controls.T, x[horizon.constants]]
-        arguments += [times[nodes][None], signals[nodes].T, settings.parameters]
-        function = form.function("value", [ca.vec(what)]).map(len(nodes))
-        return np.asarray(function(*arguments).full().T)
 
-    def functional_value(kind: str, inner: ca.MX) -> Array:
-        if kind == "integral":
-            return (tf - t0) * grid.weights @ at(inner, grid.point_nodes, x[horizon.controls])
-        end = int(kind == "at_end")
-        points, weights = grid.extrapolation(end)
-        return np.asarray(at(inner, [-end], (weights @ x[horizon.controls[points]])[None])[0])
+def _with_numbers(phases: Sequence[Phase], column: ca.MX) -> ca.MX:
+    """The column with a number in the place of all that does not vary in time."""
+    symbols, numbers = [], []
 
-    given = model.expression(expression, "The expression")
-    values = at(given, grid.point_nodes, x[horizon.controls])
-    if not model.varies(given):
-        return values[0].reshape(given.shape, order="F").squeeze()[()]
-    edges = t0 + grid.breakpoints * (tf - t0)
-    coefficients = grid.through_points(values)
-    return Trajectory("value", "expression", times[grid.point_nodes], values, edges, coefficients)
+    def put(symbol: ca.MX, value: Array) -> None:
+        if hash(symbol) in needed:
+            needed.remove(hash(symbol))
+            symbols.append(symbol)
+            numbers.append(ca.reshape(ca.MX(ca.DM(value)), *symbol.shape))
+
+    for horizon, _ in phases:
+        for quantity, root in horizon.form.model.solved:
+            column = ca.substitute(column, quantity.symbol, root)
+    needed = symbols_in(column)
+    for horizon, result in phases:
+        for functional in horizon.form.model.known_functionals():
+            if hash(functional.symbol) in needed:
+                inner = _with_numbers(phases, ca.vec(functional.expression))
+                put(functional.symbol, horizon.functional(result, functional.kind, inner))
+    for horizon, result in phases:
+        form = horizon.form
+        for items, values in (
+            (form.constants, result.constants),
+            (form.model.parameters, result.settings.parameters),
+        ):
+            edges = np.cumsum([item.symbol.numel() for item in items], dtype=np.intp)
+            for item, value in zip(items, np.split(values, edges), strict=False):
+                put(item.symbol, value)
+    return ca.substitute([column], symbols, numbers)[0] if symbols else column

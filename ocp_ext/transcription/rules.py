@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -74,7 +74,8 @@ class Group:
 class Grid:
     """A mesh's nodes, where states live, and among them its points, where the model is evaluated.
 
-    The defects are `differences @ states - rates @ (horizon * model's rates)`.
+    The defects are `differences @ states - rates @ (horizon * model's rates)`. Where controls
+    jump at a node that two intervals collocate, each interval has a point of its own there.
     """
 
     def __init__(self, mesh: Collocation) -> None:
@@ -99,8 +100,13 @@ class Grid:
         self.point_nodes, self.other_nodes = np.flatnonzero(collocated), np.flatnonzero(~collocated)
         point_at = np.cumsum(collocated) - 1
         self.groups = [Group(r, i, n, point_at[n[:, r.collocated]]) for r, i, n in members]
+        if mesh.controls and isinstance(mesh, Lobatto):
+            self.point_nodes = np.sort(np.append(self.point_nodes, self.edges[1:-1]))
+            self.groups = [replace(g, points=g.points + g.intervals[:, None]) for g in self.groups]
+        self.point_intervals = np.zeros(len(self.point_nodes), dtype=np.intp)
         self.weights = np.zeros(len(self.point_nodes))
         for group in self.groups:
+            self.point_intervals[group.points] = group.intervals[:, None]
             np.add.at(
                 self.weights, group.points, widths[group.intervals, None] * group.rule.weights
             )

@@ -10,12 +10,15 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.quantities import Quantity, Signal, as_numbers, as_setting
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.transcription.formulation import Formulation, stack
 
 _KEYS = ("lower", "upper", "initial", "final", "guess")
+
+
+def _filled(values: Array, otherwise: Array | float) -> Array:
+    return np.where(np.isnan(values), otherwise, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +31,22 @@ class Resolved:
     initial: Array
     final: Array
     guess: Array
+    sampled: dict[str, Array]  # the guess function's last results
 
-    def guess_at(self, fractions: Array, t0: float, tf: float) -> Array:
-        """Shaped (times, entries), and within the bounds."""
-        first = np.nan_to_num(np.where(np.isnan(self.initial), self.final, self.initial))
-        last = np.where(np.isnan(self.final), first, self.final)
-        line = first + fractions[:, None] * (last - first)
+    def guess_at(
+        self, fractions: Array, t0: float, tf: float, inherited: Array | None = None
+    ) -> Array:
+        """Shaped (times, entries), and within the bounds. `inherited` ended the phase before."""
+        first = self.initial if inherited is None else _filled(self.initial, inherited)
+        first = _filled(_filled(first, self.final), 0.0)
+        line = first + fractions[:, None] * (_filled(self.final, first) - first)
         given = self.guess
         if callable(self.quantity.guess):
-            given = self._called(t0 + fractions * (tf - t0))
-        return np.clip(np.where(np.isnan(given), line, given), self.lower, self.upper)
+            times = t0 + fractions * (tf - t0)
+            if not np.array_equal(times, self.sampled.get("times", ())):
+                self.sampled.update(values=self._called(times), times=times)
+            given = self.sampled["values"]
+        return np.minimum(np.maximum(_filled(given, line), self.lower), self.upper)
 
     def _called(self, times: Array) -> Array:
         quantity = self.quantity
@@ -63,39 +72,36 @@ class Settings:
     def joined(self, quantities: Sequence[Quantity], key: str) -> Array:
         return np.concatenate([[], *(getattr(self.quantities[q.name], key) for q in quantities)])
 
-    def joined_limits(self, constraints: Sequence[Constraint], side: int) -> Array:
-        return np.concatenate([[], *(self.limits[c.name][side] for c in constraints)])
-
-    def guess(
-        self, quantities: Sequence[Quantity], fractions: Array, t0: float, tf: float
-    ) -> Array:
-        columns = [self.quantities[q.name].guess_at(fractions, t0, tf) for q in quantities]
-        return np.hstack([np.zeros((len(fractions), 0)), *columns])
+    def signals_at(self, times: Array) -> Array:
+        return np.hstack([np.zeros((len(times), 0)), *(s.at(times) for s in self.signals)])
 
 
 class Resolver:
     """Evaluates, in one call, every setting that is written in parameters."""
 
-    def __init__(self, form: Formulation) -> None:
+    def __init__(self, form: Formulation, links: Sequence[Constraint] = ()) -> None:
         self._form = form
+        self._constraints = [*form.path, *form.once, *links]
         self._quantities = [*form.states, *form.controls, *form.constants]
         settings = {(q.name, key): getattr(q, key) for q in self._quantities for key in _KEYS}
-        for constraint in (*form.path, *form.once):
+        for constraint in self._constraints:
             settings[constraint.name, "from"] = constraint.lower
             settings[constraint.name, "to"] = constraint.upper
+        for key, value in settings.items():
+            if isinstance(value, ca.MX) and value.is_constant():
+                settings[key] = value.to_DM().full().ravel()
         symbolic = {key: value for key, value in settings.items() if isinstance(value, ca.MX)}
         self._numbers = {key: value for key, value in settings.items() if key not in symbolic}
         self._keys = list(symbolic)
         self._edges = np.cumsum([value.numel() for value in symbolic.values()], dtype=int)
         self._function = ca.Function("settings", [form.parameters], [stack(symbolic.values())])
+        self._varying = {name for name, key in symbolic if key in _KEYS}
+        self._kept: dict[str, Resolved] = {}
+        self._sampled: dict[str, dict[str, Array]] = {}
 
     def resolve(self, changes: Mapping[str, Any]) -> Settings:
         """`changes` names parameters, signals, or states for a new initial value."""
         form, model = self._form, self._form.model
-        changeable: list[Any] = [*model.parameters, *model.signals]
-        names = [item.name for item in changeable]
-        for name in changes.keys() - {*names, *(state.name for state in form.states)}:
-            raise ModelError(unknown_name("parameter or signal", name, names))
         values = [
             p.checked(changes[p.name]) if p.name in changes else p.value for p in model.parameters
         ]
@@ -113,13 +119,20 @@ class Resolver:
                 numbers[state.name, "initial"] = as_setting(given, state.size, what)
         quantities = {}
         for quantity in self._quantities:
-            lower, upper, initial, final, guess = (numbers[quantity.name, key] for key in _KEYS)
-            quantity.check_limits(lower, upper, initial, final)
-            guess = np.full(quantity.size, np.nan) if callable(guess) else guess
-            bounds = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-            quantities[quantity.name] = Resolved(quantity, *bounds, initial, final, guess)
+            name = quantity.name
+            changing = name in changes or name in self._varying
+            if changing or name not in self._kept:
+                lower, upper, initial, final, guess = (numbers[name, key] for key in _KEYS)
+                quantity.check_limits(lower, upper, initial, final)
+                guess = np.full(quantity.size, np.nan) if callable(guess) else guess
+                bounds = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+                sampled = self._sampled.setdefault(name, {})
+                quantities[name] = Resolved(quantity, *bounds, initial, final, guess, sampled)
+                if not changing:
+                    self._kept[name] = quantities[name]
+            else:
+                quantities[name] = self._kept[name]
         limits = {
-            c.name: (numbers[c.name, "from"], numbers[c.name, "to"])
-            for c in (*form.path, *form.once)
+            c.name: (numbers[c.name, "from"], numbers[c.name, "to"]) for c in self._constraints
         }
         return Settings(parameters, signals, quantities, limits)
