@@ -37,8 +37,8 @@ def rates(state: Any, coolant: Any, feed: Any, lib: Any = np) -> list[Any]:
 
 
 def build() -> ox.Ocp:
-    # Time runs from now. Degree 1 gives one move for each sample, as the plant will get it.
-    ocp = ox.Ocp(tf=SAMPLE * SAMPLES_AHEAD, mesh=ox.Gauss(SAMPLES_AHEAD, 1))
+    # Time runs from now, and each move is held for a sample, as the plant will get it.
+    ocp = ox.Ocp(tf=SAMPLE * SAMPLES_AHEAD, mesh=ox.Radau(SAMPLES_AHEAD, 2, controls="constant"))
     feed = ocp.signal("feed", [0, SAMPLE * SAMPLES_AHEAD], [FEED_TEMPERATURE] * 2)
     target = ocp.parameter("target", TARGET)
     x = ocp.state("x", 2, initial=COOL_STATE)
@@ -78,7 +78,7 @@ def closed_loop(
         known = {"x": state, "feed": (ahead, feed(now + ahead))}
         plan = solver.solve(start=plan if warm else None, parameters=known)
         states.append(state)
-        moves.append(plan["coolant"].values[0])
+        moves.append(plan["coolant"](0))
         iterations.append(plan.iterations)
         plant = solve_ivp(
             lambda t, x: rates(x, moves[-1], feed(t)), (now, now + SAMPLE), state, rtol=1e-8

@@ -7,7 +7,7 @@ import runpy
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -139,11 +139,11 @@ def _mesh(options: Namespace, problem: Any) -> Any:
     known = {field.name for field in fields(kind)}
     if "degree" in changes and "degree" not in known:
         raise ox.ModelError(f"{kind.__name__} has no degree. Choose a collocation --scheme.")
-    if "intervals" in changes and isinstance(getattr(mesh, "degree", None), tuple):
-        changes.setdefault("degree", max(mesh.degree))  # type: ignore[arg-type]
-    if kind is type(mesh):
-        return replace(mesh, **changes)
-    kept = {
-        key: getattr(mesh, key) for key in known & {"intervals", "degree"} if hasattr(mesh, key)
-    }
-    return kind(**{**kept, **changes})
+    if (
+        "intervals" in changes
+        and "degree" in known
+        and isinstance(degree := getattr(mesh, "degree", None), tuple)
+    ):
+        changes.setdefault("degree", max(degree))
+    kept = known if {field.name for field in fields(mesh)} == known else {"intervals"}
+    return kind(**{**{key: getattr(mesh, key) for key in kept}, **changes})

@@ -89,7 +89,7 @@ class Solution(Portable):
         return _look_up(self.trajectories, name, "state, control or variable")
 
     def __contains__(self, name: object) -> bool:
-        return name in self.trajectories
+        return name_of(name) in self.trajectories
 
     def costate(self, name: Any) -> Trajectory:
         """The costate λ of a state, where H = running cost + λᵀ dynamics."""
@@ -194,10 +194,16 @@ def failure(plugin: str, error: BaseException | str, **details: Any) -> Solution
     return Solution(plugin, Status.ERROR, error, nan, *vectors, nan, nan, 0, {}, {}, (), details)
 
 
-def _look_up(found: Mapping[str, Trajectory], key: Any, kind: str) -> Trajectory:
+def name_of(key: Any) -> str:
     """`key` is a name, a CasADi symbol or a Pyomo component."""
     name = getattr(key, "name", key)
-    name = name() if callable(name) else name
+    if callable(name):
+        name = name() if key.is_symbolic() else key
+    return str(name)
+
+
+def _look_up(found: Mapping[str, Trajectory], key: Any, kind: str) -> Trajectory:
+    name = name_of(key)
     if name not in found:
         raise KeyError(unknown_name(kind, name, found))
     return found[name]

@@ -12,7 +12,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.quantities import as_numbers
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
-from ocp_ext.solution.solution import Solution, failure
+from ocp_ext.solution.solution import Solution, failure, name_of
 from ocp_ext.trajectory import Trajectory
 
 # A random trajectory is straight between this many times, since noise has no shape to follow.
@@ -73,7 +73,8 @@ def _named(
     x, paths = instance.guess.copy(), {}
     known = _read(nlp, instance, x)
     places = {} if known else {nlp.variable_name(index): index for index in range(nlp.n)}
-    for name, guess in guesses.items():
+    for key, guess in guesses.items():
+        name = name_of(key)
         if name in places:
             x[places[name]] = _entries(name, guess, 1)[0]
         elif name not in known:
