@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -11,8 +10,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.frontends.program import FoundProgram, block_indices, position
-from ocp_ext.frontends.tape import lower_function
+from ocp_ext.frontends.program import FoundProgram
+from ocp_ext.frontends.symbols import as_value, function_of, lower_symbolic, numbers, symbol_at
 from ocp_ext.nlp.problem import Instance, Point
 
 # The arguments of a solver's call, with their defaults.
@@ -26,28 +25,6 @@ ARGUMENTS = {
     "lam_x0": 0.0,
     "lam_g0": 0.0,
 }
-
-
-def numbers(subject: str, given: Any, shape: tuple[int, int]) -> Array:
-    """`given` as CasADi stacks it, column after column. One number stands for every entry."""
-    try:
-        values = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=float)
-    except Exception:  # CasADi's symbols raise a plain Exception
-        raise ModelError(f"{subject} is {given!r:.60}. Expected numbers.") from None
-    size = shape[0] * shape[1]
-    if values.size == 1:
-        return np.full(size, values.item())
-    if values.size != size or (values.squeeze().ndim > 1 and 1 not in shape != values.shape):
-        given = f"{values.size} entries" if values.size != size else f"the shape {values.shape}"
-        wanted = size if 1 in shape else f"the shape {shape}"
-        raise ModelError(f"{subject} has {given}. Expected {wanted}, or one number for all.")
-    return values.ravel("F")
-
-
-def as_value(result: ca.DM) -> Any:
-    """A number, a flat array for a vector, or a matrix, as `Opti` gives them."""
-    values = result.full()
-    return values.item() if values.size == 1 else values.ravel() if 1 in values.shape else values
 
 
 def _column(kind: Any, key: str, given: Any) -> Any:
@@ -80,47 +57,7 @@ def _symbols(kind: Any, key: str, given: Any) -> Any:
     return column
 
 
-def function_of(inputs: list[Any], output: Any, advice: str) -> ca.Function:
-    """Raises `ModelError` if `output` holds a symbol that `inputs` lack."""
-    function = ca.Function("model", inputs, [output], {"allow_free": True})
-    if function.has_free():
-        raise ModelError(f"The symbols {', '.join(function.get_free()):.200} are {advice}")
-    return function
-
-
-class SymbolicProgram(FoundProgram):
-    """A program in CasADi symbols. `function` maps them to the objective and the rows."""
-
-    def __init__(self, x: Any, p: Any, rows: Any, blocks: Any) -> None:
-        self.x, self.p = x, p
-        advice = "used by the problem, but are in neither 'x' nor 'p'. Add them to one."
-        self.function = function_of([x, p], ca.densify(rows), advice)
-        indices = block_indices(blocks, self._indices)
-        super().__init__(lower_function(self.function, indices, self.variable_name))
-
-    @cached_property
-    def _positions(self) -> ca.DM:
-        return ca.DM(np.arange(self.x.numel()))
-
-    def _indices(self, member: Any) -> list[int]:
-        if not isinstance(member, type(self.x)):
-            return position(member, self.x.numel(), "the problem's variables, or indices")
-        picked = ca.Function("picked", [self.x], [member], {"allow_free": True})
-        if picked.has_free():
-            raise ModelError(f"blocks= holds {member!s:.60}, which is not among the variables.")
-        return [round(index) for index in picked(self._positions).nonzeros()]
-
-    def variable_name(self, index: int) -> str:
-        if isinstance(self.x, ca.SX):
-            return str(self.x[index])
-        for symbol in self.x.primitives():
-            if index < symbol.numel():
-                return str(symbol.name() if symbol.is_scalar() else f"{symbol.name()}[{index}]")
-            index -= symbol.numel()
-        raise IndexError(index)
-
-
-class DictionaryProgram(SymbolicProgram):
+class DictionaryProgram(FoundProgram):
     """`parameters=` takes any argument of an nlpsol call, or a symbol's name within `p`."""
 
     def __init__(self, problem: Mapping[str, Any], blocks: Any = None) -> None:
@@ -135,28 +72,35 @@ class DictionaryProgram(SymbolicProgram):
         if f.numel() > 1:
             raise ModelError(f"The objective 'f' has {f.numel()} entries. Expected one; sum them.")
         x, p = (_symbols(kind, key, problem.get(key, [])) for key in "xp")
-        super().__init__(x, p, ca.vertcat(f if f.numel() else kind(0), g), blocks)
+        self.x, self.p = x, p
+        self.rows = rows = ca.vertcat(f if f.numel() else kind(0), g)
+        super().__init__(lower_symbolic(x, p, rows, blocks, self.variable_name))
         shapes = {key: getattr(problem.get(key), "shape", None) for key in "xpg"}
         self._shapes = {
             key: shapes[key] or (column.numel(), 1)
             for key, column in zip("xpg", (x, p, g), strict=True)
         }
         given = {key: problem[key] for key in problem.keys() & ARGUMENTS.keys() - {"p"}}
-        self._arguments = {key: self._numbers(key, value) for key, value in given.items()}
+        self._arguments = {key: self.numbers(key, value) for key, value in given.items()}
         if not p.numel():
             self.default = self.instance({})
 
-    def _numbers(self, key: str, given: Any) -> Array:
+    def variable_name(self, index: int) -> str:
+        symbol, entry = symbol_at(self.x, index)
+        return str(symbol.name()) + entry
+
+    def numbers(self, key: str, given: Any) -> Array:
+        """One of a call's arguments, checked and flat."""
         owner = "p" if key == "p" else "g" if key in ("lbg", "ubg", "lam_g0") else "x"
         given = getattr(given, "cat", given)
         return numbers(repr(key), given, self._shapes[owner])
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
         given = dict(self._arguments)
-        given.update((k, self._numbers(k, v)) for k, v in parameters.items() if k in ARGUMENTS)
+        given.update((k, self.numbers(k, v)) for k, v in parameters.items() if k in ARGUMENTS)
         values = self._parameter_values(given.get("p"), parameters)
         x0, _, lbx, ubx, lbg, ubg, lam_x, lam_g = (
-            given[key] if key in given else self._numbers(key, default)
+            given[key] if key in given else self.numbers(key, default)
             for key, default in ARGUMENTS.items()
         )
         return self.filled(
@@ -187,5 +131,4 @@ class DictionaryProgram(SymbolicProgram):
         if not isinstance(expression, kind):
             raise ModelError(f"value() was given {expression!r:.60}. Expected {kind.__name__}.")
         function = function_of([self.x, self.p], expression, "not part of this problem.")
-        start = len(self.lowered.constants)
-        return as_value(function(point.x, instance.data[start : start + self.p.numel()]))
+        return as_value(function(point.x, self.parameter_values(instance)))

@@ -48,6 +48,7 @@ class Lowered:
     elements: list[Element]
     offset: Array
     constants: Array
+    parameters: int
     given_rows: sparse.csr_array | None
     derived: ca.Function | None
     blocks: sparse.csr_array  # (blocks, variables)
@@ -187,6 +188,7 @@ def assemble(graph: Graph, found: Blocks) -> Lowered:
         elements,
         terms.offset,
         np.concatenate([[], *constants]),
+        graph.parameters,
         given_rows,
         derived,
         incidence(blocks, graph.variables),

@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.graph import collector_paused
 from ocp_ext.frontends.nl_text import NlText, Unreadable
 from ocp_ext.frontends.program import FoundProgram, block_indices, lower_graph, position
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import Nlp
+from ocp_ext.nlp.scaling import Scaling
 
 
 def read_nl(path: str | PathLike[str], blocks: Any = None) -> NlProgram:
@@ -65,13 +69,23 @@ class NlProgram(FoundProgram):
         super().__init__(lowered, maximize=text.maximize)
         limits = (text.lbx, text.ubx, text.lbg, text.ubg)
         self.default = self.filled(text.guess, limits, np.zeros(0))
-        for kind, units, shift in (
-            (0, self.variable_units, 0),
-            (1, self.row_units, 1),
-            (2, self.row_units, 0),
-        ):
-            for index, factor in text.scales.get(kind, {}).items():
-                units[index + shift] = 1 / abs(factor) if factor else np.nan
+        self._scales = text.scales
+
+    def given_units(self) -> tuple[Array, Array]:
+        variables, rows = super().given_units()
+        for kind, units in enumerate((variables, rows[1:], rows[:1])):
+            for index, factor in self._scales.get(kind, {}).items():
+                units[index] = 1 / abs(factor) if factor else np.nan
+        return variables, rows
+
+    def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
+        """As AMPL's IPOPT would scale it, unless the file has factors of its own."""
+        owner = FoundProgram if self._scales else Nlp
+        return owner.scaling(self, evaluator, x)
+
+    def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
+        owner = FoundProgram if self._scales else Nlp
+        return owner.rescaling(self, evaluator, x)
 
     def variable_name(self, index: int) -> str:
         return self._variables[index] if self._variables else super().variable_name(index)

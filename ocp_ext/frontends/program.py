@@ -12,7 +12,10 @@ from ocp_ext.errors import ModelError
 from ocp_ext.frontends.blocks import find_blocks, given_blocks
 from ocp_ext.frontends.elements import Lowered, assemble
 from ocp_ext.frontends.graph import Graph, Operand
+from ocp_ext.frontends.units import automatic_scaling, revised_scaling
+from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp
+from ocp_ext.nlp.scaling import Scaling
 
 # IPOPT takes bounds from here on as absent, and models are written accordingly.
 _NO_BOUND = 1e19
@@ -58,8 +61,6 @@ class FoundProgram(Nlp):
         x, g = np.zeros(n), np.zeros(rows - 1)
         blank = Instance(x, x, x, g, g, lowered.constants)
         super().__init__(lowered.linear, lowered.elements, blank, maximize=maximize)
-        # The user's own scales, NaN where there is none. The objective's is the first row's.
-        self.variable_units, self.row_units = np.full(n, np.nan), np.full(rows, np.nan)
 
     def filled(self, guess: Array, limits: Sequence[Array], values: Array, **more: Any) -> Instance:
         """The instance with `limits` as lbx, ubx, lbg and ubg, and these parameter values."""
@@ -67,6 +68,26 @@ class FoundProgram(Nlp):
         lbx, lbg = (np.where(lower <= -_NO_BOUND, -np.inf, lower) for lower in (lbx, lbg))
         ubx, ubg = (np.where(upper >= _NO_BOUND, np.inf, upper) for upper in (ubx, ubg))
         return Instance(guess, lbx, ubx, lbg, ubg, *self.lowered.numbers(values), **more)
+
+    def parameter_values(self, instance: Instance) -> Array:
+        return instance.data[len(self.lowered.constants) :][: self.lowered.parameters]
+
+    def given_units(self) -> tuple[Array, Array]:
+        """The user's own scales for the variables, and for (f, g). NaN where there is none."""
+        return np.full(self.n, np.nan), np.full(1 + self.m, np.nan)
+
+    def families(self) -> Indices:
+        """A label for each variable, shared by those that are one quantity at different times."""
+        return np.arange(self.n)
+
+    def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
+        return automatic_scaling(evaluator, x, self.families(), self.given_units())
+
+    def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
+        given = self.given_units()
+        revised = revised_scaling(evaluator, x, self.families(), given)
+        plain = (evaluator.scaling.variables == 1).all() and np.isnan(given[1]).all()
+        return revised or (super().rescaling(evaluator, x) if plain else None)
 
     def details(self) -> dict[str, Any]:
         blocks = self.lowered.blocks

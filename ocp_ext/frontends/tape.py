@@ -59,7 +59,8 @@ def _whole(function: ca.Function) -> Lowered:
     weights = sparse.eye_array(rows, format="csr")
     element = Element("the model", function, variables, data, weights, expand=False)
     linear, blocks = sparse.csr_array((rows, n)), incidence([range(n)], n)
-    return Lowered(linear, [element], np.zeros(rows), np.zeros(0), None, None, blocks, data[0, :0])
+    offset, linking = np.zeros(rows), np.zeros(0, dtype=np.intp)
+    return Lowered(linear, [element], offset, np.zeros(0), data.size, None, None, blocks, linking)
 
 
 def _read(function: ca.Function) -> tuple[Graph, list[Operand]]:

@@ -1,0 +1,185 @@
+"""Models written with `casadi.Opti`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.frontends.folding import FoldedProgram
+from ocp_ext.frontends.symbols import as_value, lower_symbolic, numbers, symbol_at
+from ocp_ext.nlp.problem import Instance, Point
+
+
+def _source(description: str) -> tuple[str, str]:
+    """The line number and the text of the statement that Opti's description points to."""
+    found = re.search(r"from .*:(\d+).*(?:\n  (.*))?", description)
+    return (found[1], (found[2] or "").strip()) if found else ("", "")
+
+
+class OptiProgram(FoldedProgram):
+    """Initial guesses and parameter values are read from the Opti at each solve."""
+
+    def __init__(self, opti: ca.Opti, blocks: Any = None) -> None:
+        self._opti: Any = opti
+        self._baked: Any = opti.advanced
+        if not self._baked.symvar() or not (self._baked.constraints() or opti.f.numel()):
+            raise ModelError("The Opti is empty. Give it variables, an objective or constraints.")
+        self._baked.bake()
+        baked = self._baked
+        self.x, self.p, self.lam_g = (
+            ca.vcat([ca.MX(0, 1), s]) for s in (baked.x, baked.p, baked.lam_g)
+        )
+        self._check()
+        f = baked.f if baked.f.numel() else ca.MX(0)
+        rows = ca.vertcat(f, baked.g)
+        lowered = lower_symbolic(self.x, self.p, rows, blocks, self.variable_name)
+        lbg, ubg = (ca.densify(ca.vcat([ca.MX(0, 1), b])) for b in (baked.lbg, baked.ubg))
+        self._limits = ca.Function("limits", [self.p], [lbg, ubg])
+        changing = np.zeros(lbg.numel(), dtype=bool)
+        changing[self._limits.jac_sparsity(0, 0).row()] = True
+        self._read()
+        values = np.nan_to_num(self._values)
+        super().__init__(lowered, self._bounds(values), values, changing)
+        self._scales = [
+            np.array(scale, dtype=float).ravel()
+            for scale in (baked.x_linear_scale, baked.f_linear_scale, baked.g_linear_scale)
+        ]
+
+    def _check(self) -> None:
+        for symbol in ca.symvar(self.x):
+            if self._baked.get_meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
+                raise ModelError(
+                    f"The variable {self._symbol_name(symbol)} is integer, but only continuous "
+                    "problems are solved. Relax it, or make it a parameter."
+                )
+        for constraint in self._baked.constraints():
+            if (meta := self._baked.get_meta_con(constraint)).type == ca.OPTI_PSD:
+                raise ModelError(
+                    f"{self.user_row_name(meta.start)} is a semidefinite constraint. For one on "
+                    "each entry of a matrix, write it with casadi.vec."
+                )
+
+    def _current(self, symbols: ca.MX, initial: list[ca.MX]) -> Array:
+        if not symbols.numel():
+            return np.zeros(0)
+        return np.ravel(self._opti.value(symbols, initial), "F").astype(float)
+
+    def _read(self) -> None:
+        if self._opti is None:
+            return
+        initial = self._opti.initial()
+        self._guess, self._multipliers = (self._current(s, initial) for s in (self.x, self.lam_g))
+        try:
+            self._values = self._current(self.p, [])
+        except RuntimeError:  # some have no value, which parameters= may yet give
+            self._values = np.concatenate([self._given(symbol) for symbol in ca.symvar(self.p)])
+
+    def _given(self, parameter: ca.MX) -> Array:
+        try:
+            return self._current(parameter, [])
+        except RuntimeError:
+            return np.full(parameter.numel(), np.nan)
+
+    def _bounds(self, values: Array) -> list[Array]:
+        free = np.full(self.x.numel(), np.inf)
+        return [-free, free, *(limit.full().ravel() for limit in self._limits(values))]
+
+    def instance(self, parameters: Mapping[Any, Any]) -> Instance:
+        """`parameters` has Opti's parameters, or their names, as keys."""
+        self._read()
+        values, named = self._values.copy(), {}
+        places, start = {}, 0
+        for symbol in ca.symvar(self.p):
+            places[symbol.name()] = (slice(start, start := start + symbol.numel()), symbol)
+        for key, given in parameters.items():
+            name = key.name() if isinstance(key, ca.MX) and key.is_symbolic() else str(key)
+            if name not in places:
+                names = {self._symbol_name(symbol): own for own, (_, symbol) in places.items()}
+                if name not in names:
+                    raise ModelError(unknown_name("parameter in use", name, names))
+                name = names[name]
+            place, symbol = places[name]
+            values[place] = named[name] = numbers(f"The parameter {name!r}", given, symbol.shape)
+        for place, symbol in places.values():
+            if np.isnan(values[place]).any():
+                raise ModelError(
+                    f"The parameter {self._symbol_name(symbol)} has no value. Give it one with "
+                    "opti.set_value, or with parameters={symbol: value}."
+                )
+        multipliers = np.zeros(self.n), self._multipliers
+        return self.filled(
+            self._guess, self._bounds(values), values, multipliers=multipliers, parameters=named
+        )
+
+    def given_units(self) -> tuple[Array, Array]:
+        variables, objective, rows = (np.where(s == 1, np.nan, s) for s in self._scales)
+        return variables, np.append(objective, rows[self.kept_rows])
+
+    def families(self) -> Indices:
+        """A row of a matrix variable is one quantity over time; so are symbols made on one line."""
+        labels: list[int] = []
+        known: dict[Any, int] = {}
+        for symbol in ca.symvar(self.x):
+            origin = symbol.name()
+            if self._baked is not None and not symbol.size2() > 1:
+                line, text = _source(self._baked.describe(symbol))
+                origin = line if line and text.count("variable(") == 1 else origin
+            own = [known.setdefault((origin, row), len(known)) for row in range(symbol.size1())]
+            labels += own * symbol.size2()
+        return np.array(labels, dtype=np.intp)
+
+    def _symbol_name(self, symbol: ca.MX) -> str:
+        """The Python name that it was assigned to, where that can be seen."""
+        text = "" if self._baked is None else _source(self._baked.describe(symbol))[1]
+        found = re.fullmatch(
+            r"([\w.]+)\s*=\s*[\w.]+\.(?:variable|parameter)\([^()]*\)\s*(#.*)?", text
+        )
+        return str(found[1] if found else symbol.name())
+
+    def variable_name(self, index: int) -> str:
+        symbol, entry = symbol_at(self.x, index)
+        return self._symbol_name(symbol) + entry
+
+    def user_row_name(self, index: int) -> str:
+        line, text = ("", "") if self._baked is None else _source(self._baked.g_describe(index))
+        return f"g[{index}] (line {line}: {text:.80})" if text else f"g[{index}]"
+
+    def value(self, expression: Any, point: Point, instance: Instance) -> Any:
+        try:
+            expression = ca.MX(expression)
+        except (NotImplementedError, TypeError):
+            raise ModelError(f"value() was given {expression!r:.60}. Expected MX.") from None
+        inputs = [self.x, self.p, self.lam_g]
+        values = [point.x, self.parameter_values(instance), point.lam_g]
+        function = ca.Function("value", inputs, [expression], {"allow_free": True})
+        # Symbols that the problem does not use keep the values that they were given.
+        for symbol in function.free_mx():
+            try:
+                given = self._opti.value(symbol, self._opti.initial())
+            except (RuntimeError, AttributeError):
+                raise ModelError(f"{symbol.name()} is not part of this problem.") from None
+            inputs.append(symbol)
+            values.append(np.reshape(given, symbol.shape))
+        if function.has_free():
+            function = ca.Function("value", inputs, [expression])
+        return as_value(function(*values))
+
+    def dual(self, constraint: Any, point: Point, instance: Instance) -> Any:
+        try:
+            multiplier = self._opti.dual(constraint)
+        except (RuntimeError, NotImplementedError, AttributeError):
+            raise ModelError(
+                f"{constraint!s:.60} is not a constraint of this Opti. Give the very expression "
+                "that went into subject_to."
+            ) from None
+        return self.value(multiplier, point, instance)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._read()
+        return {**super().__getstate__(), "_opti": None, "_baked": None}

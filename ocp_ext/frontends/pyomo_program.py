@@ -1,0 +1,214 @@
+"""A Pyomo model as a nonlinear program, and its results back in the model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.frontends.folding import FoldedProgram
+from ocp_ext.frontends.graph import collector_paused
+from ocp_ext.frontends.program import block_indices, lower_graph
+from ocp_ext.frontends.pyomo_mesh import discretise, notes_on, quadratures
+from ocp_ext.frontends.pyomo_model import Translation, check_constructed, holding
+from ocp_ext.frontends.pyomo_time import Timeline
+from ocp_ext.modeling.mesh import Mesh
+from ocp_ext.nlp.problem import Instance, Point, Reading
+
+
+def lower_model(model: Any, mesh: Mesh | None, blocks: Any = None) -> PyomoProgram:
+    """The last translation is kept with the model, and used while only numbers have changed."""
+    check_constructed(model)
+    with collector_paused():
+        discretise(model, mesh)
+        notes = notes_on(model)
+        kept = notes.program
+        if blocks is not None:
+            return PyomoProgram(model, blocks)
+        notes.program = kept.renewed() if kept and kept.still_fits() else PyomoProgram(model)
+    program: PyomoProgram = notes.program
+    return program
+
+
+class PyomoProgram(FoldedProgram):
+    def __init__(self, model: Any, blocks: Any = None) -> None:
+        self.model = model
+        self.translation = translation = Translation(model)
+        self.variables = translation.variables
+        indices = block_indices(blocks, self._indices)
+        lowered = lower_graph(*translation.take_graph(), indices, self.variable_name)
+        changing = np.zeros(len(translation.constraints), dtype=bool)
+        changing[[row for _, row, _ in translation.changing]] = True
+        try:
+            limits, values = translation.numbers()
+        except ModelError:
+            # parameters= may yet give what is missing; until then no row counts as a bound.
+            limits = [
+                np.full(size, np.nan) for size in [len(self.variables), len(changing)] for _ in "lu"
+            ]
+            values = np.zeros(len(translation.parameters))
+        with np.errstate(invalid="ignore"):
+            super().__init__(lowered, limits, values, changing, maximize=translation.maximize)
+        self._guess: Array | None = None
+        self._delivered = np.full(self.n, np.nan)
+
+    def still_fits(self) -> bool:
+        try:
+            return self.translation.is_current() and not self.conflict(*self.translation.numbers())
+        except ModelError:
+            return False
+
+    def renewed(self) -> PyomoProgram:
+        """The same translation, with all that was compiled for it, for another solver."""
+        fresh = object.__new__(PyomoProgram)
+        vars(fresh).update(vars(self), _guess=None)
+        vars(fresh).pop("timeline", None)
+        return fresh
+
+    @cached_property
+    def positions(self) -> dict[int, int]:
+        """Each variable's place in x, by its id."""
+        return {id(variable): index for index, variable in enumerate(self.variables)}
+
+    @cached_property
+    def _rows(self) -> dict[int, int]:
+        return {id(owner): row for row, owner in enumerate(self.translation.constraints)}
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        with collector_paused():
+            return Timeline(self.model, self.positions)
+
+    def _indices(self, member: Any) -> list[int]:
+        if getattr(member, "ctype", None) is pyo.Block:
+            entries = list(member.component_data_objects(pyo.Var))
+        elif getattr(member, "ctype", None) is pyo.Var:
+            entries = list(member.values()) if member.is_indexed() else [member]
+        else:
+            raise ModelError(f"blocks= holds {member!s:.60}. Expected the model's Vars or Blocks.")
+        return [self.positions[id(entry)] for entry in entries if id(entry) in self.positions]
+
+    def variable_name(self, index: int) -> str:
+        return str(self.variables[index].name)
+
+    def user_row_name(self, index: int) -> str:
+        return str(self.translation.constraints[index].name)
+
+    def instance(self, parameters: Mapping[str, Any]) -> Instance:
+        if self._guess is not None and not self.translation.is_current():
+            raise ModelError(
+                "The model's structure has changed since this Solver was built. Build a new one."
+            )
+        with collector_paused(), self.translation.overridden(parameters):
+            limits, values = self.translation.numbers()
+            guess = np.array([variable.value for variable in self.variables], dtype=float)
+            guess = self.timeline.with_gaps_filled(guess)
+        if self._guess is not None:  # an earlier call's result is no new guess of the user's
+            guess = np.where(guess == self._delivered, self._guess, guess)
+        self._guess = guess
+        named = {str(name): given for name, given in parameters.items()}
+        return self.filled(guess, limits, values, multipliers=self._given(), parameters=named)
+
+    @property
+    def _sign(self) -> float:
+        """What turns CasADi's multipliers into those of Pyomo's IPOPT interface, and back."""
+        return 1.0 if self.maximize else -1.0
+
+    def _suffix(self, name: str) -> Any:
+        suffix = self.model.component(name)
+        return suffix if isinstance(suffix, pyo.Suffix) and suffix.active else None
+
+    def _given(self) -> tuple[Array, Array] | None:
+        """Multipliers to start from, if the model has the suffixes for IPOPT's warm start."""
+        bounds = [s for s in map(self._suffix, ("ipopt_zL_in", "ipopt_zU_in")) if s is not None]
+        if not bounds:
+            return None
+        dual = self._suffix("dual")
+        lam_x = np.array([sum(suffix.get(v, 0.0) for suffix in bounds) for v in self.variables])
+        lam_g = np.zeros(self.user_rows)
+        if dual is not None and dual.export_enabled():
+            lam_g[:] = [dual.get(owner, 0.0) for owner in self.translation.constraints]
+        return self._sign * lam_x, self._sign * lam_g
+
+    def given_units(self) -> tuple[Array, Array]:
+        constraints = self.translation.constraints
+        given = self.translation.units([constraints[row] for row in self.kept_rows])
+        return given or super().given_units()
+
+    def families(self) -> Indices:
+        return self.timeline.families(self.n)
+
+    def start_from(self, point: Point, earlier: Reading, instance: Instance) -> Point:
+        if (len(point.x), len(point.lam_g)) != (self.n, self.user_rows):
+            x = self.timeline.sampled(earlier.trajectories, instance.guess)
+            if x is not None:
+                return Point(x, np.zeros(self.n), np.zeros(self.m))
+        return super().start_from(point, earlier, instance)
+
+    def results(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
+        """Variables and their values, with those that the discretisation leaves open."""
+        x, beyond = self.timeline.completed(self, instance, point.x)
+        return [*zip(self.variables, x.tolist(), strict=True), *beyond]
+
+    def _assignments(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
+        given = zip(
+            self.translation.parameters, self.parameter_values(instance).tolist(), strict=True
+        )
+        return [*self.results(point, instance), *given]
+
+    def read(self, point: Point, instance: Instance) -> Reading:
+        values = {id(component): value for component, value in self._assignments(point, instance)}
+        return Reading(self.timeline.trajectories(values, instance))
+
+    def value(self, expression: Any, point: Point, instance: Instance) -> Any:
+        """A number, or for an indexed component a dictionary of numbers."""
+        assignments = self._assignments(point, instance)
+        with self.translation.overridden(instance.parameters), holding([c for c, _ in assignments]):
+            for component, value in assignments:
+                component._value = value
+            if hasattr(expression, "is_indexed") and expression.is_indexed():
+                return {index: pyo.value(entry) for index, entry in expression.items()}
+            return pyo.value(expression)
+
+    def dual(self, constraint: Any, point: Point, instance: Instance) -> Any:
+        if getattr(constraint, "ctype", None) is pyo.Constraint and constraint.is_indexed():
+            entries = ((index, entry) for index, entry in constraint.items() if entry.active)
+            return {index: self.dual(entry, point, instance) for index, entry in entries}
+        if id(constraint) not in self._rows:
+            raise ModelError(f"{constraint!s:.60} is not an active constraint of this model.")
+        return self._sign * float(point.lam_g[self._rows[id(constraint)]])
+
+    def multipliers(self, point: Point) -> dict[str, list[tuple[Any, float]]]:
+        """The entries of each suffix that the model imports, with the signs that IPOPT's have."""
+        lam_x, sign = point.lam_x, self._sign
+        found = {}
+        for name, owners, values in (
+            ("dual", self.translation.constraints, point.lam_g),
+            ("ipopt_zL_out", self.variables, np.minimum(lam_x, 0)),
+            ("ipopt_zU_out", self.variables, np.maximum(lam_x, 0)),
+        ):
+            if (suffix := self._suffix(name)) is not None and suffix.import_enabled():
+                found[name] = list(zip(owners, (sign * values + 0.0).tolist(), strict=True))
+        return found
+
+    def deliver(self, point: Point, instance: Instance) -> None:
+        results = self.results(point, instance)
+        for variable, value in results:
+            variable.set_value(value, skip_validation=True)
+        self._delivered = np.array([value for _, value in results[: self.n]])
+        for name, entries in self.multipliers(point).items():
+            self._suffix(name).clear_all_values()
+            self._suffix(name).update(entries)
+
+    def details(self) -> dict[str, Any]:
+        rules = quadratures(self.model)
+        return {**super().details(), **({"quadrature": rules} if rules else {})}
+
+    def __getstate__(self) -> dict[str, Any]:
+        by_id = ("positions", "_rows", "timeline")
+        return {key: value for key, value in super().__getstate__().items() if key not in by_id}

@@ -1,0 +1,212 @@
+"""A Pyomo model's variables as quantities over time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo import dae
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.frontends.loose import settled
+from ocp_ext.frontends.pyomo_mesh import scheme_of
+from ocp_ext.nlp.problem import Instance, Nlp
+from ocp_ext.trajectory import Trajectory, interpolation_coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    """A Var. Tables have a row for each time, or one row if it is constant."""
+
+    name: str
+    kind: str  # state, derivative, control or constant
+    entries: Any  # of VarData, and None where there is none
+    places: Indices  # in x, and -1 where it is not
+
+    def table(self, x: Array) -> Array:
+        """`x`, and elsewhere the model's own values; NaN where there is none."""
+        values = np.where(self.places >= 0, np.append(x, np.nan)[self.places], np.nan)
+        outside = self.entries[self.places < 0]
+        values[self.places < 0] = [getattr(entry, "value", None) for entry in outside]
+        return values
+
+
+def _time_of(model: Any) -> Any:
+    sets = [points for points in model.component_objects(dae.ContinuousSet) if len(points) > 1]
+    named = [points for points in sets if points.local_name.lower() in ("t", "time", "tau")]
+    return (named or sets or [None])[0]
+
+
+def _slot(component: Any, time: Any) -> int | None:
+    """Where time stands in a component's indices."""
+    slot = 0
+    for own in component.index_set().subsets() if component.is_indexed() else ():
+        if own is time:
+            return slot
+        if not isinstance(own.dimen, int):
+            return None
+        slot += own.dimen
+    return None
+
+
+def _split(index: Any, slot: int) -> tuple[Any, tuple[Any, ...]]:
+    index = index if isinstance(index, tuple) else (index,)
+    return index[slot], index[:slot] + index[slot + 1 :]
+
+
+def _cells(variable: Any, time: Any) -> tuple[str, list[tuple[Any, Any, Any]]]:
+    """A Var's name, and each entry's time, other indices and data. Its block may hold the time."""
+    if (slot := _slot(variable, time)) is not None:
+        return variable.name, [(*_split(index, slot), data) for index, data in variable.items()]
+    name, when, block = variable.name, None, variable.parent_block()
+    while time is not None and block is not None and when is None:
+        if (slot := _slot(block.parent_component(), time)) is not None:
+            when, rest = _split(block.index(), slot)
+            index = ",".join([*map(str, rest[:slot]), ":", *map(str, rest[slot:])])
+            inner = variable.getname(fully_qualified=True, relative_to=block)
+            name = f"{block.parent_component().name}[{index}].{inner}"
+        block = block.parent_block()
+    return name, [(when, index, data) for index, data in variable.items()]
+
+
+class Timeline:
+    """Time is the ContinuousSet named t, time or tau, or else the first."""
+
+    def __init__(self, model: Any, positions: Mapping[int, int]) -> None:
+        time = _time_of(model)
+        self.t = np.array([0.0] if time is None else list(time), dtype=float)
+        self._scheme = "" if time is None else scheme_of(time) or ""
+        self._loose = np.zeros(len(self.t), dtype=bool)  # where the dynamics do not apply
+        if self._scheme.startswith("LAGRANGE"):
+            self._edges = np.array(time.get_finite_elements(), dtype=float)
+            self._nodes = np.array(time.get_discretization_info()["tau_points"], dtype=float)
+            self._stride = (len(self.t) - 1) // (len(self._edges) - 1)
+            self._loose[:: self._stride] = "LEGENDRE" in self._scheme
+        self._loose[0] |= self._scheme.startswith(("LAGRANGE", "BACKWARD")) and len(self.t) > 1
+        self._loose[-1] |= self._scheme.startswith("FORWARD")
+
+        variables = list(model.component_objects(pyo.Var))
+        kinds = {}
+        for variable in variables:
+            if isinstance(variable, dae.DerivativeVar) and any(
+                points is time for points in variable.get_continuousset_list()
+            ):
+                kinds.setdefault(id(variable), "derivative")
+                kinds[id(variable.get_state_var())] = "state"
+        gathered: dict[str, tuple[str, list[tuple[Any, Any, Any]]]] = {}
+        for variable in variables:
+            name, cells = _cells(variable, time)
+            gathered.setdefault(name, (kinds.get(id(variable), "control"), []))[1].extend(cells)
+        rows = {None: 0, **{when: row for row, when in enumerate(() if time is None else time)}}
+        self.series = []
+        for name, (kind, cells) in gathered.items():
+            if not cells:
+                continue
+            times, indices, data = zip(*cells, strict=True)
+            columns = {index: column for column, index in enumerate(dict.fromkeys(indices))}
+            shape = (1 if times[0] is None else len(self.t), len(columns))
+            entries, places = np.full(shape, None, dtype=object), np.full(shape, -1)
+            where = [rows[when] for when in times], [columns[index] for index in indices]
+            entries[where] = np.fromiter(data, dtype=object, count=len(data))
+            places[where] = [positions.get(id(entry), -1) for entry in data]
+            kind = "constant" if times[0] is None else kind
+            self.series.append(_Series(name, kind, entries, places))
+
+    def families(self, n: int) -> Indices:
+        labels = np.arange(n + 1)  # the last takes the entries that are not in x
+        for series in self.series:
+            labels[series.places] = series.places.max(axis=0)
+        return labels[:n]
+
+    def with_gaps_filled(self, guess: Array) -> Array:
+        """A variable without a value takes one from its neighbours in time, or else zero."""
+        guess = np.append(guess, 0.0)
+        for series in self.series:
+            missing = np.isnan(guess[series.places])
+            if len(missing) > 1 and missing.any():
+                table = series.table(guess[:-1])
+                known = ~np.isnan(table)
+                for column in np.flatnonzero(missing.any(axis=0) & known.any(axis=0)):
+                    gaps, given = missing[:, column], known[:, column]
+                    values = np.interp(self.t[gaps], self.t[given], table[given, column])
+                    guess[series.places[gaps, column]] = values
+        return np.where(np.isnan(guess), 0.0, guess)[:-1]
+
+    def sampled(self, earlier: Mapping[str, Trajectory], guess: Array) -> Array | None:
+        """`guess`, with the earlier trajectories of the same names. None if there are none."""
+        x, found = np.append(guess, 0.0), False
+        fractions = (self.t - self.t[0]) / (np.ptp(self.t) or 1.0)
+        for series in self.series:
+            path = earlier.get(series.name)
+            if path is not None and path.size == series.places.shape[1]:
+                times = path.breakpoints[0] + np.ptp(path.breakpoints) * fractions
+                values = path.sample(times[: len(series.places)])
+                x[series.places] = np.where(np.isnan(values), x[series.places], values)
+                found = True
+        return x[:-1] if found else None
+
+    def _trajectory(self, series: _Series, table: Array, instance: Instance) -> Trajectory:
+        """Only states pass through the points at which the scheme does not apply the dynamics."""
+        t, name, kind = self.t, series.name, series.kind
+        if kind == "constant":
+            return Trajectory.constant(name, table[0], t[0], t[-1])
+        lower = np.append(instance.lbx, np.nan)[series.places]
+        upper = np.append(instance.ubx, np.nan)[series.places]
+        lower = np.fmin.reduce(np.where(series.places < 0, table, lower), initial=np.inf)
+        upper = np.fmax.reduce(np.where(series.places < 0, table, upper), initial=-np.inf)
+        if self._scheme.startswith("LAGRANGE"):
+            count, first = len(self._edges) - 1, int(kind != "state")
+            nodes = self._nodes[first:]
+            rows = self._stride * np.arange(count)[:, None] + first + np.arange(len(nodes))
+            piece = (np.arange(count), nodes, table[rows])
+            edges, coefficients = self._edges, interpolation_coefficients(count, [piece])
+        else:
+            inner = table.copy()
+            for end, near, far in ((0, 1, 2), (-1, -2, -3)):
+                if self._loose[end] and kind != "state" and len(t) > 2:
+                    slope = (table[far] - table[near]) / (t[far] - t[near])
+                    inner[end] = table[near] + slope * (t[end] - t[near])
+            edges, coefficients = t, Trajectory.linear(name, kind, t, inner).coefficients
+        return Trajectory(name, kind, t, table, edges, coefficients, lower, upper)
+
+    def trajectories(
+        self, values: Mapping[int, float], instance: Instance
+    ) -> dict[str, Trajectory]:
+        """`values` are by the variables' ids. Others keep the model's own."""
+        found = {}
+        for series in self.series:
+            cells = [values.get(id(e), getattr(e, "value", None)) for e in series.entries.flat]
+            table = np.array(cells, dtype=float).reshape(series.places.shape)
+            if not np.isnan(table).all():
+                found[series.name] = self._trajectory(series, table, instance)
+        return found
+
+    def completed(
+        self, nlp: Nlp, instance: Instance, x: Array
+    ) -> tuple[Array, list[tuple[Any, float]]]:
+        """`x` with its undetermined entries continued from their neighbours in time.
+
+        Such is a control at the first point of a Radau mesh. Those that appear in no constraint,
+        and so are not in `x`, come back beside it.
+        """
+        target, freedom = np.append(x, 0.0), np.zeros(len(x) + 1)
+        beyond = []
+        for series in self.series:
+            if series.kind not in ("control", "derivative") or not self._loose.any():
+                continue
+            used = (series.places[~self._loose] >= 0).any(axis=0)
+            table, places = series.table(x), series.places[self._loose]
+            values = self._trajectory(series, table, instance).sample(self.t[self._loose])
+            known = np.isfinite(values) & used
+            target[places[known]] = values[known]
+            # A derivative follows the controls, rather than the other way round.
+            size = np.nan_to_num(np.fmax.reduce(np.abs(table))) + 1e-12
+            size *= 1e3 if series.kind == "derivative" else 1.0
+            freedom[places[known]] = np.broadcast_to(size, known.shape)[known]
+            absent = known & (places < 0)
+            entries = zip(series.entries[self._loose][absent], values[absent].tolist(), strict=True)
+            beyond += [pair for pair in entries if pair[0] is not None and not pair[0].fixed]
+        return settled(nlp, instance, x, target[:-1], freedom[:-1]), beyond

@@ -1,0 +1,145 @@
+"""Automatic scaling of a model whose meaning is unknown, from its guess, bounds and equations.
+
+A model of moderate numbers is scaled as IPOPT itself would scale it. One with very large or small
+quantities gets a unit for each, and rows and an objective to match.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ocp_ext.arrays import Array, Indices, Mask
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, gradient_scaling, row_norms
+
+# Quantities from 1 / _MODERATE to _MODERATE need no units.
+_MODERATE = 1e4
+# A guess this far below its bounds, or below one, may only be meant to avoid zero.
+_TOKEN = 1e-3
+_TRIAL_STEP = 0.1
+_MOST_SWEEPS = 12
+
+
+def automatic_scaling(
+    evaluator: Evaluator, x: Array, families: Indices, given: tuple[Array, Array]
+) -> Scaling:
+    """`evaluator` is unscaled. `given` are the user's units for variables and rows, or NaN."""
+    units = _family_units(evaluator, x, families)[families]
+    units = np.where(np.isnan(given[0]), units, given[0])
+    if _immoderate(units).any() or not np.isnan(given[0]).all():
+        rows = _row_units(evaluator, x, units)
+    else:
+        units = np.ones(evaluator.n)
+        rows, sums = gradient_scaling(evaluator, x, units).rows, row_norms(evaluator, x, units)[0]
+        # A row that hardly responds would pass any check. A zero slope may only be the guess's.
+        if (sums[1:][sums[1:] > 0] < 1 / _MODERATE).any() or sums[0] < 1 / _MODERATE:
+            faint = _row_units(evaluator, x, units)
+            rows = np.where(faint < 0.01 / _MODERATE, faint, rows)
+    return Scaling(units, np.where(np.isnan(given[1]), rows, given[1]))
+
+
+def revised_scaling(
+    evaluator: Evaluator, x: Array, families: Indices, given: tuple[Array, Array]
+) -> Scaling | None:
+    """Units that fit the scaled result `x`, if those of `evaluator` have proved too lenient."""
+    old, raw = evaluator.scaling, x * evaluator.scaling.variables
+    sizes = np.where(np.isnan(given[0]), _by_family(np.abs(raw), families)[families], old.variables)
+    outgrown = (sizes > SLACK**2 * old.variables) & (
+        sizes > _MODERATE * np.minimum(old.variables, 1)
+    )
+    if not outgrown.any() and (old.variables == 1).all():
+        return None
+    units = np.maximum(sizes, np.minimum(old.variables, 1.0))
+    rows = _row_units(evaluator.with_scaling(None), raw, units)
+    rows = np.where(np.isnan(given[1]), np.maximum(rows, np.minimum(old.rows, 1.0)), old.rows)
+    if outgrown.any():
+        return Scaling(units, rows)
+    return Scaling(units, np.minimum(rows, old.rows)) if (old.rows > SLACK * rows).any() else None
+
+
+def _immoderate(units: Array) -> Mask:
+    return (units >= _MODERATE) | (units <= 1 / _MODERATE)
+
+
+def _by_family(values: Array, families: Indices) -> Array:
+    largest = np.zeros(families.max(initial=0) + 1)
+    np.maximum.at(largest, families, values)
+    return largest
+
+
+def _row_units(evaluator: Evaluator, x: Array, units: Array) -> Array:
+    """How much each row changes when the variables move by their units; one if it does not."""
+    changes, peaks = row_norms(evaluator, x, units)
+    centre = np.hstack(evaluator.values(x))
+    # Slopes vanish at a guess such as u = 0 for u², so look a step away too. Steps of unequal
+    # length also show terms in differences, such as (u₁ − u₀)².
+    step = _TRIAL_STEP * units * (1 - 0.5 * (np.arange(len(x)) * 0.618 % 1))
+    sides = []
+    for trial in (x + step, x - step):
+        moved = np.hstack(evaluator.values(np.clip(trial, evaluator.lbx, evaluator.ubx)))
+        sides.append(np.abs(moved - centre) / _TRIAL_STEP)
+    # The lesser side, since a steep wall on the other says little about the optimum.
+    seen = np.fmin(*(np.where(np.isfinite(side) & (side > 0), side, np.nan) for side in sides))
+    changes = np.fmax(changes, seen)
+    changes[0] /= 10
+    rows = np.maximum(changes, peaks * np.sqrt(2) / LARGEST_SLOPE)
+    return np.where(rows > 0, rows, 1.0)
+
+
+def _family_units(evaluator: Evaluator, x: Array, families: Indices) -> Array:
+    """A quantity with a telling guess takes that; equations then pass sizes on to the others."""
+    sizes = _by_family(np.abs(x), families)
+    ranges = _by_family(np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx)), families)
+    token = sizes < _TOKEN * np.where(ranges < 1e9, ranges, 1.0)
+    units = np.where(token, 0.0, sizes)
+    if token.any() and evaluator.m:
+        effects, misses, linear = _effects(evaluator, x, families)
+        for _ in range(_MOST_SWEEPS):
+            found = _implied(effects, misses, linear, units)
+            if not found.any():
+                break
+            units = np.where(found > 0, np.maximum(np.minimum(found, ranges), sizes), units)
+    return np.where(
+        units > 0, units, np.maximum(sizes, np.where(ranges > 0, np.minimum(ranges, 1), 1))
+    )
+
+
+def _effects(
+    evaluator: Evaluator, x: Array, families: Indices
+) -> tuple[sparse.coo_array, Array, Mask]:
+    """Of rows that hold or are missed: their slopes by family, their misses, and linearity."""
+    g, nlp = evaluator.values(x)[1], evaluator.nlp
+    misses = np.abs(g - np.clip(g, evaluator.lbg, evaluator.ubg))
+    binding = (evaluator.lbg == evaluator.ubg) | (misses > 0)
+    jacobian = sparse.diags_array(binding.astype(float)) @ evaluator.jacobian(x)
+    members = sparse.csr_array((np.ones(nlp.n), (np.arange(nlp.n), families)))
+    # In a difference quotient the slopes cancel, and a quantity moves by its unit over all steps.
+    spread = abs(jacobian) @ members * (0.5 / np.maximum(np.bincount(families), 1))
+    effects = sparse.csr_array(abs(jacobian @ members).maximum(spread))
+    effects.eliminate_zeros()
+    linear = np.ones(nlp.m, dtype=bool)
+    for element in nlp.elements:
+        linear &= np.diff(element.weights.indptr)[1:] == 0
+    return effects.tocoo(), misses, linear
+
+
+def _implied(effects: sparse.coo_array, misses: Array, linear: Mask, units: Array) -> Array:
+    """For families without a unit, the median size at which they balance their rows."""
+    rows, columns, slopes = effects.row, effects.col, effects.data
+    balance = misses.copy()
+    np.maximum.at(balance, rows, slopes * units[columns])
+    unknown = units[columns] == 0
+    alone = np.bincount(rows[unknown], minlength=len(misses))[rows] == 1
+    usable = unknown & (balance[rows] > 0)
+    usable &= alone if (usable & alone).any() else True
+    sizes = balance[rows[usable]] / slopes[usable]
+    # Other slopes may vanish at the guess, so only a linear row can show that something is small.
+    sizes = np.where((alone & linear[rows])[usable], sizes, np.maximum(sizes, 1.0))
+    order = np.lexsort((sizes, columns[usable]))
+    owners, starts, counts = np.unique(
+        columns[usable][order], return_index=True, return_counts=True
+    )
+    found = np.zeros(len(units))
+    found[owners] = sizes[order][starts + (counts - 1) // 2]
+    return found
