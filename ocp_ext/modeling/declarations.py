@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Indices
+from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.quantities import Parameter, Quantity, Signal, as_numbers
 from ocp_ext.modeling.relations import Constraint
@@ -40,7 +40,7 @@ class Declarations:
         self.updates: dict[tuple[str, int], ca.MX] = {}  # the same, for a user's own step
         self.objective: ca.MX | None = None
         self.maximize = False
-        self.t, self.dt = t, ca.MX.sym("dt")
+        self.t, self.dt = t, ca.MX.sym("dt") if shared is None else shared.dt
         self.prefix, self.shared = prefix, shared
         self.solved: list[tuple[Quantity, ca.MX]] = []  # algebraic variables that were eliminated
         self._live = self.functionals
@@ -68,6 +68,15 @@ class Declarations:
 
     def _visible(self) -> Declarations:
         return self if self.shared is None else self.merged([self.shared])
+
+    def at_defaults(self, setting: ca.MX | Array) -> Array:
+        """A bound or the like as numbers, for the parameters' declared values."""
+        if not isinstance(setting, ca.MX):
+            return setting
+        parameters = self._visible().parameters
+        function = ca.Function("setting", [stack(p.symbol for p in parameters)], [setting])
+        values = np.concatenate([[], *(parameter.value for parameter in parameters)])
+        return np.asarray(function(values).full().ravel())
 
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities if quantity.kind in kinds]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from typing import Any
 
@@ -13,12 +14,143 @@ from ocp_ext.limits import MAX_VARIABLES
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.quantities import Free, Parameter, Quantity, Signal
-from ocp_ext.modeling.relations import parse
+from ocp_ext.modeling.relations import Constraint, parse
 from ocp_ext.modeling.sets import Membership
 from ocp_ext.nlp.pickling import Portable
 
 
-class Ocp(Portable):
+class Declaring(Portable):
+    """What an `Ocp` and `Phases` can both be told."""
+
+    declarations: Declarations
+    _unnamed = "constraint"
+
+    def _scope(self) -> Declarations:
+        """The symbols that the objective and the constraints may hold."""
+        return self.declarations
+
+    def variable(
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        guess: Any = None,
+        scale: Any = None,
+    ) -> ca.MX:
+        """A quantity that is optimised, and constant in time."""
+        return self._declare(
+            "variable", name, size, lower=lower, upper=upper, guess=guess, scale=scale
+        )
+
+    def parameter(self, name: str, value: Any) -> ca.MX:
+        """A number, vector or matrix that `solve(..., parameters={name: value})` can change."""
+        name = self._new_name(name)
+        self.declarations.parameters.append(Parameter.declare(name, value))
+        return self.declarations.parameters[-1].symbol
+
+    def signal(self, name: str, times: Any, values: Any) -> ca.MX:
+        """Given data, joined by straight lines. `parameters={name: (times, values)}` changes it."""
+        name = self._new_name(name)
+        self.declarations.signals.append(Signal.declare(name, times, values))
+        return self.declarations.signals[-1].symbol
+
+    def minimize(self, objective: Any) -> None:
+        """Set the objective."""
+        model = self._scope()
+        expression = model.expression(objective, "The objective")
+        if model.objective is not None:
+            raise ModelError("The objective is given twice. Add its terms up, and give it once.")
+        if not expression.is_scalar():
+            raise ModelError(
+                f"The objective has shape {expression.shape}, but must be one number. "
+                "Add its entries up, with ca.sum1 or ca.sumsqr."
+            )
+        varying = [symbol.name() for symbol in ca.symvar(expression) if model.varies(symbol)]
+        if varying:
+            raise ModelError(
+                f"The objective holds {varying[0]!r}, which varies in time. "
+                "Wrap it in ocp.integral, ocp.at_end or ocp.at_start."
+            )
+        self.declarations.objective = expression
+
+    def maximize(self, objective: Any) -> None:
+        """Set an objective to be made as large as possible."""
+        self.minimize(objective)
+        self.declarations.maximize = True
+
+    def subject_to(self, relation: Any, name: str | None = None) -> None:
+        """Add a relation, or `inside(u, set)`. In time-varying symbols it holds at all times."""
+        model = self._scope()
+        taken = [constraint.name.removeprefix(model.prefix) for constraint in model.constraints]
+        if name is None:
+            unnamed = (f"{self._unnamed} {n}" for n in itertools.count(len(taken) + 1))
+            name = next(candidate for candidate in unnamed if candidate not in taken)
+        if not isinstance(name, str) or not name:
+            raise ModelError(
+                f"subject_to was given {name!r:.60} as the constraint's name. "
+                "Give a string; several relations go in one list."
+            )
+        if name in taken:
+            raise ModelError(f"There is already a constraint named {name!r}. Choose another name.")
+        name = model.prefix + name
+        membership = relation if isinstance(relation, Membership) else None
+        if membership is not None:
+            model.expression([membership.control, *map(ca.vec, membership.expressions)], repr(name))
+            relation = membership.relations(model.t) or []
+            if (
+                not relation
+                and selected_entries(membership.control, model.of_kind("control")) is None
+            ):
+                raise ModelError(
+                    f"{name!r} has only a projection, so it must be on plain controls."
+                )
+        constraint = parse(name, relation, model.is_fixed)
+        model.expression([constraint.expression, constraint.lower, constraint.upper], repr(name))
+        self._check_constraint(constraint, membership)
+        self.declarations.constraints.append(constraint)
+        if membership is not None:
+            self.declarations.memberships[name] = membership
+
+    def _check_constraint(self, constraint: Constraint, membership: Membership | None) -> None:
+        """Refuse what this kind of model cannot hold."""
+
+    def _declare(self, kind: str, name: str, size: int, **settings: Any) -> ca.MX:
+        name = self._new_name(name)
+        if not isinstance(size, numbers.Integral) or not 1 <= size <= MAX_VARIABLES:
+            raise ModelError(
+                f"The {kind} {name!r} has size {size!r}. Give a whole number from 1 to "
+                f"{MAX_VARIABLES:,}; bounds and values go in keywords."
+            )
+        quantity = Quantity.declare(name, kind, ca.MX.sym(name, int(size)), **settings)
+        for key in settings:
+            value = getattr(quantity, key)
+            what = f"The {key} of the {kind} {name!r}"
+            if isinstance(value, ca.MX) and not self.declarations.is_fixed(
+                self.declarations.expression(value, what)
+            ):
+                raise ModelError(
+                    f"{what} is {value!s:.60}, but may hold only numbers and parameters. "
+                    "Write other limits with subject_to."
+                )
+        self.declarations.quantities.append(quantity)
+        return quantity.symbol
+
+    def _new_name(self, name: str) -> str:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"A name must be a non-empty string, but {name!r} was given.")
+        model = self._scope()
+        name = model.prefix + name
+        named: list[Any] = [*model.quantities, *model.parameters, *model.signals]
+        for item in named:
+            if item.name == name:
+                kind = getattr(item, "kind", type(item).__name__.lower())
+                raise ModelError(f"The name {name!r} is already that of a {kind}. Choose another.")
+        return name
+
+
+class Ocp(Declaring):
     """An optimal-control problem over the horizon from `t0` to `tf`.
 
     Bounds, guesses, and initial and final values take a number for every entry, or a list in which
@@ -26,27 +158,15 @@ class Ocp(Portable):
     """
 
     def __init__(self, tf: float | Free, *, t0: float = 0.0, mesh: Mesh | None = None) -> None:
-        self.t = ca.MX.sym("t")
-        self.mesh = mesh
-        self.declarations = Declarations(self.t)
-        self.dt = self.declarations.dt
-        start = _time("t0", t0)
-        self.t0 = ca.MX(start)
-        end = _time("The guess for tf", tf.guess) if isinstance(tf, Free) else _time("tf", tf)
-        if isinstance(tf, Free):
-            lower = (
-                start if tf.lower is None else max(_time("The lower bound on tf", tf.lower), start)
-            )
-            self.tf = ca.MX.sym("tf")
-            free = Quantity.declare(
-                "tf", "variable", self.tf, lower=lower, upper=tf.upper, guess=end
-            )
-            self.declarations.quantities.append(free)
-            end = float(np.fmin(max(end, lower), free.upper[0]))
-        else:
-            self.tf = ca.MX(end)
-        if end <= start:
-            raise ModelError(f"tf = {end:g} is not after t0 = {start:g}. Give a later final time.")
+        start = checked_time("t0", t0)
+        self._begin(Declarations(ca.MX.sym("t")), ca.MX(start), mesh)
+        self.tf = final_time(self.declarations, "tf", tf, start, start)[0]
+
+    def _begin(self, declarations: Declarations, t0: ca.MX, mesh: Mesh | None) -> None:
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
+        self.declarations, self.t0, self.mesh = declarations, t0, mesh
+        self.t, self.dt = declarations.t, declarations.dt
 
     def state(
         self,
@@ -93,33 +213,6 @@ class Ocp(Portable):
         return self._declare(
             "algebraic", name, size, lower=lower, upper=upper, guess=guess, scale=scale
         )
-
-    def variable(
-        self,
-        name: str,
-        size: int = 1,
-        *,
-        lower: Any = None,
-        upper: Any = None,
-        guess: Any = None,
-        scale: Any = None,
-    ) -> ca.MX:
-        """A quantity that is optimised, and constant in time."""
-        return self._declare(
-            "variable", name, size, lower=lower, upper=upper, guess=guess, scale=scale
-        )
-
-    def parameter(self, name: str, value: Any) -> ca.MX:
-        """A number, vector or matrix that `solve(..., parameters={name: value})` can change."""
-        self._check_name(name)
-        self.declarations.parameters.append(Parameter.declare(name, value))
-        return self.declarations.parameters[-1].symbol
-
-    def signal(self, name: str, times: Any, values: Any) -> ca.MX:
-        """Given data, joined by straight lines. `parameters={name: (times, values)}` changes it."""
-        self._check_name(name)
-        self.declarations.signals.append(Signal.declare(name, times, values))
-        return self.declarations.signals[-1].symbol
 
     def dynamics(self, state: Any, rate: Any) -> None:
         """Give d(state)/dt, for a state, some of its entries, or several states stacked."""
@@ -170,85 +263,6 @@ class Ocp(Portable):
         """The value at `tf`."""
         return self._functional("at_end", expression)
 
-    def minimize(self, objective: Any) -> None:
-        """Set the objective."""
-        model = self.declarations
-        expression = model.expression(objective, "The objective")
-        if model.objective is not None:
-            raise ModelError("The objective is given twice. Add its terms up, and give it once.")
-        if not expression.is_scalar():
-            raise ModelError(
-                f"The objective has shape {expression.shape}, but must be one number. "
-                "Add its entries up, with ca.sum1 or ca.sumsqr."
-            )
-        varying = [symbol.name() for symbol in ca.symvar(expression) if model.varies(symbol)]
-        if varying:
-            raise ModelError(
-                f"The objective holds {varying[0]!r}, which varies in time. "
-                "Wrap it in ocp.integral, ocp.at_end or ocp.at_start."
-            )
-        model.objective = expression
-
-    def maximize(self, objective: Any) -> None:
-        """Set an objective to be made as large as possible."""
-        self.minimize(objective)
-        self.declarations.maximize = True
-
-    def subject_to(self, relation: Any, name: str | None = None) -> None:
-        """Add a relation, or `inside(u, set)`. In time-varying symbols it holds at all times."""
-        model = self.declarations
-        taken = [constraint.name for constraint in model.constraints]
-        if name in taken:
-            raise ModelError(f"There is already a constraint named {name!r}. Choose another name.")
-        name = name or f"constraint {len(taken) + 1}"
-        membership = relation if isinstance(relation, Membership) else None
-        if membership is not None:
-            model.expression([membership.control, *map(ca.vec, membership.expressions)], repr(name))
-            relation = membership.relations(self.t) or []
-            if (
-                not relation
-                and selected_entries(membership.control, model.of_kind("control")) is None
-            ):
-                raise ModelError(
-                    f"{name!r} has only a projection, so it must be on plain controls."
-                )
-        constraint = parse(name, relation, model.is_fixed)
-        model.expression([constraint.expression, constraint.lower, constraint.upper], repr(name))
-        model.constraints.append(constraint)
-        if membership is not None:
-            model.memberships[name] = membership
-
-    def _declare(self, kind: str, name: str, size: int, **settings: Any) -> ca.MX:
-        self._check_name(name)
-        if not isinstance(size, numbers.Integral) or not 1 <= size <= MAX_VARIABLES:
-            raise ModelError(
-                f"The {kind} {name!r} has size {size!r}. Give a whole number from 1 to "
-                f"{MAX_VARIABLES:,}; bounds and values go in keywords."
-            )
-        quantity = Quantity.declare(name, kind, ca.MX.sym(name, int(size)), **settings)
-        for key in settings:
-            value = getattr(quantity, key)
-            what = f"The {key} of the {kind} {name!r}"
-            if isinstance(value, ca.MX) and not self.declarations.is_fixed(
-                self.declarations.expression(value, what)
-            ):
-                raise ModelError(
-                    f"{what} is {value!s:.60}, but may hold only numbers and parameters. "
-                    "Write other limits with subject_to."
-                )
-        self.declarations.quantities.append(quantity)
-        return quantity.symbol
-
-    def _check_name(self, name: str) -> None:
-        if not isinstance(name, str) or not name:
-            raise ModelError(f"A name must be a non-empty string, but {name!r} was given.")
-        model = self.declarations
-        named: list[Any] = [*model.quantities, *model.parameters, *model.signals]
-        for item in named:
-            if item.name == name:
-                kind = getattr(item, "kind", type(item).__name__.lower())
-                raise ModelError(f"The name {name!r} is already that of a {kind}. Choose another.")
-
     def _functional(self, kind: str, given: Any) -> ca.MX:
         expression = self.declarations.expression(given, f"The argument of {kind}")
         shown = expression.name() if expression.is_symbolic() else "..."
@@ -257,7 +271,33 @@ class Ocp(Portable):
         return symbol
 
 
-def _time(what: str, given: Any) -> float:
+def checked_time(what: str, given: Any) -> float:
     if not isinstance(given, numbers.Real) or not np.isfinite(float(given)):
         raise ModelError(f"{what} is {given!r}. Give a finite number; a free tf is ox.Free(guess).")
     return float(given)
+
+
+def final_time(
+    owner: Declarations, name: str, given: float | Free, start: float, earliest: float
+) -> tuple[ca.MX, float]:
+    """The time's symbol and its guess. `start` is the guess for t0, and `earliest` its bound."""
+    free = None
+    if isinstance(given, Free):
+        lower = earliest
+        if given.lower is not None and given.lower != -np.inf:
+            lower = max(checked_time(f"The lower bound on {name}", given.lower), earliest)
+        end = checked_time(f"The guess for {name}", given.guess)
+        limits = {"lower": lower, "upper": given.upper}
+        if isinstance(given.upper, ca.MX):
+            checked_time(f"The upper bound on {name}", given.upper)
+        free = Quantity.declare(name, "variable", ca.MX.sym(name), guess=end, **limits)
+        end = float(np.fmin(max(end, lower), free.upper[0]))
+    else:
+        end = checked_time(name, given)
+    if end <= start:
+        what = f"The guess {name}" if free else name
+        raise ModelError(f"{what} = {end:g} is not after t0 = {start:g}. Give a later final time.")
+    if free is None:
+        return ca.MX(end), end
+    owner.quantities.append(free)
+    return free.symbol, end

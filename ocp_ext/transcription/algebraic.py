@@ -45,7 +45,7 @@ def equations(model: Declarations) -> Equations:
         if not constraint.equality or symbols_in(z).isdisjoint(symbols_in(expression)):
             others.append(constraint)
             continue
-        defining = _at_defaults(model, lower) == _at_defaults(model, upper)
+        defining = model.at_defaults(lower) == model.at_defaults(upper)
         defining &= np.array(ca.which_depends(expression, z, 1, True))
         residuals.append((expression - lower)[np.flatnonzero(defining).tolist(), :])
         if rest := np.flatnonzero(~defining).tolist():
@@ -79,7 +79,7 @@ def eliminate(model: Declarations, t0: float) -> None:
             ca.MX(ca.fmax(quantity.lower, -np.inf)),
             ca.MX(ca.fmin(quantity.upper, np.inf)),
         )
-        if np.isfinite(_at_defaults(model, stack([lower, upper]))).any():
+        if np.isfinite(model.at_defaults(stack([lower, upper]))).any():
             name = f"the bounds of {quantity.name}"
             constraints.append(Constraint(name, quantity.symbol, lower, upper, False))
 
@@ -96,12 +96,6 @@ def _first_guess(model: Declarations, quantity: Quantity, t0: float) -> Array:
     guess = quantity.guess
     if callable(guess):
         guess = as_setting(guess(t0), quantity.size, f"guess for {quantity.name!r}")
-    guess, lower, upper = (_at_defaults(model, v) for v in (guess, quantity.lower, quantity.upper))
+    guess, lower, upper = (model.at_defaults(v) for v in (guess, quantity.lower, quantity.upper))
     # Zero is where the equations of squares, roots and products are singular.
     return np.asarray(np.fmin(np.fmax(np.nan_to_num(guess, nan=1.0), lower), upper))
-
-
-def _at_defaults(model: Declarations, setting: ca.MX | Array) -> Array:
-    symbols = stack(parameter.symbol for parameter in model.parameters)
-    values = np.concatenate([[], *(parameter.value for parameter in model.parameters)])
-    return np.asarray(ca.Function("setting", [symbols], [ca.MX(setting)])(values).full().ravel())

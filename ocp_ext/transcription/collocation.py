@@ -10,6 +10,7 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Collocation
+from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.trajectory import Trajectory
@@ -20,6 +21,8 @@ from ocp_ext.transcription.horizon import End, Horizon, Layout, Result, Samples,
 from ocp_ext.transcription.rules import Grid
 from ocp_ext.transcription.settings import Settings
 from ocp_ext.transcription.sites import Basis, Sites
+
+_NO_ROW = -2
 
 
 class CollocatedHorizon(Horizon):
@@ -62,15 +65,15 @@ class CollocatedHorizon(Horizon):
         return np.hstack([self.states[self.grid.point_nodes, :0], *columns])
 
     def _add_path(self, layout: Layout) -> None:
-        """Inequalities in states alone also hold at the nodes that are not collocated."""
         form, grid = self.form, self.grid
         at_points = [self.controls[:, :0]]
         at_others = [self.states[grid.other_nodes, :0]]
         self._on_states = []
         for constraint in form.path:
-            on_states = form.only_holds(constraint.expression, states=True)
-            if on_states and not (constraint.equality and len(grid.other_nodes)):
-                rows = self._add_rows(layout, constraint, self._nodes)
+            if form.only_holds(constraint.expression, states=True):
+                nodes, sites = self._state_sites(constraint)
+                rows = np.full((len(grid.fractions), constraint.size), _NO_ROW)
+                rows[nodes] = self._add_rows(layout, constraint, sites)
                 at_points.append(rows[grid.point_nodes])
                 at_others.append(rows[grid.other_nodes])
                 self._on_states.append(constraint)
@@ -82,6 +85,18 @@ class CollocatedHorizon(Horizon):
         self.path, self._node_path = np.hstack(at_points), np.hstack(at_others)
         # A row that several points share is their mean.
         self.path_shares = 1 / np.bincount(self.path.ravel())[self.path]
+
+    def _state_sites(self, constraint: Constraint) -> tuple[Indices, Sites]:
+        """An inequality in states alone holds at every node.
+
+        An equality uses up one control at each point, so beyond those it holds only at the start.
+        """
+        grid, every = self.grid, self._nodes
+        if not constraint.equality or len(grid.other_nodes) < 2:
+            return np.arange(len(grid.fractions)), every
+        nodes, points = np.append(0, grid.point_nodes), self.control_sites
+        fractions, weights = every.fractions[nodes], every.weights[nodes]
+        return nodes, Sites(fractions, weights, grid.breakpoints, grid.through_points, points)
 
     def _add_points(self, layout: Layout) -> int:
         form, grid = self.form, self.grid
@@ -125,7 +140,8 @@ class CollocatedHorizon(Horizon):
 
     def _add_other_nodes(self, layout: Layout) -> None:
         form, nodes = self.form, self.grid.other_nodes
-        if not self._node_path.size:
+        slots = np.flatnonzero(self._node_path != _NO_ROW)
+        if not slots.size:
             return
         x, v = ca.MX.sym("x", form.x.numel()), ca.MX.sym("v", form.v.numel())
         data = ca.MX.sym("data", self.clock.width)
@@ -136,7 +152,7 @@ class CollocatedHorizon(Horizon):
             ca.Function("node", [stack([x, v]), data], [outputs]),
             with_shared(self.states[nodes], self.constants),
             self.clock.data(nodes),
-            [(self._node_path.ravel(), np.arange(self._node_path.size), 1.0)],
+            [(self._node_path.ravel()[slots], slots, 1.0)],
         )
 
     def fill_data(self, instance: Instance, settings: Settings) -> None:

@@ -152,7 +152,7 @@ class Horizon(ABC):
         return found
 
     def fill(self, instance: Instance, settings: Settings, inherited: Mapping[str, Array]) -> None:
-        """Write this horizon's bounds and guess. `inherited` guides the states' guesses."""
+        """Write this horizon's bounds and guess. `inherited` is the last phase's `guessed_end`."""
         form, guess, lbx, ubx = self.form, instance.guess, instance.lbx, instance.ubx
         own = [settings.quantities[quantity.name] for quantity in form.constants]
         guess[self.constants] = np.concatenate(
@@ -165,7 +165,9 @@ class Horizon(ABC):
             name, indices, sites = track.item.name, track.indices, track.sites
             given = settings.quantities[name]
             guess[indices] = sites.encode(
-                given.guess_at(sites.fractions, *span, inherited.get(name))
+                given.guess_at(
+                    sites.fractions, *span, inherited.get(name.removeprefix(form.model.prefix))
+                )
             )
             lbx[indices], ubx[indices] = given.lower, given.upper
         for node, key in self._fixed_nodes:
@@ -179,6 +181,20 @@ class Horizon(ABC):
         for name, entries in slices(form.once).items():
             rows = self.once[entries]
             instance.lbg[rows], instance.ubg[rows] = settings.limits[name]
+
+    def guessed_end(
+        self, instance: Instance, settings: Settings, inherited: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """Where the guess leaves each state, by its plain name."""
+        span, found = self.form.times(instance.guess[self.constants]), {}
+        for state in self.form.states:
+            name, given = (
+                state.name.removeprefix(self.form.model.prefix),
+                settings.quantities[state.name],
+            )
+            guess = given.guess_at(np.ones(1), *span, inherited.get(name))[0]
+            found[name] = np.where(np.isnan(given.final), guess, given.final)
+        return found
 
     @abstractmethod
     def fill_data(self, instance: Instance, settings: Settings) -> None:
@@ -201,6 +217,10 @@ class Horizon(ABC):
                 (given.lower, given.upper),
             )
         return found
+
+    def state_sizes(self, evaluator: Evaluator, x: Array) -> Array:
+        """The largest magnitude of each entry of the states."""
+        return np.asarray(np.abs(x[self.states]).max(axis=0))
 
     @abstractmethod
     def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from ocp_ext.transcription.rules import lagrange, rule
 
 _NEWTON = {"abstol": 1e-14, "abstolStep": 1e-12, "max_iter": 50, "error_on_fail": False}
 _QUIET = {"show_eval_warnings": False}
-_CVODES = {"reltol": 1e-11, "abstol": 1e-12, "disable_internal_warnings": True, **_QUIET}
+CVODES = {"reltol": 1e-11, "abstol": 1e-12, "disable_internal_warnings": True, **_QUIET}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def _cvodes(step: Step) -> ca.MX:
     ode = step.dt * step.slope(y[:size, :], inputs, step.constants)
     system = {"x": y, "t": along, "p": given, "ode": ode}
     start = stack([step.x, ca.MX.zeros(y.numel() - size)])
-    return ca.integrator("cvodes", "cvodes", system, 0, 1, _CVODES)(x0=start, p=given)["xf"] - start
+    return ca.integrator("cvodes", "cvodes", system, 0, 1, CVODES)(x0=start, p=given)["xf"] - start
 
 
 def solve_for(unknowns: ca.MX, residual: ca.MX, given: ca.MX, guess: ca.MX | Array) -> ca.MX:

@@ -15,6 +15,7 @@ from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.declarations import Declarations
 from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Radau, Shooting
 from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.modeling.phases import Phases
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading, SetMembership
@@ -24,20 +25,38 @@ from ocp_ext.transcription.algebraic import eliminate
 from ocp_ext.transcription.collocation import CollocatedHorizon
 from ocp_ext.transcription.formulation import Formulation, entry_names, slices
 from ocp_ext.transcription.horizon import Horizon, Layout, Samples
+from ocp_ext.transcription.linking import linked
 from ocp_ext.transcription.multiple_shooting import MultipleShotHorizon
 from ocp_ext.transcription.settings import Resolver, Settings
 from ocp_ext.transcription.single_shooting import SingleShotHorizon
 from ocp_ext.transcription.sites import times_at
 
+_EXPLICIT = ("rk4", "euler")
 
-def transcribe(problem: Ocp, mesh: Mesh | None) -> OcpProgram:
-    mesh, model = _mesh_for(problem, mesh), problem.declarations.snapshot()
-    if isinstance(mesh, Shooting):
+
+def transcribe(problem: Ocp | Phases, mesh: Mesh | Mapping[str, Mesh] | None) -> OcpProgram:
+    """For phases, `mesh` is one for all of them, or some of theirs by name."""
+    if isinstance(problem, Phases):
+        given = mesh if isinstance(mesh, Mapping) else dict.fromkeys(problem.phases, mesh)
+        for name in given.keys() - problem.phases.keys():
+            raise ModelError(unknown_name("phase", name, problem.phases))
+        meshes = [_mesh_for(phase, given.get(name)) for name, phase in problem.phases.items()]
+        forms, links = linked(problem, meshes)
+        symbols = [part.declarations for part in (problem, *problem.phases.values())]
+        return OcpProgram(list(zip(forms, meshes, strict=True)), symbols, links)
+    if problem.declarations.shared is not None:
+        raise ModelError(
+            f"{problem.declarations.prefix[:-1]!r} is one phase of a larger problem. "
+            "Solve the ox.Phases that it belongs to."
+        )
+    chosen, model = _mesh_for(problem, mesh), problem.declarations.snapshot()
+    if isinstance(chosen, Shooting):
         eliminate(model, float(problem.t0))
-    return OcpProgram([(Formulation(model, problem.t0, problem.tf), mesh)], problem.declarations)
+    form = Formulation(model, problem.t0, problem.tf)
+    return OcpProgram([(form, chosen)], [problem.declarations])
 
 
-def _mesh_for(ocp: Ocp, mesh: Mesh | None) -> Mesh:
+def _mesh_for(ocp: Ocp, mesh: object) -> Mesh:
     default = MultipleShooting() if ocp.declarations.updates else Radau()
     chosen = next(given for given in (mesh, ocp.mesh, default) if given is not None)
     if not isinstance(chosen, Collocation | Shooting):
@@ -64,7 +83,7 @@ class OcpProgram(Nlp):
     def __init__(
         self,
         phases: Sequence[tuple[Formulation, Mesh]],
-        symbols: Declarations,
+        symbols: Sequence[Declarations],
         links: Sequence[Constraint] = (),
     ) -> None:
         layout, names = Layout(), entry_names(links)
@@ -74,13 +93,20 @@ class OcpProgram(Nlp):
         self.horizon = self.horizons[0] if len(phases) == 1 else None
         self._resolvers = [Resolver(form, links) for form, _ in phases]
         self._symbols = symbols
-        self._changeable = {
-            item.name: None
-            for form, _ in phases
-            for items in (form.model.parameters, form.model.signals)
-            for item in items
-        }
-        self._states = {state.name for form, _ in phases for state in form.states}
+        changeable: list[Any] = [item for s in symbols for item in (*s.parameters, *s.signals)]
+        self._changeable = [item.name for item in changeable]
+        # A state's plain name stands for it in the first phase that has it.
+        self._full_names = {
+            name: state.name
+            for form, _ in reversed(phases)
+            for state in form.states
+            for name in (state.name, state.name.removeprefix(form.model.prefix))
+        } | {name: name for name in self._changeable}
+        if any(isinstance(mesh, Shooting) and mesh.integrator in _EXPLICIT for _, mesh in phases):
+            self.advice = (
+                "The integrator's steps may also be too long for this model: give the mesh more "
+                "intervals or steps, or integrator='radau' if the model is stiff."
+            )
         self._variables, self._rows = layout.variables, layout.rows
         self._set_owners = {m: h for h in self.horizons for m in h.memberships()}
         self.sets = list(self._set_owners)
@@ -94,13 +120,17 @@ class OcpProgram(Nlp):
         return self._rows.name(index)
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
-        for name in parameters.keys() - self._changeable.keys() - self._states:
+        for name in parameters.keys() - self._full_names.keys():
             raise ModelError(unknown_name("parameter or signal", name, self._changeable))
-        settings = [resolver.resolve(parameters) for resolver in self._resolvers]
+        changes = {self._full_names[name]: value for name, value in parameters.items()}
+        settings = [resolver.resolve(changes) for resolver in self._resolvers]
         instance = _blank(self.n, self.m, len(self.default.data), parameters, settings)
+        reached: dict[str, Array] = {}
         for horizon, own in zip(self.horizons, settings, strict=True):
-            horizon.fill(instance, own, {})
+            horizon.fill(instance, own, reached)
             horizon.fill_data(instance, own)
+            if horizon is not self.horizons[-1]:
+                reached = horizon.guessed_end(instance, own, reached)
         for name, rows in self._links.items():
             instance.lbg[rows], instance.ubg[rows] = settings[0].limits[name]
         self._settle_lifted(instance.guess, instance)
@@ -158,7 +188,8 @@ class OcpProgram(Nlp):
         return reading.OcpReading(phases, self._links, partial(Evaluator, self, instance))
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
-        return reading.evaluate(self.phases(point, instance), self._symbols, expression)
+        everything = self._symbols[0].merged(self._symbols[1:])
+        return reading.evaluate(self.phases(point, instance), everything, expression)
 
 
 def _blank(

@@ -31,21 +31,24 @@ class Resolved:
     initial: Array
     final: Array
     guess: Array
-    sampled: dict[str, Array]  # the guess function's last results
+    sampled: dict[int, tuple[Array, Array]]  # by their number: the last times, and the guess there
 
     def guess_at(
         self, fractions: Array, t0: float, tf: float, inherited: Array | None = None
     ) -> Array:
         """Shaped (times, entries), and within the bounds. `inherited` ended the phase before."""
-        first = self.initial if inherited is None else _filled(self.initial, inherited)
+        first = self.initial
+        if inherited is not None and inherited.shape == first.shape:
+            first = _filled(first, inherited)
         first = _filled(_filled(first, self.final), 0.0)
         line = first + fractions[:, None] * (_filled(self.final, first) - first)
         given = self.guess
         if callable(self.quantity.guess):
             times = t0 + fractions * (tf - t0)
-            if not np.array_equal(times, self.sampled.get("times", ())):
-                self.sampled.update(values=self._called(times), times=times)
-            given = self.sampled["values"]
+            known = self.sampled.get(len(times))
+            if known is None or not np.array_equal(times, known[0]):
+                known = self.sampled[len(times)] = times, self._called(times)
+            given = known[1]
         return np.minimum(np.maximum(_filled(given, line), self.lower), self.upper)
 
     def _called(self, times: Array) -> Array:
@@ -97,7 +100,7 @@ class Resolver:
         self._function = ca.Function("settings", [form.parameters], [stack(symbolic.values())])
         self._varying = {name for name, key in symbolic if key in _KEYS}
         self._kept: dict[str, Resolved] = {}
-        self._sampled: dict[str, dict[str, Array]] = {}
+        self._sampled: dict[str, dict[int, tuple[Array, Array]]] = {}
 
     def resolve(self, changes: Mapping[str, Any]) -> Settings:
         """`changes` names parameters, signals, or states for a new initial value."""

@@ -92,22 +92,17 @@ class ShotHorizon(Horizon):
         slots = first_slot + np.arange((self.mesh.count + 1) * width)
         slots, terms = slots.reshape(self.mesh.count + 1, width), []
         for constraint in self.form.path:
-            nodes = self._nodes_of(constraint)
-            sites = self._node_sites
-            if nodes != slice(None):
-                sites = Basis(self.mesh.breakpoints, 0)
-                sites.shown = self.mesh.breakpoints[nodes]
+            sites = Basis(self.mesh.breakpoints, 0 if self._skips_end(constraint) else 1)
             own, slots = np.hsplit(slots, [constraint.size])
-            terms.append((self._add_rows(layout, constraint, sites), own[nodes], 1.0))
+            terms.append((self._add_rows(layout, constraint, sites), own[: sites.size], 1.0))
         return list(terms)
 
-    def _nodes_of(self, constraint: Constraint) -> slice:
-        """Every node, but for one where a row would repeat another or have no freedom left."""
+    def _skips_end(self, constraint: Constraint) -> bool:
+        """Whether the last row would repeat the one before, or find no control left to meet it."""
         form, expression = self.form, constraint.expression
-        if form.only_holds(expression, states=True):
-            return slice(1, None) if constraint.equality else slice(None)
-        repeats = constraint.equality or form.only_holds(expression, states=False)
-        return slice(-1) if self.control_sites.held and repeats else slice(None)
+        if not self.control_sites.held or form.only_holds(expression, states=True):
+            return False
+        return constraint.equality or form.only_holds(expression, states=False)
 
     def _coefficients(self, stations: Stations) -> Indices:
         """The variables of the control coefficients at each point."""

@@ -74,7 +74,7 @@ class SingleShotHorizon(ShotHorizon):
         )
 
     def _simulate(self, pushes: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """The states at the nodes, and the element's outputs. `pushes` displace the later states."""
+        """The states at the nodes, and the outputs. `pushes` displace the later states."""
         form, count = self.form, self.mesh.count
         free, controls, v = _split(self._z, [self.states, self.controls, self.constants])
         fixed, interval_data, interval_shared, node_data, node_shared = self._data_parts
@@ -144,6 +144,10 @@ class SingleShotHorizon(ShotHorizon):
     def node_states(self, x: Array, instance: Instance) -> Array:
         states = self._evaluate(self._state_function, x, instance)
         return states.reshape(self.mesh.count + 1, self.form.x.numel())
+
+    def state_sizes(self, evaluator: Evaluator, x: Array) -> Array:
+        with evaluator.ledger.boxes.serving_callbacks():
+            return np.asarray(np.abs(self.node_states(x, evaluator.instance)).max(axis=0))
 
     def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
         with evaluator.ledger.boxes.serving_callbacks():

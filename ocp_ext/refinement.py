@@ -1,0 +1,190 @@
+"""Solves on finer and finer meshes, until the discretisation is as accurate as was asked."""
+
+from __future__ import annotations
+
+import numbers
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ocp_ext.arrays import Array, largest
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.mesh import Collocation, Mesh
+from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.modeling.phases import Phases
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.base import Plugin
+from ocp_ext.plugins.registry import AUTO
+from ocp_ext.rounds import default_tolerance
+from ocp_ext.solution.solution import Solution
+from ocp_ext.solve import Solver, _warned
+from ocp_ext.transcription.collocation import CollocatedHorizon
+from ocp_ext.transcription.estimates import Estimate, estimate
+from ocp_ext.transcription.program import OcpProgram, transcribe
+
+_HIGHEST_DEGREE, _SPLIT_DEGREE, _MOST_PARTS = 8, 4, 6
+_NARROWEST = 1e-11  # of the horizon; rounding blurs the times of an interval's points below this
+_MOST_FAILURES = 3  # in a row; a mesh that is too coarse may have no solution
+
+
+@dataclass(frozen=True)
+class Round:
+    """The solve on one mesh."""
+
+    intervals: int
+    points: int
+    objective: float
+    error: float
+    iterations: int
+
+
+def refine(
+    problem: Ocp | Phases,
+    plugin: str | Plugin = AUTO,
+    *,
+    accuracy: float = 1e-6,
+    mesh: Mesh | Mapping[str, Mesh] | None = None,
+    max_points: int = 5000,
+    max_rounds: int = 25,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    start: Solution | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    **keywords: Any,
+) -> Solution:
+    """Solve, and adapt the collocation mesh until its estimated error is below `accuracy`.
+
+    The result also has `mesh`, `mesh_error` and `rounds`; its counts and times cover all rounds.
+    If a limit comes first, it is no success. The other keywords are `solve`'s.
+
+    Args:
+        accuracy: On the error that any one interval adds to a state or an integral, relative to
+            its largest size, and on the violation of constraints between the points.
+        mesh: The first mesh. The default is the model's own.
+        max_points: No mesh with more collocation points is tried.
+        tol: The default is a thousandth of `accuracy`, within 1e-8 and 1e-11.
+    """
+    _check(problem, accuracy, max_points, max_rounds)
+    started, nlp = time.perf_counter(), transcribe(problem, mesh)
+    if tol is None and default_tolerance(nlp) <= 1e-8:
+        tol = float(np.clip(accuracy / 1000, 1e-11, 1e-8))
+    rounds: list[Round] = []
+    evaluations: Counter[str] = Counter()
+    times: Counter[str] = Counter()
+    remaining, failures, limit = time_limit, 0, None
+    while True:
+        meshes = _collocation_meshes(nlp)
+        solver = Solver(nlp, plugin, tol=tol, time_limit=remaining, **keywords)
+        solution = solver._solve(start, parameters)
+        estimates = _estimates(nlp, solution)
+        error = max(largest(np.append(e.dynamics, e.constraints)) for e in estimates)
+        count = sum(own.count for own in meshes)
+        rounds.append(Round(count, _points(meshes), solution.objective, error, solution.iterations))
+        evaluations.update(solution.evaluations)
+        times.update(solution.times)
+        start, failures = (solution, 0) if solution.success else (start, failures + 1)
+        if error <= accuracy or failures == _MOST_FAILURES:
+            break
+        finer = [_refined(*pair, accuracy) for pair in zip(meshes, estimates, strict=True)]
+        remaining = None if time_limit is None else time_limit - (time.perf_counter() - started)
+        if remaining is not None and remaining <= 0:
+            limit = Status.TIME_LIMIT, "the time limit was reached"
+        elif len(rounds) == max_rounds:
+            limit = Status.MAX_ITERATIONS, f"max_rounds={max_rounds} was reached"
+        elif _points(finer) > max_points:
+            limit = Status.MAX_ITERATIONS, f"the next mesh would exceed max_points={max_points}"
+        elif finer == meshes:
+            limit = Status.STALLED, "the worst intervals cannot be made narrower"
+        if limit:
+            break
+        nlp = transcribe(problem, _as_given(problem, finer))
+    if limit and solution.success:
+        message = (
+            f"The mesh's estimated error is {error:.1e}, above accuracy={accuracy:g}, and "
+            f"{limit[1]}. The point is optimal on that mesh; continue with mesh=solution.mesh "
+            "and start=solution, or ask for less."
+        )
+        solution = replace(solution, status=limit[0], message=message)
+    details = {"mesh": _as_given(problem, meshes), "mesh_error": error, "rounds": tuple(rounds)}
+    return _warned(
+        replace(
+            solution,
+            iterations=sum(one.iterations for one in rounds),
+            evaluations=dict(evaluations),
+            times={**times, "total": time.perf_counter() - started},
+            details={**solution.details, **details},
+        )
+    )
+
+
+def _check(problem: object, accuracy: Any, max_points: Any, max_rounds: Any) -> None:
+    if not isinstance(problem, Ocp | Phases):
+        raise ModelError(
+            f"A {type(problem).__name__} has no mesh to refine. Give an ox.Ocp or an ox.Phases."
+        )
+    if not (isinstance(accuracy, numbers.Real) and 0 < float(accuracy) < 1):
+        raise ModelError(f"accuracy={accuracy!r} must be a number between 0 and 1, such as 1e-6.")
+    for name, given in (("max_points", max_points), ("max_rounds", max_rounds)):
+        if not (isinstance(given, numbers.Integral) and int(given) >= 1):
+            raise ModelError(f"{name}={given!r} must be a whole number, 1 or more.")
+
+
+def _collocation_meshes(nlp: OcpProgram) -> list[Collocation]:
+    meshes = [horizon.mesh for horizon in nlp.horizons if isinstance(horizon.mesh, Collocation)]
+    if len(meshes) < len(nlp.horizons):
+        raise ModelError(
+            "refine adapts collocation meshes, but this one is for shooting. Give a mesh such as "
+            "ox.Radau(10), or check a shooting solution with solution.verify()."
+        )
+    return meshes
+
+
+def _points(meshes: list[Collocation]) -> int:
+    return sum(int(mesh.degrees.sum()) for mesh in meshes)
+
+
+def _as_given(problem: Ocp | Phases, meshes: list[Collocation]) -> Mesh | dict[str, Mesh]:
+    """In the form that `mesh=` takes."""
+    if isinstance(problem, Phases):
+        return dict(zip(problem.phases, meshes, strict=True))
+    return meshes[0]
+
+
+def _estimates(nlp: OcpProgram, solution: Solution) -> list[Estimate]:
+    origin = solution._origin("refine")
+    evaluator = Evaluator(nlp, origin.instance)
+    return [
+        estimate(horizon, result, origin.scaling, evaluator)
+        for horizon, result in nlp.phases(solution._point, origin.instance)
+        if isinstance(horizon, CollocatedHorizon)
+    ]
+
+
+def _refined(mesh: Collocation, errors: Estimate, accuracy: float) -> Collocation:
+    """Raise an interval's degree where a few more points should do, and otherwise split it.
+
+    Each further point is taken to divide the error by the degree, as it does for smooth solutions.
+    """
+    edges, degrees = mesh.breakpoints, mesh.degrees
+    excess = np.maximum(errors.dynamics, errors.constraints) / accuracy
+    # Aim below the target, since errors move about as their neighbours are refined.
+    more = np.ceil(np.log(np.maximum(2 * excess, 1)) / np.log(np.maximum(degrees, 3)))
+    wanted = degrees + np.where(excess > 1, more, 0).astype(np.intp)
+    # A constraint that is missed has a corner nearby, which no degree can follow.
+    corner = errors.constraints > np.maximum(errors.dynamics, accuracy)
+    split = (excess > 1) & ((wanted > _HIGHEST_DEGREE) | corner)
+    parts = np.where(split, np.clip(np.ceil(wanted / _SPLIT_DEGREE), 2, _MOST_PARTS), 1)
+    counts = np.where(np.diff(edges) > _NARROWEST, parts, 1).astype(np.intp)
+    finer: list[Array] = [
+        np.linspace(first, last, count, endpoint=False)
+        for first, last, count in zip(edges[:-1], edges[1:], counts, strict=True)
+    ]
+    if not (counts > 1).any() and not (wanted > degrees)[~split].any():
+        return mesh
+    degree = np.repeat(np.where(split, _SPLIT_DEGREE, wanted), counts)
+    return replace(mesh, intervals=np.append(np.concatenate(finer), 1.0), degree=degree)
