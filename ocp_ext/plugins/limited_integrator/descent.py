@@ -1,0 +1,68 @@
+"""What both modes share: the current point, its record, and the reasons to stop."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp_ext.arrays import Array, largest
+from ocp_ext.nlp.box_function import ROUNDING
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.base import Task
+from ocp_ext.plugins.limited_integrator.box import BoxProblem
+from ocp_ext.plugins.limited_integrator.hessians import Hessians
+from ocp_ext.plugins.limited_integrator.path import Recorder
+
+_ENDLESS = 1e19  # as for IPOPT, a bound this large is none
+
+
+class Descent:
+    """One run, in scaled units. It begins by reporting the start.
+
+    Attributes:
+        scale: Below one for an objective so flat that the plain tolerance would pass any point.
+        longest: The most virtual time that one step adds to the path.
+    """
+
+    def __init__(self, task: Task, box: BoxProblem, hessians: Hessians, recorder: Recorder) -> None:
+        self.box, self.hessians, self.recorder = box, hessians, recorder
+        self.monitor, self.tol = task.monitor, task.tol
+        self.remarks: list[str] = []
+        self.scale, self.longest = 1.0, np.inf
+        noises = [black.noise for part in box.evaluator.nlp.compiled for black in part.boxes]
+        self.relative_noise = 4 * max([4 * ROUNDING, *noises])
+        self.move(box.clip(task.start.x), 0.0)
+        self._endless_fall = -_ENDLESS * max(abs(self.f), 1.0)
+
+    def move(self, x: Array, duration: float) -> None:
+        """Take `x` as the next iterate, so much virtual time later."""
+        box = self.box
+        self.x, self.f, self.gradient = x, box.value(x), box.gradient(x)
+        self.point = box.point(x)
+        self.error = self.monitor.report(box.evaluator, self.point).error
+        self.recorder.add(min(duration, self.longest), x, self.f)
+
+    @property
+    def noise(self) -> float:
+        """Changes in f below this cannot be told from rounding, or from a black box's noise."""
+        return self.relative_noise * max(abs(self.f), self.scale)
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the projected gradient is small, and not merely because `x` is far out."""
+        if self.error > self.tol * self.scale:
+            return False
+        leverage = largest(self.box.projected(self.x, self.gradient) * self.x)
+        return bool(leverage <= np.sqrt(self.tol) * max(abs(self.f), 1.0))
+
+    @property
+    def stop(self) -> Status | None:
+        """A reason to stop short of a minimum."""
+        fallen = self.f < self._endless_fall
+        if (fallen or largest(self.x) >= _ENDLESS) and self.monitor.iterations:
+            heading = -np.sign(self.gradient)
+            open_ended = np.where(heading > 0, self.box.upper, -self.box.lower) >= _ENDLESS
+            # Either f is past all reason, or a variable is, and is still on its way out.
+            leaving = heading * self.x >= (1.0 if fallen else _ENDLESS)
+            if (open_ended & leaving).any():
+                return Status.UNBOUNDED
+        return self.monitor.limit

@@ -1,0 +1,87 @@
+"""The way that the variables took, in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp_ext.arrays import Array
+from ocp_ext.nlp.evaluator import Evaluator
+
+_MOST_NUMBERS = 4_000_000  # beyond this, points are thinned out
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class FlowPath:
+    """The variables over virtual time.
+
+    Attributes:
+        tau: The virtual times. Those of steady-state steps are only a rough guide to the flow's.
+        x: A row for each time, within the bounds.
+        objective: With the user's sign.
+        names: The variables' names, if there are few.
+    """
+
+    tau: Array
+    x: Array
+    objective: Array
+    names: tuple[str, ...] = ()
+
+    def __call__(self, tau: ArrayLike) -> Array:
+        """The variables at any times: linear between the points, and at rest after the last."""
+        place = np.asarray(np.interp(np.asarray(tau, float), self.tau, np.arange(len(self.tau))))
+        before = place.astype(np.intp)
+        after = np.minimum(before + 1, len(self.tau) - 1)
+        share = (place - before)[..., None]
+        return np.asarray(self.x[before] + share * (self.x[after] - self.x[before]))
+
+    def figure(self) -> Any:
+        from ocp_ext.report.flow_plots import path_figure
+
+        return path_figure(self.tau, self.x, self.objective, self.names)
+
+    def plot(self, file: str | PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the variables and the objective, saved to `file` if given."""
+        from ocp_ext.report.plots import finish
+
+        return finish(self.figure(), file)
+
+
+class Recorder:
+    """Collects a path in bounded memory. The first and last points are always kept."""
+
+    def __init__(self, evaluator: Evaluator, earlier: FlowPath | None = None) -> None:
+        self._evaluator = evaluator
+        self._capacity = max(_MOST_NUMBERS // evaluator.n, 4)
+        self._points: list[tuple[float, Array, float]] = []
+        if earlier is not None:
+            self._points = list(zip(earlier.tau, earlier.x, earlier.objective, strict=True))
+        self._stride, self._count = 1, 0
+
+    @property
+    def tau(self) -> float:
+        return self._points[-1][0] if self._points else 0.0
+
+    def add(self, duration: float, x: Array, f: float) -> None:
+        """Add a point, so much later than the last. One that takes no time adds nothing."""
+        if self._points and not duration:
+            return
+        evaluator = self._evaluator
+        tau = max(self.tau + duration, float(np.nextafter(self.tau, np.inf))) if duration else 0.0
+        if self._count % self._stride and len(self._points) > 1:
+            self._points.pop()
+        self._count += 1
+        if len(self._points) >= self._capacity:
+            self._points, self._stride = self._points[::2], 2 * self._stride
+        self._points.append((tau, x * evaluator.scaling.variables, evaluator.user_objective(f)))
+
+    def path(self) -> FlowPath:
+        nlp = self._evaluator.nlp
+        names = map(nlp.variable_name, range(nlp.n)) if nlp.n <= _MOST_NAMED else ()
+        tau, x, objective = map(np.array, zip(*self._points, strict=True))
+        return FlowPath(tau, x, objective, tuple(names))

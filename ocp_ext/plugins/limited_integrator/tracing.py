@@ -1,0 +1,74 @@
+"""Follows the flow accurately, with one of SciPy's integrators."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.limited_integrator.descent import Descent
+from ocp_ext.plugins.limited_integrator.field import LimiterField
+from ocp_ext.plugins.limited_integrator.hessians import LimitedMemory
+from ocp_ext.solution.check import MARGIN
+
+Integrator = Literal["auto", "BDF", "Radau", "LSODA", "RK45", "DOP853"]
+
+_NO_HORIZON = 1e100
+_MOST_RETRIES = 12  # in a row
+
+
+def trace(
+    descent: Descent,
+    field: LimiterField,
+    integrator: Integrator,
+    horizon: float | None,
+    tolerances: dict[str, Any],
+) -> Status | None:
+    """Each step is an iterate. None means that the integrator can get no nearer to the end."""
+    import scipy.integrate
+
+    box, end = descent.box, horizon or _NO_HORIZON
+    if integrator == "auto":
+        integrator = "RK45" if isinstance(field.hessians, LimitedMemory) else "BDF"
+    options = dict(tolerances)
+    explicit = integrator in ("RK45", "DOP853")
+    if integrator == "LSODA":
+        options["jac"] = lambda tau, x: field.jacobian(tau, x).toarray()
+    elif not explicit:
+        options["jac"] = field.jacobian
+    tau, state, solver, retries = descent.recorder.tau, descent.x, None, 0
+    while not descent.stationary:
+        if descent.stop:
+            return descent.stop
+        if tau >= end:
+            if descent.error > MARGIN * descent.tol:
+                descent.remarks.append(
+                    f"The flow had not come to rest by the horizon, τ = {end:g}."
+                )
+            return Status.NOT_VERIFIED
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="scipy")  # failures are dealt with below
+            if solver is None:
+                method = getattr(scipy.integrate, integrator)
+                solver = method(field.rate, tau, state.copy(), end, **options)
+            solver.step()
+        if solver.status == "failed" or retries > _MOST_RETRIES:
+            descent.remarks.append(
+                f"{integrator} could not pass τ = {tau:.6g}, so steady-state steps took over."
+            )
+            return None
+        x, length = box.clip(solver.y), solver.t - tau
+        f = box.value(x) if np.isfinite(x).all() else np.nan
+        if -np.inf < f <= descent.f + descent.noise and np.isfinite(box.gradient(x)).all():
+            descent.move(x, length)
+            tau, state, retries = solver.t, solver.y.copy(), 0
+            continue
+        if (np.abs(x - descent.x) <= options["atol"] + options["rtol"] * np.abs(x)).all():
+            return None
+        # The true flow never raises f, so that step was too long.
+        options["first_step"], solver, retries = length / 4, None, retries + 1
+        if explicit and np.isfinite(f):
+            options["max_step"] = 0.7 * length  # it has passed its limit of stability
+    return None
