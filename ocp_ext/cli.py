@@ -19,6 +19,7 @@ import ocp_ext as ox
 from ocp_ext.cli_inputs import MODELS, SCHEMES, call, configured, prepare
 from ocp_ext.errors import unknown_name
 from ocp_ext.plugins.registry import find_plugin, plugin_names
+from ocp_ext.report.tables import as_text
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -35,7 +36,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     try:
         _check_outputs(options)
-        return int(options.run(options))
+        # The tables say what failed.
+        with warnings.catch_warnings(action="ignore", category=ox.ConvergenceWarning):
+            return int(options.run(options))
     except (ox.ModelError, OSError, ImportError) as error:
         print(f"ocp-ext: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -70,6 +73,12 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--starts", type=int, metavar="COUNT", help="the guess, then random starts")
     sweep.add_argument("--seed", type=int, default=0, help="of the random starts")
     sweep.add_argument("--workers", type=int, metavar="COUNT", help="default: one for each core")
+    solve.add_argument(
+        "--refine", type=float, metavar="ACCURACY", help="adapt the mesh to this, such as 1e-6"
+    )
+    solve.add_argument(
+        "--verify", action="store_true", help="simulate, and show each state's error"
+    )
     output(solve, "--save", "write the solution, for --start and ox.load")
     output(solve, "--csv", "write the trajectories")
     output(sweep, "--save", "write the best solution")
@@ -191,9 +200,15 @@ def _solve(options: argparse.Namespace) -> int:
     """Solve a model with one plugin."""
     plugin = configured(options.plugin, dict(options.option))
     _, problem, keywords = prepare(options)
-    solution = ox.Solver(problem, plugin, **keywords)._solve(None, None)
+    if options.refine is None:
+        solution = ox.solve(problem, plugin, **keywords)
+    else:
+        solution = ox.refine(problem, plugin, accuracy=options.refine, **keywords)
+        print(as_text([vars(each) for each in solution.rounds], {"objective": ".10g"}), end="\n\n")
     print(ox.Comparison({solution.plugin: solution}))
     _write(options, save=solution.save, csv=solution.to_csv, plot=solution.plot)
+    if options.verify:
+        print(f"\n{solution.verify()}")
     return 0 if solution.success else FAILED
 
 
@@ -216,8 +231,7 @@ def _sweep(options: argparse.Namespace) -> int:
     plugin = configured(options.plugin, dict(options.option))
     rebuild, _, keywords = prepare(options)
     keywords.update(starts=options.starts, seed=options.seed, workers=options.workers)
-    with warnings.catch_warnings(action="ignore", category=ox.ConvergenceWarning):
-        results = ox.sweep(rebuild, dict(options.over), plugin, **keywords)
+    results = ox.sweep(rebuild, dict(options.over), plugin, **keywords)
     print(results)
     _write(options, csv=results.to_csv)
     solved = [solution.success for solution in results.best_of_each_case()]

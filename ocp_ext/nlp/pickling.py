@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import io
 import pickle
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, SupportsIndex
 
@@ -112,6 +113,8 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, Portable):
             return object.__reduce_ex__(thing, self.proto)
+        if isinstance(thing, weakref.ref) and (target := thing()) is not None:
+            return weakref.ref, (target,)  # pyomo.dae leaves some in a model's state
         return super().reducer_override(thing)
 
     def dump_boxes(self) -> None:

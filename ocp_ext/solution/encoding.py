@@ -24,7 +24,7 @@ from scipy import sparse
 
 from ocp_ext.trajectory import Trajectory
 
-_OWN = re.compile(r"ocp_ext\.(hessian|modeling|nlp|plugins|report|solution)(\.\w+)*:[\w.]+")
+_OWN = re.compile(r"ocp_ext(?!\.pyomo|\.models)(\.[a-z]\w*)+:[\w.]+")
 # A file may name no function but one that only draws.
 _DRAWING = re.compile(r"plot|figure|draw|overview")
 _COLLECTIONS = {"$tuple": tuple, "$set": set, "$frozenset": frozenset}

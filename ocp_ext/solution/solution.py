@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,9 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.solution import export
 from ocp_ext.solution.monitor import Iterate
 from ocp_ext.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from ocp_ext.solution.verification import Verification
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,12 @@ class Solution(Portable):
         """The multiplier of an Opti or Pyomo constraint, with that tool's sign."""
         origin = self._origin("dual")
         return origin.nlp.dual(constraint, self._point, origin.instance)
+
+    def verify(self) -> Verification:
+        """Simulate the controls with an adaptive integrator, and report each state's error."""
+        from ocp_ext.solution.verification import verify
+
+        return verify(self)
 
     def _origin(self, method: str) -> Origin:
         if not isinstance(self._source, Origin):

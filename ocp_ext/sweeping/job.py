@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 import threading
 import traceback
 import uuid
@@ -25,6 +24,7 @@ _one_at_a_time = threading.RLock()
 
 class Report(NamedTuple):
     solution: Solution
+    outputs: Mapping[str, Any] = {}
     maximize: bool = False
     refused: bool = False  # by a ModelError, before any solving
 
@@ -59,19 +59,14 @@ class Job:
         except Exception as error:
             failed = failure(self.name, error, traceback=traceback.format_exc())
             return Report(failed, refused=isinstance(error, ModelError))
-        return Report(self._measured(solution), bool(solver._nlp and solver._nlp.maximize))
-
-    def _measured(self, solution: Solution) -> Solution:
-        if not self.outputs:
-            return solution
         values, message = {}, solution.message
         for name, output in self.outputs.items():
             try:
                 values[name] = output(solution) if _is_function(output) else solution.value(output)
             except Exception as error:
-                values[name] = math.nan
                 message += f" The output {name!r} failed: {type(error).__name__}: {error}"
-        return replace(solution, message=message, details={**solution.details, "outputs": values})
+        maximize = solver._nlp is not None and solver._nlp.maximize
+        return Report(replace(solution, message=message), values, maximize)
 
 
 def _is_function(given: Any) -> bool:

@@ -13,7 +13,8 @@ from ocp_ext.errors import ModelError
 from ocp_ext.files import write_atomically
 from ocp_ext.nlp.status import Status
 from ocp_ext.report import tables
-from ocp_ext.solution.solution import Solution
+from ocp_ext.solution.solution import Solution, failure
+from ocp_ext.sweeping.job import Job, Report
 
 _MOST_NOTES = 5
 
@@ -25,20 +26,27 @@ class Sweep(Sequence[Solution]):
 
     Attributes:
         cases: The parameters of each solution.
+        outputs: By name, a value for each solution; NaN where there is none.
         interrupted: Whether Ctrl-C ended the sweep early.
     """
 
     def __init__(
         self,
-        solutions: Sequence[Solution],
+        job: Job,
         cases: Sequence[Mapping[str, Any]],
         starts: int,
-        maximize: bool,
-        interrupted: bool,
+        finished: Mapping[int, Report],
     ) -> None:
-        self._solutions, self._starts, self._maximize = list(solutions), starts, maximize
+        missing = Report(failure(job.name, "The sweep was interrupted before this run finished."))
+        reports = [finished.get(index, missing) for index in range(len(cases) * starts)]
+        self._solutions = [report.solution for report in reports]
+        self._finished, self._starts = sorted(finished), starts
+        self._maximize = any(report.maximize for report in reports)
         self.cases = [dict(case) for case in cases for _ in range(starts)]
-        self.interrupted = interrupted
+        self.outputs = {
+            name: [r.outputs.get(name, np.nan) for r in reports] for name in job.outputs
+        }
+        self.interrupted = len(finished) < len(reports)
 
     @overload
     def __getitem__(self, index: int) -> Solution: ...
@@ -76,9 +84,11 @@ class Sweep(Sequence[Solution]):
             own = dict.fromkeys(own) if each.status is Status.ERROR else own
             own = {"status": each.status.name.lower(), **own}
             own = {"start": index % self._starts, **own} if self._starts > 1 else own
-            taken = {*own, "message"}
-            outputs = _cells(each.details.get("outputs", {}), "output", {*taken, *case})
-            rows.append({**_cells(case, "parameter", taken), **own, **outputs})
+            taken = {*own, "run", "message"}
+            outputs = {name: values[index] for name, values in self.outputs.items()}
+            outputs = {name: value for name, value in outputs.items() if value is not np.nan}
+            outputs = _cells(outputs, "output", {*taken, *case})
+            rows.append({"run": index, **_cells(case, "parameter", taken), **own, **outputs})
         return rows
 
     def to_csv(self, file: str | PathLike[str]) -> None:
@@ -89,14 +99,16 @@ class Sweep(Sequence[Solution]):
     def __str__(self) -> str:
         runs: dict[str, list[int]] = {}
         for index, each in enumerate(self):
-            if not each.success:
+            if not each.success or (self.outputs and each.message != Status.SUCCESS.value):
                 runs.setdefault(each.message, []).append(index)
         notes = [
             f"Run {first}{f' and {len(others)} more' if others else ''}: {message}"
             for message, (first, *others) in list(runs.items())[:_MOST_NOTES]
         ]
-        table = tables.as_text(self.rows(), {"objective": ".8g", "violation": ".1e"})
-        return "\n\n".join([table, *notes])
+        rows, formats = self.rows(), {"objective": ".8g", "violation": ".1e"}
+        shown = [rows[index] for index in self._finished]
+        formats.update((name, ".8g") for name in self.cases[0])
+        return "\n\n".join([tables.as_text(shown, formats), *notes] if shown else notes)
 
     __repr__ = __str__
 

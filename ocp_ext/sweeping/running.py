@@ -6,9 +6,10 @@ import itertools
 import re
 import traceback
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -55,7 +56,7 @@ def sweep(
         starts: A count: the model's own guess, then random ones from `seed`. Or a list of
             solutions, of guesses by name, or of vectors of variables.
         outputs: By name, expressions for `Solution.value` or functions of a solution. The worker
-            evaluates them, since symbols do not come back. They are `solution.outputs`.
+            evaluates them, since symbols do not come back. They are the result's `outputs`.
         workers: Local processes; by default one a core. With 0, all runs in this process.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, in the place of `workers`.
         progress: True for a bar, or a function to be given each run's index and solution.
@@ -71,7 +72,6 @@ def sweep(
     case_list, start_list = list_cases(cases), list_starts(starts, seed)
     check_size(runs := len(case_list) * len(start_list))
     reports: dict[int, Report] = {}
-    interrupted = False
     with _display(progress, runs) as show:
 
         def receive(index: int, outcome: Report | bytes | BaseException) -> None:
@@ -79,16 +79,11 @@ def sweep(
                 reports[index] = _report(job.name, outcome)
                 show(index, reports[index].solution)
 
-        try:
+        with suppress(KeyboardInterrupt):
             _run_all(job, case_list, start_list, workers, executor, receive)
-        except KeyboardInterrupt:
-            interrupted = True
-    if not interrupted and all(report.refused for report in reports.values()):
+    result = Sweep(job, case_list, len(start_list), reports)
+    if not result.interrupted and all(report.refused for report in reports.values()):
         raise ModelError(reports[0].solution.message)
-    missing = Report(failure(job.name, "The sweep was interrupted before this run finished."))
-    solutions = [reports.get(index, missing).solution for index in range(runs)]
-    maximize = any(report.maximize for report in reports.values())
-    result = Sweep(solutions, case_list, len(start_list), maximize, interrupted)
     _warn(result, len(reports))
     return result
 
@@ -148,16 +143,16 @@ def _display(progress: Progress, total: int) -> Iterator[Callable[[int, Solution
     import rich.progress as bars
 
     columns = bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
-    bar, done = bars.Progress("sweep", *columns, "{task.description}"), []
+    bar, done = bars.Progress("sweep", *columns, "{task.description}"), Counter[bool]()
     live = bar.console.is_terminal or bar.console.is_jupyter
     task, bar.disable = bar.add_task("", total=total), not live
 
     def show(index: int, solution: Solution) -> None:
-        done.append(solution.success)
-        bar.update(task, advance=1, description="" if all(done) else f"{done.count(False)} failed")
+        done[solution.success] += 1
+        bar.update(task, advance=1, description=f"{done[False]} failed" if done[False] else "")
         if not live:
             outcome = f"{solution.status.name.lower()}, objective {solution.objective:.8g}"
-            print(f"sweep {len(done)}/{total}: run {index}: {outcome}", flush=True)
+            print(f"sweep {done.total()}/{total}: run {index}: {outcome}", flush=True)
 
     with bar:
         yield show

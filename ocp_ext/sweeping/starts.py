@@ -42,7 +42,8 @@ def as_start(given: Any, nlp: Nlp | None, parameters: Mapping[str, Any]) -> Solu
             raise ModelError(f"The start has {len(x)} numbers, but there are {nlp.n} variables.")
     reading = Reading({**_read(nlp, instance, x), **paths})
     # With no vector, the program carries the trajectories over, as from another mesh.
-    x, g = (np.zeros(0), np.zeros(0)) if paths else (x, np.zeros(nlp.m))
+    g = nlp.outward(Point(x, np.zeros(nlp.n), np.zeros(nlp.m)), np.zeros(nlp.m), instance)[0].lam_g
+    x, g = (x[:0], g[:0]) if paths else (x, 0 * g)
     return replace(failure("", "A guess."), x=x, g=g, lam_x=0 * x, lam_g=g, _source=reading)
 
 
@@ -72,21 +73,27 @@ def _named(
 ) -> tuple[Array, dict[str, Trajectory]]:
     x, paths = instance.guess.copy(), {}
     known = _read(nlp, instance, x)
-    places = {} if known else {nlp.variable_name(index): index for index in range(nlp.n)}
-    for key, guess in guesses.items():
-        name = name_of(key)
-        if name in places:
+    given = {name_of(key): guess for key, guess in guesses.items()}
+    unknown = given.keys() - known.keys()
+    places = {nlp.variable_name(index): index for index in range(nlp.n if unknown else 0)}
+    for name, guess in given.items():
+        if name in known:
+            paths[name] = _guessed(known[name], name, guess)
+        elif name in places:
             x[places[name]] = _entries(name, guess, 1)[0]
-        elif name not in known:
-            raise ModelError(unknown_name("quantity to guess", name, known or places))
         else:
-            path = known[name]
-            times = np.union1d(path.t, path.breakpoints)
-            rows = [
-                _entries(name, guess(t) if callable(guess) else guess, path.size) for t in times
-            ]
-            paths[name] = Trajectory.linear(name, path.kind, times, np.array(rows))
+            raise ModelError(unknown_name("quantity to guess", name, known or places))
     return x, paths
+
+
+def _guessed(path: Trajectory, name: str, guess: Any) -> Trajectory:
+    if path.kind == "constant":
+        return Trajectory.constant(
+            name, _entries(name, guess, path.size), *path.breakpoints[[0, -1]]
+        )
+    times = np.union1d(path.t, path.breakpoints)
+    rows = [_entries(name, guess(t) if callable(guess) else guess, path.size) for t in times]
+    return Trajectory.linear(name, path.kind, times, np.array(rows))
 
 
 def _entries(name: str, guess: Any, size: int) -> Array:

@@ -1,0 +1,234 @@
+import csv
+import dataclasses
+import json
+import os
+from functools import partial
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy import sparse
+
+import ocp_ext as ox
+from ocp_ext import models
+from ocp_ext.solution import saving
+from tests.problems import LQ_OPTIMUM, lq, lq_control, lq_state
+
+# Written by the first release, from lq() on Radau(3, 3). Never regenerate it.
+VERSION_1 = Path(__file__).parents[1] / "data" / "solution_v1.json"
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return ox.solve(lq()[0], "partitioned-bfgs")
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "solution.json"
+
+
+def assert_same(a, b):
+    if isinstance(a, partial) or hasattr(a, "__func__"):
+        assert callable(b)
+    elif sparse.issparse(a):
+        assert a.format == b.format
+        assert_same(a.toarray(), b.toarray())
+    elif dataclasses.is_dataclass(a):
+        assert isinstance(a, type(b))
+        for field in dataclasses.fields(a):
+            name = "_reading" if field.name == "_source" else field.name
+            assert_same(getattr(a, name), getattr(b, name))
+    elif isinstance(a, dict):
+        assert_same(list(a.items()), list(b.items()))
+    elif isinstance(a, list | tuple):
+        assert type(a) is type(b)
+        for pair in zip(a, b, strict=True):
+            assert_same(*pair)
+    else:
+        np.testing.assert_array_equal(a, b, strict=isinstance(a, np.ndarray))
+
+
+def bounded_rosenbrock():
+    x = ca.SX.sym("x", 2)
+    return {"x": x, "f": (1 - x[0]) ** 2 + 5 * (x[1] - x[0] ** 2) ** 2, "ubx": 0.5}
+
+
+def in_a_ball():
+    ocp, _, u = lq()
+    ocp.subject_to(ox.inside(u, ox.Ball(0.5)))
+    return ocp
+
+
+GENERAL = ("ipopt", "ipopt-lbfgs", "partitioned-bfgs", "partitioned-secant", "filter-sqp")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("plugin", "build"),
+    [
+        *((name, lambda: lq(lower=-0.5)[0]) for name in GENERAL),
+        ("limited-integrator", bounded_rosenbrock),
+        ("convex-active-set", in_a_ball),
+        ("convex-active-set", lambda: models.build("semilinear_heat", cells=3, steps=4)),
+        ("ipopt", lambda: models.build("goddard_phases")),
+        ("isope", lambda: models.build("isope_example")),
+    ],
+)
+def test_every_plugins_solution_comes_back_whole(plugin, build, file):
+    solved = ox.solve(build(), plugin)
+    solved.save(file)
+    loaded = ox.load(file)
+    assert_same(solved, loaded)
+    if "figure" in solved.details:
+        assert len(loaded.figure().axes) == len(solved.figure().axes) > 0
+    again = ox.solve(build(), plugin, start=loaded)
+    assert again.objective == pytest.approx(solved.objective, rel=1e-5)
+
+
+def test_a_loaded_solution_is_a_warm_start(file):
+    first = ox.solve(lq(lower=-0.5)[0])
+    first.save(file)
+    assert ox.solve(lq(lower=-0.5)[0], start=ox.load(file)).iterations <= 3 < first.iterations
+
+
+def test_a_version_1_file_still_opens():
+    old = ox.load(VERSION_1)
+    assert (old.success, old.plugin, old.hessian) == (True, "partitioned-bfgs", "BFGS blocks")
+    assert old.objective == pytest.approx(LQ_OPTIMUM, abs=1e-6)
+    assert old.history[-1].iteration == old.iterations > 0
+    assert old["x"](0.4) == pytest.approx(lq_state(0.4), abs=1e-4)
+    assert old["u"](0.4) == pytest.approx(lq_control(0.4), abs=1e-3)
+    assert old.costate("x")(0.4) == pytest.approx(-2 * lq_control(0.4), abs=1e-3)
+    assert ox.solve(lq()[0], start=old).objective == pytest.approx(LQ_OPTIMUM)
+
+
+@dataclasses.dataclass
+class Foreign:
+    gain: float
+
+
+def test_any_plain_details_and_a_failed_solve(solution, file):
+    details = {
+        "numbers": [np.nan, -np.inf, 0.1, 2**70, np.float32(2), np.int64(3), True, None],
+        "keys": {(1, 2): "θ", "$array": 0, 3: {4}},
+        "arrays": (np.eye(2, dtype=bool), np.arange(6).reshape(2, 3).T, np.zeros((0, 3))),
+        "sparse": sparse.csc_array(np.eye(2)),
+        "stop": ox.Status.STALLED,
+        "step": solution.history[0],
+    }
+    failed = dataclasses.replace(
+        solution, status=ox.Status.INFEASIBLE, objective=np.nan, details=details
+    )
+    failed.save(file)
+    assert_same(failed, ox.load(file))
+    json.loads(file.read_text(), parse_constant=pytest.fail)
+
+
+def test_details_that_are_not_data_do_not_cost_the_rest(solution, file):
+    odd = dataclasses.replace(solution, details={"record": Foreign(2.0), "hook": lambda: 0})
+    with pytest.warns(UserWarning, match="'hook' holds a function"):
+        odd.save(file)
+    loaded = ox.load(file)
+    assert (list(loaded.details), loaded.record.gain) == (["record"], 2.0)
+
+
+def test_a_file_cannot_name_code_to_run(solution, file, tmp_path):
+    solution.save(file)
+    content, target = json.loads(file.read_text()), str(tmp_path / "made.png")
+    content["details"] = {
+        "figure": {"$drawing": ["os:mkdir", [target], {}]},
+        "imported": {"$drawing": ["ocp_ext.solution.saving:write_atomically", [target, ""], {}]},
+        "writing": {"$drawing": ["ocp_ext.solution.solution:Solution.plot", [0, target], {}]},
+        "record": {"$record": ["pathlib:Path", {"name": target}]},
+    }
+    file.write_text(json.dumps(content))
+    loaded = ox.load(file)
+    assert "figure" not in loaded.details
+    assert loaded.imported is loaded.writing is None
+    assert vars(loaded.record) == {"name": target}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"format_version": 1', '"format_version": 2', "version 2.*Upgrade"),
+        ("ocp_ext solution", "other", "does not start as a saved solution"),
+        ('"objective"', '"cost"', "damaged .it lacks 'objective'"),
+        ('"iterations": ', '"iterations": "", "_": ', "damaged .iterations is ''"),
+        ('"shape": [', '"shape": [1000000000000, ', "damaged"),
+        ("<f8", "|O8", "damaged"),
+        ('"lam_x": {"$array": 2}', '"lam_x": {"$array": 1}', "not vectors of one length"),
+        ('"details": ', '"details": ' + "[" * 100_000, "damaged"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_other_files_are_refused(file, old, new, message):
+    file.write_text(VERSION_1.read_text().replace(old, new))
+    with pytest.raises(ox.ModelError, match=message):
+        ox.load(file)
+
+
+def test_a_file_cut_off_anywhere_is_refused(file):
+    whole = VERSION_1.read_bytes().rstrip()
+    for length in [*range(0, len(whole), 97), len(whole) - 1]:
+        file.write_bytes(whole[:length])
+        with pytest.raises(ox.ModelError, match=r"cut off|whole file"):
+            ox.load(file)
+
+
+def test_size_is_limited_both_ways(solution, file, monkeypatch):
+    monkeypatch.setattr(saving, "MAX_BYTES", 1000)
+    for attempt in (lambda: ox.load(VERSION_1), lambda: solution.save(file)):
+        with pytest.raises(ox.ModelError, match="limited to"):
+            attempt()
+    with pytest.raises(ox.ModelError, match="no file"):
+        ox.load(file)
+
+
+@pytest.mark.parametrize("method", ["save", "to_csv"])
+def test_a_failed_write_leaves_the_old_file(solution, file, monkeypatch, method):
+    def disk_full(_):
+        raise OSError("No space left on device")
+
+    file.write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        getattr(solution, method)(file)
+    assert [path.read_text() for path in file.parent.iterdir()] == ["old"]
+
+
+def test_csv_holds_the_trajectories_and_reads_back(solution, file):
+    solution.to_csv(file, costates=True)
+    table = ox.read_signals(file)
+    assert np.array_equal(table["x"], [solution["x"].t, solution["x"].values])
+    assert table["u"].values == pytest.approx(lq_control(table.times), abs=1e-4)
+    assert table["costate of x"].values == pytest.approx(-2 * lq_control(table.times), abs=1e-4)
+    solution.to_csv(file, [0.25, 0.75])
+    assert ox.read_signals(file)["x"].values == pytest.approx(lq_state(np.array([0.25, 0.75])))
+    with pytest.raises(ox.ModelError, match="times holds 2"):
+        solution.to_csv(file, [0, 2])
+
+
+def test_csv_names_stay_text(file):
+    ocp = ox.Ocp(tf=1, mesh=ox.Radau(2))
+    names = ["=1+1", "-x", "1e5", 'θ, "in"', "time"]
+    controls = [ocp.control(name) for name in names]
+    x, gain = ocp.state("x", 2, initial=0), ocp.variable("gain", lower=2)
+    ocp.dynamics(x, ca.vertcat(*controls[:2]))
+    ocp.minimize(gain + ocp.integral(ca.sumsqr(ca.vertcat(*controls) - 1)))
+    ox.solve(ocp).to_csv(file)
+    with file.open(encoding="utf-8", newline="") as stream:
+        header = next(csv.reader(stream))
+    assert header == ["\ufefft", "x[0]", "x[1]", "'=1+1", "'-x", "'1e5", *names[3:], "gain"]
+    table = ox.read_signals(file, time="t")
+    assert list(table) == ["x[0]", "x[1]", *names, "gain"]
+    assert table["gain"].values == pytest.approx(2)
+
+
+def test_csv_of_a_problem_without_time(file):
+    ox.solve(bounded_rosenbrock()).to_csv(file)
+    rows = list(csv.DictReader(file.read_text().splitlines()))
+    assert [float(row["value"]) for row in rows] == pytest.approx([0.5, 0.25], abs=1e-6)
+    assert float(rows[0]["multiplier"]) == pytest.approx(1, abs=1e-6)
