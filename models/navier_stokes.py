@@ -22,19 +22,17 @@ import casadi as ca
 import numpy as np
 
 import ocp_ext as ox
-from ocp_ext.modeling.pde import Tracking
-from ocp_ext.modeling.sets import ConvexSet
 
 from .taylor_hood import Array, Convection, TaylorHood
 
 T = 1.0
 NU = 0.1  # viscosity
 GAMMA = 0.01
-SETS = {
+Region = ox.Box | ox.Ball | ox.Polytope | ox.PolarSet | ox.ProjectionSet
+SETS: dict[str, Region] = {
     "box": ox.Box(-1, 1),
     "polar": ox.PolarSet([1.0, 1.0, 0.64, 0.44, 0.4, 0.44, 0.64, 1.0]),  # Table 2
 }
-PAPER_REFINEMENTS = (3, 4, 5)  # Table 1: 256, 1,024 and 4,096 triangles
 
 
 def manufactured(alpha_q: float, alpha_r: float) -> ca.Function:
@@ -67,7 +65,7 @@ class NavierStokes(ox.PdeProblem):
     def __init__(
         self,
         refinements: int,
-        region: ConvexSet,
+        region: Region,
         steps: int,
         *,
         gamma: float,
@@ -87,8 +85,10 @@ class NavierStokes(ox.PdeProblem):
         control = self.exact_control(space.nodes)
         load = space.field.T @ space.field_mass
 
-        running = [Tracking(alpha_q * space.field_mass, lambda t: target(t).ravel(), space.field)]
-        running += [Tracking(alpha_r * space.curl_squared)] if alpha_r else []
+        running = [
+            ox.Tracking(alpha_q * space.field_mass, lambda t: target(t).ravel(), space.field)
+        ]
+        running += [ox.Tracking(alpha_r * space.curl_squared)] if alpha_r else []
         super().__init__(
             mass=space.mass,
             stiffness=NU * space.laplacian + space.incompressibility,
@@ -99,7 +99,7 @@ class NavierStokes(ox.PdeProblem):
             tf=T,
             steps=steps,
             running=running,
-            terminal=Tracking(alpha_t * space.field_mass, y(T).ravel(), space.field),
+            terminal=ox.Tracking(alpha_t * space.field_mass, y(T).ravel(), space.field),
             gamma=gamma,
             control_set=region,
             control_size=2,
@@ -155,7 +155,7 @@ class NavierStokes(ox.PdeProblem):
 
 def build(
     refinements: int = 3,
-    control_set: str | ConvexSet = "polar",
+    control_set: str | Region = "polar",
     *,
     steps: int | None = None,
     gamma: float = GAMMA,
@@ -163,12 +163,14 @@ def build(
     alpha_q: float = 1.0,
     alpha_r: float = 0.0,
 ) -> NavierStokes:
-    """The problem with mesh size h = 2^-refinements and, as in Table 1, time step 0.64 h²."""
+    """The mesh size is h = 2^-refinements, and the time step 0.64 h². Table 1 has 3, 4 and 5."""
     region = SETS.get(control_set) if isinstance(control_set, str) else control_set
     if region is None:
         raise ox.ModelError(
             f'There is no control set {control_set!r}. Give "box", "polar" or a set of your own.'
         )
+    if not isinstance(refinements, int) or not 0 <= refinements <= 6:
+        raise ox.ModelError(f"refinements={refinements!r} must be a whole number from 0 to 6.")
     if steps is None:
         steps = round(100 * 4.0 ** (refinements - 3))
     return NavierStokes(

@@ -11,10 +11,10 @@ differences; matrices from any finite-element code go in the same way.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 import ocp_ext as ox
-from ocp_ext.modeling.pde import Tracking
 
 T = 1.0
 KAPPA = 0.05  # diffusivity
@@ -28,7 +28,7 @@ def build(cells: int = 16, steps: int = 40) -> ox.PdeProblem:
     second = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(line.size,) * 2)
     mass = h**2 * sparse.eye_array(x.shape[1])
 
-    def target(t: float) -> object:
+    def target(t: float) -> ArrayLike:
         """A warm spot that crosses the plate."""
         return np.exp(-20 * ((x[0] - 0.25 - 0.5 * t / T) ** 2 + (x[1] - 0.5) ** 2))
 
@@ -40,7 +40,7 @@ def build(cells: int = 16, steps: int = 40) -> ox.PdeProblem:
         initial=0,
         tf=T,
         steps=steps,
-        running=Tracking(mass, target),
+        running=ox.Tracking(mass, target),
         gamma=GAMMA,
         control_set=ox.Box(0, lambda t, x: 2 + 4 * x[0]),
         control_weights=h**2,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ocp_ext.modeling.pde import NonlinearTerm
+import ocp_ext as ox
 
 try:
     import skfem
@@ -38,7 +38,9 @@ class TaylorHood:
         self.areas: Array = basis.dx.sum(axis=1)
 
         def assemble(form: Any, trial: Any = basis, test: Any = basis) -> sparse.csr_array:
-            return sparse.csr_array(skfem.BilinearForm(form).assemble(trial, test))
+            matrix = sparse.csr_array(skfem.BilinearForm(form).assemble(trial, test))
+            # Rounding leaves specks where integrals vanish, which would fill the factors.
+            return matrix * (abs(matrix) > 1e-12 * abs(matrix).max())
 
         linear, constant = map(basis.with_element, (skfem.ElementTriP1(), skfem.ElementTriP0()))
         mass = assemble(lambda u, v, _: u * v)
@@ -89,7 +91,7 @@ def _twice(block: Any) -> sparse.csr_array:
     return sparse.csr_array(sparse.block_diag([block, block]))
 
 
-class Convection(NonlinearTerm):
+class Convection(ox.NonlinearTerm):
     """∫ (y·∇)y · v for every test function v.
 
     All triangles share the reference element's shape functions, so taking a state to the

@@ -16,12 +16,13 @@ from ocp_ext.modeling.pde_nlp import PdeNlp
 from ocp_ext.modeling.sets import Box, ConvexSet
 from ocp_ext.modeling.sets.data import Places
 from ocp_ext.modeling.tracking import StateCost, Tracking
+from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.problem import Nlp
 
 __all__ = ["NonlinearTerm", "PdeProblem", "Tracking"]
 
 
-class PdeProblem:
+class PdeProblem(Portable):
     """Minimise ∫ running(y) + γ/2 Σᵢ wᵢ |uᵢ|² dt + terminal(y(tf)), with each uᵢ in a set, for
 
         mass y' + stiffness y + nonlinear(y) = actuation u + source(t),   y(0) = initial.

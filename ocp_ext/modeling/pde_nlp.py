@@ -195,12 +195,6 @@ class PdeNlp(Nlp):
             x[self._states] = old.sample(self.problem.times[1:])
         return Point(x, np.zeros(self.n), np.zeros(self.m))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"problem": self.problem}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(PdeNlp(state["problem"])))
-
 
 def _add(
     builder: Builder, name: str, z: ca.MX, value: ca.MX, variables: Indices, rows: Any, weights: Any

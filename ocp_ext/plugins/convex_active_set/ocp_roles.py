@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.declarations import symbols_in
+from ocp_ext.modeling.mesh import BSpline
+from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import SetMembership
 from ocp_ext.transcription.collocation import CollocatedHorizon
-from ocp_ext.transcription.formulation import slices, stack
+from ocp_ext.transcription.formulation import stack
+from ocp_ext.transcription.multiple_shooting import MultipleShotHorizon
 
 _INSTEAD = "Use 'ipopt' or 'filter-sqp'."
 
@@ -28,28 +34,27 @@ class Roles:
     """Indices into the program's variables and rows.
 
     Attributes:
-        controls: Shaped (points, entries).
+        controls: Each once, though points may share one.
         constants: Chosen like controls: free initial states, and variables constant in time.
         dependent, equations: States and algebraic quantities, and the rows that determine them,
             both in order of time.
-        tracks: For each of `dependent`, which entry of which quantity it is.
+        nodes, tracks: For each of `dependent`, its node, and which of `initial` it continues.
         simple: Rows that are only bounds on one control.
         end_rows, end_states: Equalities that hold once, and states with a fixed final value.
+        members: The sets, each with whether it varies in time.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, nlp = evaluator, evaluator.nlp
-        horizon = getattr(nlp, "horizon", None)
-        if not isinstance(horizon, CollocatedHorizon):
+        self._evaluator = evaluator
+        horizon = getattr(evaluator.nlp, "horizon", None)
+        if not isinstance(horizon, CollocatedHorizon | MultipleShotHorizon):
             raise Refusal(
-                "it needs a PdeProblem, or a single Ocp on a Radau, Gauss or Lobatto mesh, to "
-                f"tell controls from states. {_INSTEAD}"
+                "it needs a PdeProblem, or an Ocp of one phase with collocation or multiple "
+                f"shooting, to tell controls from states. {_INSTEAD}"
             )
-        self._horizon, form = horizon, horizon.form
-        algebraic = np.array(
-            [q.kind != "control" for q in form.controls for _ in range(q.size)], bool
-        )
-        self.controls, algebraics = horizon.controls[:, ~algebraic], horizon.controls[:, algebraic]
+        self._horizon, quantities = horizon, horizon.form.controls
+        chosen = np.array([q.kind == "control" for q in quantities for _ in range(q.size)], bool)
+        self.controls = np.unique(horizon.controls[:, chosen])
         if not self.controls.size:
             raise Refusal(f"it has no control. {_INSTEAD}")
         fixed = evaluator.lbx == evaluator.ubx
@@ -57,76 +62,89 @@ class Roles:
         self.constants = constants[~fixed[constants]]
         self.end_states = horizon.states[-1, fixed[horizon.states[-1]]]
         self.end_rows = horizon.once[evaluator.lbg[horizon.once] == evaluator.ubg[horizon.once]]
-        self._check_sets()
+        self.members = [self._checked(member) for member in evaluator.nlp.sets]
         self.simple, definitions = self._path_rows()
-        if definitions.shape[1] != algebraics.shape[1]:
-            raise Refusal(
-                f"it has {definitions.shape[1]} equalities along the path and "
-                f"{algebraics.shape[1]} algebraic quantities, and they must pair up. Any further "
-                "equality is a state constraint, or belongs in a set such as a Polytope. "
-                + _INSTEAD
-            )
-        states = horizon.states[1:]
-        nodes = np.append(
-            np.repeat(np.arange(len(states)) + 1, states.shape[1]),
-            np.repeat(horizon.grid.point_nodes, algebraics.shape[1]),
-        )
-        order = np.argsort(nodes, kind="stable")
-        self.nodes = nodes[order]
-        self.dependent = np.append(states, algebraics)[order]
-        self.equations = np.append(horizon.defects, definitions)[order]
-        tracks = np.indices(states.shape)[1], states.shape[1] + np.indices(algebraics.shape)[1]
-        self.tracks = np.append(*tracks)[order]
-        self.initial = np.append(horizon.states[0], algebraics[0])
+        self._order_in_time(horizon.controls[:, ~chosen], definitions)
         self._check_states()
 
-    def _check_sets(self) -> None:
+    def _checked(self, member: SetMembership) -> tuple[SetMembership, bool]:
         form = self._horizon.form
-        model = form.model
-        known = symbols_in(stack([model.t, form.signals, form.parameters]))
-        for member in self._evaluator.nlp.sets:
-            data = stack(model.memberships[member.name].expressions)
-            if not symbols_in(data) <= known or not np.isin(member.variables, self.controls).all():
-                raise Refusal(
-                    f"the set in {member.name!r} involves more than controls, time and given data, "
-                    f"so it is a state constraint. {_INSTEAD}"
-                )
-            if form.free_horizon and (member.set._calls_time or not model.is_fixed(data)):
-                raise Refusal(
-                    f"the set in {member.name!r} varies in time, and so with the free final time. "
-                    + _INSTEAD
-                )
+        data = stack(form.model.memberships[member.name].expressions)
+        known = symbols_in(stack([form.model.t, form.signals, form.parameters]))
+        if not symbols_in(data) <= known or not np.isin(member.variables, self.controls).all():
+            raise Refusal(_state_constraint(f"the set in {member.name!r}"))
+        self._check_sites(member.name)
+        varies = member.set._calls_time or not form.model.is_fixed(data)
+        if varies and form.free_horizon:
+            raise Refusal(
+                f"the set in {member.name!r} varies in time, and so with the free final time. "
+                + _INSTEAD
+            )
+        if varies and self._horizon.mesh.controls:
+            raise Refusal(
+                f"the set in {member.name!r} varies in time, but controls span whole intervals on "
+                "this mesh. Use one such as ox.Radau(50, 3)."
+            )
+        _, first = np.unique(member.variables[:, 0], return_index=True)
+        distinct = replace(
+            member, variables=member.variables[first], fractions=member.fractions[first]
+        )
+        return member if varies else distinct, varies
 
-    def _path_rows(self) -> tuple[Indices, Indices]:
-        """The rows that are bounds on one control, and the equalities, as (points, rows)."""
-        evaluator, horizon, form = self._evaluator, self._horizon, self._horizon.form
-        sets = {member.name for member in evaluator.nlp.sets}
-        simple, equalities = [], []
-        for constraint, where in zip(form.path, slices(form.path).values(), strict=True):
-            for entry in range(constraint.size * (constraint.name not in sets)):
-                column = where.start + entry
-                row, expression = horizon.path[0, column], constraint.expression[entry]
-                if evaluator.lbg[row] == evaluator.ubg[row]:
-                    equalities.append(column)
-                elif self._bounds_one_control(row, expression, constraint.entry_name(entry)):
-                    simple.append(column)
+    def _check_sites(self, name: str) -> None:
+        if isinstance(self._horizon.mesh.controls, BSpline):
+            raise Refusal(
+                f"{name!r} holds for the values of a spline, and it can project only its "
+                f"coefficients. Use constant or linear controls. {_INSTEAD}"
+            )
+
+    def _path_rows(self) -> tuple[Indices, list[Indices]]:
+        """The rows that are bounds on one control, and the rows of each equality."""
+        evaluator, sets = self._evaluator, {member.name for member, _ in self.members}
+        simple, equalities = [np.zeros(0, np.intp)], []
+        for track in self._horizon.row_tracks:
+            if track.item.name in sets or not isinstance(track.item, Constraint):
+                continue
+            for entry, rows in enumerate(track.indices.T):
+                if evaluator.lbg[rows[0]] == evaluator.ubg[rows[0]]:
+                    equalities.append(rows)
                 else:
-                    raise Refusal(
-                        f"{constraint.entry_name(entry)!r} is an inequality in the controls that it "
-                        f"cannot project onto. Write it as ox.inside(u, set). {_INSTEAD}"
-                    )
-        return horizon.path[:, simple].ravel(), horizon.path[:, equalities]
+                    self._check_is_bound(track.item, entry, rows[0])
+                    simple.append(rows)
+        return np.unique(np.concatenate(simple)), equalities
 
-    def _bounds_one_control(self, row: int, expression: ca.MX, name: str) -> bool:
+    def _check_is_bound(self, constraint: Constraint, entry: int, row: int) -> None:
         pattern, form = self._evaluator.pattern, self._horizon.form
+        name, expression = constraint.entry_name(entry), constraint.expression[entry]
         variables = pattern.columns[pattern.rows == row]
         if not variables.size or not np.isin(variables, self.controls).all():
-            raise Refusal(_state_constraint(f"{name!r}"))
-        return (
-            variables.size == 1
-            and not ca.depends_on(ca.jacobian(expression, form.u), form.u)
-            and (_is_smooth(form.function("row", [expression])))
-        )
+            raise Refusal(_state_constraint(repr(name)))
+        self._check_sites(name)
+        if not _is_linear_in_one_control(form.function("row", [expression])):
+            raise Refusal(
+                f"{name!r} is an inequality in the controls that it cannot project onto. Write "
+                f"it as ox.inside(u, set). {_INSTEAD}"
+            )
+
+    def _order_in_time(self, algebraics: Indices, definitions: list[Indices]) -> None:
+        horizon, (points, count) = self._horizon, algebraics.shape
+        if len(definitions) != count or any(len(rows) != points for rows in definitions):
+            raise Refusal(
+                f"it has {len(definitions)} equalities along the path and {count} algebraic "
+                "quantities, which must pair up. Any further equality is a state constraint, or "
+                f"belongs in a set such as a Polytope. {_INSTEAD}"
+            )
+        states = horizon.states[1:]
+        nodes, tracks = np.indices(states.shape).reshape(2, -1) + np.array([[1], [0]])
+        equations = horizon.defects.ravel()
+        if count and isinstance(horizon, CollocatedHorizon):
+            nodes = np.append(nodes, np.repeat(horizon.grid.point_nodes, count))
+            tracks = np.append(tracks, states.shape[1] + np.tile(np.arange(count), points))
+            equations = np.append(equations, np.column_stack(definitions))
+        order = np.argsort(nodes, kind="stable")
+        self.nodes, self.tracks, self.equations = nodes[order], tracks[order], equations[order]
+        self.dependent = np.append(states, algebraics)[order]
+        self.initial = np.append(horizon.states[0], algebraics[0])
 
     def _check_states(self) -> None:
         evaluator, nlp = self._evaluator, self._evaluator.nlp
@@ -137,16 +155,19 @@ class Roles:
             raise Refusal(_state_constraint(repr(nlp.row_name(row))))
 
 
-def _is_smooth(function: ca.Function) -> bool:
-    """Without a kink such as that of fabs, which has no curvature and yet is not linear."""
+def _is_linear_in_one_control(function: ca.Function) -> bool:
+    """`function` is one of the formulation's, so its second argument is the control."""
     try:
         scalar = function.expand()
     except RuntimeError:
         return False
-    return bool(scalar.call(scalar.sx_in())[0].is_smooth())
+    arguments = scalar.sx_in()
+    slopes = ca.jacobian(scalar.call(arguments)[0], arguments[1])
+    return bool(slopes.nnz() == 1 and not symbols_in(slopes) & symbols_in(arguments[1]))
 
 
 def _state_constraint(what: str) -> str:
     return (
-        f"{what} is a state constraint, and its only inequalities are sets of controls. {_INSTEAD}"
+        f"{what} is a state constraint, and the only inequalities it takes are sets of controls. "
+        + _INSTEAD
     )

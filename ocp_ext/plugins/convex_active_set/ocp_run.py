@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from ocp_ext.arrays import largest
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Task
 from ocp_ext.plugins.convex_active_set.newton import Newton, Step
+from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal
+from ocp_ext.plugins.convex_active_set.ocp_states import SOLVED, simulate
 from ocp_ext.plugins.convex_active_set.ocp_sweeps import OcpExpansion, OcpSweeps
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
 from ocp_ext.solution.monitor import Monitor
@@ -21,52 +22,55 @@ _MOST_ROUNDS = 60
 
 
 def solve_ocp(task: Task, make: Callable[[Admissible, Monitor], Newton]) -> Outcome:
-    evaluator, monitor = task.evaluator, task.monitor
-    sweeps = OcpSweeps(evaluator, task.start)
+    evaluator, monitor, start, tol = task.evaluator, task.monitor, task.start, task.tol
+    sweeps = OcpSweeps(evaluator, start, _FIRST_PENALTY)
     newton = make(sweeps.sets.admissible, monitor)
-    newton.noise = 1e-13  # the objective is scaled
+    here = OcpExpansion(
+        sweeps, sweeps.admissible(start.x), start.lam_g[sweeps.roles.equations], None
+    )
+    if np.isnan(here.error):
+        raise Refusal(
+            "at the guess, moved into its sets, the equations do not determine the states and "
+            "algebraic quantities. They must be smooth there, and of index 1. Give another guess, "
+            "or use 'ipopt'."
+        )
     steps: list[dict[str, Any]] = []
-    point = task.start
 
     def observe(step: Step) -> None:
-        nonlocal point
-        if not np.isfinite(step.error):
-            return
-        point = cast(OcpExpansion, newton.expansion).point()
-        if step.inner or not steps:  # a later round starts where the last one ended
-            monitor.report(evaluator, point)
-            steps.append({**asdict(step), "cost": monitor.history[-1].objective})
+        monitor.report(evaluator, here.point())
+        steps.append(step.record(monitor.history[-1].objective, here.error, sweeps.count))
 
-    control = task.start.x[sweeps.sets.variables] * sweeps.sets.units
-    sweeps.penalty, gap = _FIRST_PENALTY, np.inf
-    aim = max(task.tol, 1e-3) if sweeps.estimates.size else task.tol
+    observe(Step())
+    aim, gap = max(tol, 1e-3) if here.gaps.size else tol, np.inf
     for _ in range(_MOST_ROUNDS):
-        left = monitor.max_iter - monitor.iterations
-        stop = newton.run(sweeps.simulate, control, aim, left, observe)
-        if stop not in (Status.SUCCESS, Status.STALLED) or not sweeps.estimates.size:
+        for here, step in newton.iterate(here, aim):  # noqa: B007, B020
+            observe(step)
+        stop = newton.stop
+        if stop is Status.STALLED and (restored := _restored(here)) is not None:
+            here = restored
+            observe(Step(safeguards=("states simulated",)))
+            continue
+        before, gap = gap, largest(here.gaps)
+        if stop is not Status.SUCCESS or (gap <= tol and aim == tol):
             break
-        end, control = cast(OcpExpansion, newton.expansion), newton.control
-        before, gap = gap, largest(end.at.gaps)
-        if gap <= task.tol and aim == task.tol:
-            break
-        sweeps.estimates = end.end_multipliers
-        if gap > max(before / 20, task.tol):
+        if gap > max(before / 20, tol):
             if sweeps.penalty >= _LAST_PENALTY:
-                stop = Status.INFEASIBLE if gap > 1e3 * task.tol else Status.STALLED
+                stop = Status.INFEASIBLE if gap > 1e3 * tol else Status.STALLED
                 break
             sweeps.penalty *= 10
-        aim = max(task.tol, min(aim / 10, gap / 100)) if gap > task.tol else task.tol
+        sweeps.estimates = here.end_multipliers
+        here = OcpExpansion(sweeps, here.x, here.lam, here)
+        aim = max(tol, min(aim / 10, gap / 100))
     else:
         stop = Status.STALLED
-    details = {"steps": steps, "sweeps": newton.sweeps}
-    return Outcome(point, stop, _remark(sweeps, stop), details)
+    return Outcome(here.point(), stop, details={"steps": steps, "sweeps": sweeps.count})
 
 
-def _remark(sweeps: OcpSweeps, stop: Status) -> str:
-    if stop is not Status.EVALUATION_FAILED:
-        return ""
-    return (
-        "The dynamics could not be solved with the guessed control, from "
-        f"{sweeps.evaluator.nlp.row_name(sweeps.states.failed_at)} on. This plugin needs a guess "
-        "with which the states exist, and algebraic equations of index 1; 'ipopt' does not."
-    )
+def _restored(here: OcpExpansion) -> OcpExpansion | None:
+    """The same control with its true states, for where the linearised dynamics mislead."""
+    sweeps = here.sweeps
+    if largest(here.defects) <= SOLVED:
+        return None
+    x = simulate(sweeps.evaluator, sweeps.roles, here.x)
+    there = None if x is None else OcpExpansion(sweeps, x, np.zeros_like(here.lam), here)
+    return None if there is None or np.isnan(there.error) else there

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 
@@ -15,7 +17,7 @@ from ocp_ext.modeling.sets.box import BoxProjector
 from ocp_ext.modeling.sets.data import Places
 from ocp_ext.modeling.sets.intersection import intersect
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.problem import SetMembership
+from ocp_ext.nlp.problem import Point, SetMembership
 from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block
 
@@ -29,7 +31,7 @@ class OcpSets:
         self._evaluator, nlp = evaluator, evaluator.nlp
         self._lower, self._upper = evaluator.instance.lbx.copy(), evaluator.instance.ubx.copy()
         self._narrow_to_rows(roles.simple, x)
-        groups = self._groups()
+        groups = self._groups(roles)
         chosen = np.append(roles.controls, roles.constants)
         for index in chosen[self._lower[chosen] > self._upper[chosen]]:
             raise ModelError(
@@ -49,7 +51,7 @@ class OcpSets:
         # Entries that are projected together share a label.
         self._cells = np.concatenate([np.tile(part[0], len(part)) for part in parts])
         with_rows = [member.rows.ravel() for member in nlp.sets if member.rows is not None]
-        self._rows = np.concatenate([roles.simple, *with_rows])
+        self._rows = np.unique(np.concatenate([roles.simple, *with_rows]))
 
     def _narrow_to_rows(self, rows: Indices, x: Array) -> None:
         """Turn rows that are linear in one variable into bounds."""
@@ -65,14 +67,23 @@ class OcpSets:
         np.maximum.at(self._lower, variables, ends.min(axis=0))
         np.minimum.at(self._upper, variables, ends.max(axis=0))
 
-    def _groups(self) -> list[_Group]:
+    def _placed(self, member: SetMembership, varies: bool) -> Projector:
+        nlp, instance = self._evaluator.nlp, self._evaluator.instance
+        if varies:
+            return cast(Projector, nlp.projector(member, instance))
+        anywhere = Point(instance.guess, np.zeros(nlp.n), np.zeros(nlp.m))
+
+        def evaluate(data: ca.MX) -> Array:
+            return np.reshape(nlp.value(data, anywhere, instance), (-1, 1))
+
+        points, size = member.variables.shape
+        return cast(Projector, member.set.at(size, np.zeros(points), 1, evaluate))
+
+    def _groups(self, roles: Roles) -> list[_Group]:
         """Gather the sets by their controls. Boxes go into the bounds."""
         evaluator, groups = self._evaluator, dict[tuple[int, ...], _Group]()
-        for member in evaluator.nlp.sets:
-            projector, where = (
-                evaluator.nlp.projector(member, evaluator.instance),
-                member.variables.T,
-            )
+        for member, varies in roles.members:
+            projector, where = self._placed(member, varies), member.variables.T
             if isinstance(projector, BoxProjector):
                 self._lower[where] = np.maximum(self._lower[where], projector.lower)
                 self._upper[where] = np.minimum(self._upper[where], projector.upper)
@@ -87,8 +98,8 @@ class OcpSets:
             for other, group in groups.items():
                 if other != key and set(other) & set(key):
                     raise Refusal(
-                        f"{member.name!r} and {group[0][0].name!r} share some controls but not all, "
-                        "in the same order. Join them in one set, or use 'ipopt'."
+                        f"{member.name!r} and {group[0][0].name!r} share some controls but not "
+                        "all, in the same order. Join them in one set, or use 'ipopt'."
                     )
             groups.setdefault(key, []).append((member, projector))
         return list(groups.values())
@@ -130,6 +141,7 @@ class OcpSets:
             lam_x[variables] = normal
             return lam_x, lam_g
         slopes = evaluator.jacobian(x)[:, variables].tocsr()[self._rows]
+        slopes.eliminate_zeros()
         slopes = sparse.vstack([slopes, sparse.eye_array(variables.size)], format="csr")
         values = np.append(evaluator.values(x)[1][self._rows], x[variables])
         lower = np.append(evaluator.lbg[self._rows], evaluator.lbx[variables])

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.pde import PdeProblem
 from ocp_ext.modeling.pde_nlp import carried_control, read_fields
 from ocp_ext.nlp.problem import Point
-from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Request
 from ocp_ext.plugins.convex_active_set.newton import Newton, Step
-from ocp_ext.plugins.convex_active_set.pde_sweeps import PdeExpansion, PdeSimulation, PdeSweeps
+from ocp_ext.plugins.convex_active_set.pde_sweeps import PdeExpansion, PdeSweeps
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
-from ocp_ext.solution.monitor import Monitor
+from ocp_ext.solution.monitor import Iterate, Monitor
 from ocp_ext.solution.verdict import Finding
+from ocp_ext.trajectory import Trajectory
 
 _DEFAULT_TOL = 1e-8
 
@@ -37,41 +37,58 @@ def solve_pde(
         points = earlier.details.get("control_points")
         points = None if points is None else np.asarray(points)
         start = sweeps.flatten(carried_control(problem, earlier._reading, points))
+    sweeps.counts.clear()
     steps: list[dict[str, Any]] = []
 
-    def observe(step: Step) -> None:
-        steps.append(asdict(step))
-        monitor.record(step.cost, 0.0, step.error)
+    def observe(iterate: PdeExpansion, step: Step) -> None:
+        steps.append(step.record(iterate.cost, iterate.error, sweeps.counts["sweep"]))
+        monitor.record(iterate.cost, 0.0, iterate.error)
 
-    stop = newton.run(sweeps.simulate, start, tol, monitor.max_iter, observe)
-    if stop is Status.EVALUATION_FAILED:
-        raise ModelError(_blow_up(problem, cast(PdeSimulation, newton.simulation).states))
+    end = _first_iterate(sweeps, sweeps.sets.project(start))
+    observe(end, Step())
+    for end, step in newton.iterate(end, tol):  # noqa: B020
+        observe(end, step)
 
     # The last sweeps were of the full nonlinear problem, at the very control that is returned.
-    end = cast(PdeExpansion, newton.expansion)
-    control, states = end.at.control, end.at.states
-    nearest = sweeps.sets.project(end.target)
+    control, states, target = end.control, end.states, end.target(1.0)
     controls = sweeps.by_step(control).reshape(problem.steps, -1)
     defects, relative = _defects(problem, controls, states)
     outside = largest(sweeps.sets.project(control) - control)
-    normal = sweeps.by_step(end.weights * (end.target - nearest))
+    normal = sweeps.by_step(end.weights * (target - sweeps.sets.project(target)))
+    fields = {"largest |y|": states, "largest |u|": controls}
+    peaks = {name: np.abs(field).max(axis=1) for name, field in fields.items()}
+    figure = partial(peaks_figure, problem.times, peaks, tuple(monitor.history))
+    details = {"steps": steps, "sweeps": sweeps.counts["sweep"], "figure": figure}
     return Finding(
         Point(
             np.append(controls, states[1:]),
             np.append(normal, np.zeros(defects.size)),
             end.adjoints.ravel(),
         ),
-        end.at.cost,
+        end.cost,
         defects.ravel(),
         max(largest(defects), outside),
         max(relative, outside / max(problem.control_scale, largest(control))),
-        end.error(control - nearest),
+        end.error,
         tol,
-        stop,
-        evaluations=newton.counts(),
-        details={"steps": steps, "control_points": problem.control_points},
+        newton.stop,
+        evaluations=dict(sweeps.counts),
+        details={**details, "control_points": problem.control_points},
         source=read_fields(problem, controls, states, end.adjoints),
     )
+
+
+def peaks_figure(times: Array, peaks: dict[str, Array], history: tuple[Iterate, ...]) -> Any:
+    """Stands in for the usual figure, which would have a line for every node."""
+    from ocp_ext.report import plots
+
+    paths = {
+        name: Trajectory.linear(
+            name, "expression", times, np.append(values, values[-1])[: times.size]
+        )
+        for name, values in peaks.items()
+    }
+    return plots.overview({"convex-active-set": (paths, history)})
 
 
 def _defects(problem: PdeProblem, controls: Array, states: Array) -> tuple[Array, float]:
@@ -85,12 +102,19 @@ def _defects(problem: PdeProblem, controls: Array, states: Array) -> tuple[Array
     return defects, largest(defects) / (terms or 1.0)
 
 
-def _blow_up(problem: PdeProblem, states: Array) -> str:
-    broken = np.isnan(states).any(axis=1)
-    if not broken.any():
-        return "The derivative of `nonlinear` is not finite along the starting trajectory."
-    return (
-        f"With the starting control, the state becomes NaN or infinite at t = "
-        f"{problem.times[broken.argmax()]:g}. The nonlinear term is explicit in time, so more than "
-        f"{problem.steps} `steps` may be needed; otherwise check that term and its sign."
-    )
+def _first_iterate(sweeps: PdeSweeps, control: Array) -> PdeExpansion:
+    problem, (states, cost) = sweeps.problem, sweeps.simulate(control)
+    if not np.isfinite(cost):
+        raise ModelError(
+            "With the starting control, the state becomes NaN or infinite at t = "
+            f"{problem.times[np.isnan(states[:, 0]).argmax()]:g}. The nonlinear term is explicit in "
+            f"time, so more than {problem.steps} `steps` may be needed; otherwise check that term "
+            "and its sign."
+        )
+    first = PdeExpansion(sweeps, control, states, cost)
+    if not np.isfinite(first.error):
+        raise ModelError(
+            "With the starting control, the derivative of `nonlinear` is NaN or infinite, though "
+            "its value is finite. Write the term so that it is smooth at these states."
+        )
+    return first

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.pde import PdeProblem
-from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block
+from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block, rounding
 
 
 def _factor(matrix: Any) -> Any:
@@ -45,6 +47,7 @@ class PdeSweeps:
         self.problem, tau = problem, problem.step
         self.shape = size, steps, points = problem.control_size, problem.steps, problem.points
         self.sets = Admissible([Block(size, steps * points, problem.projector)])
+        self.counts = Counter[str]()
         self.factors = _factor(problem.mass / tau + problem.stiffness)
         self.carry = (problem.mass / tau).tocsr()
         self.carry_back = self.carry.T.tocsr()
@@ -60,8 +63,10 @@ class PdeSweeps:
         """A view as `(steps, size, points)`."""
         return control.reshape(self.shape).transpose(1, 0, 2)
 
-    def simulate(self, control: Array) -> PdeSimulation:
+    def simulate(self, control: Array) -> tuple[Array, float]:
+        """The forward sweep: states and cost. After a blow-up they are NaN and infinite."""
         problem = self.problem
+        self.counts["sweep"] += 1
         states = np.full((problem.steps + 1, problem.initial.size), np.nan)
         states[0] = y = problem.initial
         tracking = 0.0
@@ -70,71 +75,98 @@ class PdeSweeps:
                 y = self.factors.solve(self.carry @ y + problem.load(k, y, u))
                 tracking += problem.running.value(y, k)
                 if not np.isfinite(tracking + y.sum()):
-                    return PdeSimulation(self, control, states, np.inf)
+                    return states, np.inf
                 states[k + 1] = y
         effort = np.einsum("i,i,i", control, self.weights, control) / 2
-        cost = problem.step * tracking + problem.terminal.value(y, 0) + effort
-        return PdeSimulation(self, control, states, float(cost))
+        return states, float(problem.step * tracking + problem.terminal.value(y, 0) + effort)
+
+    def mean(self, field: Array) -> float:
+        """The root mean square over space and time."""
+        total = self.weights.sum() / self.problem.control_size
+        return float(np.sqrt(np.einsum("i,i,i", field, self.weights, field) / total))
 
 
-@dataclass(frozen=True, eq=False)
-class PdeSimulation:
-    sweeps: PdeSweeps
-    control: Array
-    states: Array
-    cost: float
+class PdeExpansion:
+    """An iterate whose states and adjoints satisfy their equations."""
 
-    def expand(self) -> PdeExpansion:
+    def __init__(self, sweeps: PdeSweeps, control: Array, states: Array, cost: float) -> None:
+        self.sweeps, self.control, self.states, self.cost = sweeps, control, states, cost
+        self.weights, problem = sweeps.weights, sweeps.problem
+        self.adjoints = np.empty_like(states[1:])
+
+        def load(k: int) -> Array:
+            return problem.running.gradient(states[k + 1], k)
+
+        self._target = self._backward(problem.terminal.gradient(states[-1], 0), load, self.adjoints)
+        self._scale = max(problem.control_scale, sweeps.mean(control))
+        self.error = np.nan
+        if np.isfinite(self._target).all():
+            self.error = sweeps.mean(control - sweeps.sets.project(self._target)) / self._scale
+
+    def _backward(
+        self, terminal: Array, load: Callable[[int], Array], adjoints: Array | None = None
+    ) -> Array:
+        """The adjoint sweep. Returns -λ/γ for the controls, and fills `adjoints` if given."""
+        s, problem, term = self.sweeps, self.sweeps.problem, self.sweeps.problem.nonlinear
+        s.counts["sweep"] += 1
+        result, carried = np.empty_like(self.control), terminal / problem.step
+        rows = s.by_step(result)
+        for k in reversed(range(problem.steps)):
+            adjoint = s.factors.solve(carried + load(k), "T")
+            if adjoints is not None:
+                adjoints[k] = adjoint
+            rows[k] = (s.to_control @ adjoint).reshape(rows[k].shape)
+            carried = s.carry_back @ adjoint
+            if term is not None and k:
+                carried -= term.adjoint(self.states[k], adjoint)
+        return result
+
+    def target(self, share: float) -> Array:
+        return self._target
+
+    def coupling(self, direction: Array, share: float) -> Array:
         s, states = self.sweeps, self.states
         problem, term = s.problem, s.problem.nonlinear
-        adjoints, target = np.empty_like(states[1:]), np.empty_like(self.control)
-        targets = s.by_step(target)
-        load = problem.terminal.gradient(states[-1], 0) / problem.step
-        for k in reversed(range(problem.steps)):
-            adjoints[k] = adjoint = s.factors.solve(
-                load + problem.running.gradient(states[k + 1], k), "T"
-            )
-            targets[k] = (s.to_control @ adjoint).reshape(targets[k].shape)
-            load = s.carry_back @ adjoint
-            if term is not None and k:
-                load -= term.adjoint(states[k], adjoint)
-        return PdeExpansion(self, adjoints, target, s.weights)
-
-
-@dataclass(frozen=True, eq=False)
-class PdeExpansion:
-    at: PdeSimulation
-    adjoints: Array
-    target: Array
-    weights: Array
-
-    def coupling(self, direction: Array, exact: bool) -> Array:
-        s, states = self.at.sweeps, self.at.states
-        problem, term = s.problem, s.problem.nonlinear
+        s.counts["sweep"] += 1
         changes = np.zeros_like(states)
         for k, du in enumerate(s.by_step(direction)):
-            load = s.carry @ changes[k] + problem.actuation @ du.ravel()
+            drive = s.carry @ changes[k] + problem.actuation @ du.ravel()
             if term is not None and k:
-                load -= term.derivative(states[k], changes[k])
-            changes[k + 1] = s.factors.solve(load)
-        product = np.empty_like(direction)
-        products = s.by_step(product)
-        load = problem.terminal.hessian @ changes[-1] / problem.step
-        for k in reversed(range(problem.steps)):
-            adjoint = s.factors.solve(load + problem.running.hessian @ changes[k + 1], "T")
-            products[k] = -(s.to_control @ adjoint).reshape(products[k].shape)
-            load = s.carry_back @ adjoint
-            if term is not None and k:
-                load -= term.adjoint(states[k], adjoint)
-                if exact:
-                    load -= term.curvature(states[k], self.adjoints[k], changes[k])
-        return product
+                drive -= term.derivative(states[k], changes[k])
+            changes[k + 1] = s.factors.solve(drive)
 
-    def error(self, residual: Array) -> float:
-        """The root mean square over space and time, relative to the control's."""
-        scale = max(self.at.sweeps.problem.control_scale, self._mean(self.at.control))
-        return self._mean(residual) / scale
+        def load(k: int) -> Array:
+            total: Array = problem.running.hessian @ changes[k + 1]
+            if term is not None and share and k + 1 < problem.steps:
+                total -= share * term.curvature(states[k + 1], self.adjoints[k + 1], changes[k + 1])
+            return total
 
-    def _mean(self, field: Array) -> float:
-        total = self.weights.sum() / self.at.sweeps.problem.control_size
-        return float(np.sqrt(np.einsum("i,i,i", field, self.weights, field) / total))
+        return -self._backward(problem.terminal.hessian @ changes[-1], load)
+
+    def model_error(self, residual: Array, pull: Array) -> float:
+        return self.sweeps.mean(residual) / self._scale
+
+    def ray(self, move: Array, share: float) -> _Ray | None:
+        direction = self.sweeps.sets.project(self.control + move) - self.control
+        slope = float(np.einsum("i,i,i", self.control - self._target, self.weights, direction))
+        noise = rounding(self.cost)
+        return _Ray(self, direction, slope, noise) if slope <= noise and direction.any() else None
+
+
+@dataclass
+class _Ray:
+    """The true cost along a segment of admissible controls."""
+
+    start: PdeExpansion
+    direction: Array
+    slope: float
+    noise: float
+
+    def rise(self, length: float) -> float:
+        sweeps = self.start.sweeps
+        control = sweeps.sets.project(self.start.control + length * self.direction)
+        self._trial = (control, *sweeps.simulate(control))
+        return self._trial[2] - self.start.cost
+
+    def arrive(self) -> PdeExpansion:
+        return PdeExpansion(self.start.sweeps, *self._trial)

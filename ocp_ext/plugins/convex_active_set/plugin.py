@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -82,5 +81,5 @@ class ConvexActiveSet(Plugin):
             self.cg_reduction,
             self.max_inner,
             self.max_cg,
-            deadline=time.perf_counter() + monitor.seconds_left,
+            monitor,
         )

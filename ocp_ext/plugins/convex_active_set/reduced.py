@@ -12,35 +12,48 @@ from ocp_ext.arrays import Array
 from ocp_ext.modeling.sets import Projector
 
 
-class Simulation(Protocol):
-    """The states for one control."""
-
-    @property
-    def cost(self) -> float:
-        """Infinite where the states do not exist."""
-
-    def expand(self) -> Expansion:
-        """Run the adjoint sweep."""
-
-
 class Expansion(Protocol):
-    """The cost near a control u, with gradient W (u - target) and Hessian W (I + K).
+    """An iterate with control u, and its quadratic model in the control alone.
 
-    W is the diagonal `weights`, the curvature of the control's own cost. The entries of one point
-    share a weight unless their set is a box. In the paper's terms `target` is -λ/γ.
+    The model has the gradient W (u - target) and the Hessian W (I + K). W is the diagonal
+    `weights`, the curvature of the control's own cost; the entries of one point share a weight
+    unless their set is a box. In the paper's terms the target is -λ/γ. `share` is how much of the
+    second-order term in λ the model keeps: 1 for Newton's method, 0 for Gauss-Newton.
     """
 
-    @property
-    def weights(self) -> Array: ...
+    control: Array
+    weights: Array
+    cost: float
+    error: float  # what the tolerance applies to; NaN if a derivative is not finite
 
-    @property
-    def target(self) -> Array: ...
+    def target(self, share: float) -> Array: ...
 
-    def coupling(self, direction: Array, exact: bool) -> Array:
-        """K times `direction`, in two sweeps. Unless `exact`, without the second-order term in λ."""
+    def coupling(self, direction: Array, share: float) -> Array:
+        """K times `direction`."""
 
-    def error(self, residual: Array) -> float:
-        """The size of u - P(target) that the tolerance applies to."""
+    def model_error(self, residual: Array, pull: Array) -> float:
+        """Like `error`, for the model at v with target z, from v - P(z) and z - v."""
+
+    def ray(self, move: Array, share: float) -> Ray | None:
+        """The way to the model's minimum near u + move; None unless it leads downhill."""
+
+
+class Ray(Protocol):
+    """A merit function along a step."""
+
+    slope: float
+    noise: float  # a change this small may be rounding error
+
+    def rise(self, length: float) -> float:
+        """The change at this share of the step; infinite where the model cannot be evaluated."""
+
+    def arrive(self) -> Expansion:
+        """The iterate at the length last tried."""
+
+
+def rounding(cost: float) -> float:
+    """The error of a cost that is summed over a whole trajectory."""
+    return 1e-11 * abs(cost)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from ocp_ext.arrays import Array
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
 
 _PROGRESS = 0.9  # a full step is taken unexamined if it cuts the smallest residual by this factor
-_PATIENCE = 3  # steps of Algorithm 4.1 without progress before semismooth Newton takes over
+_PATIENCE = 3  # setbacks after which a method is given up
+_KEPT_ENTRIES = 100_000  # of past residuals; a large problem keeps none
 
 
 class NotConvex(Exception):
@@ -29,12 +30,34 @@ class NotConvex(Exception):
 
 @dataclass(frozen=True)
 class _Iterate:
+    move: Array  # v - u, kept by itself because K would amplify the rounding error of v
     control: Array
     target: Array
     residual: Array
     derivative: list[Array]
     norm: float
     slide: bool
+
+
+class _Residuals:
+    """Keeps new residuals orthogonal to the first few.
+
+    Rounding otherwise makes conjugate gradients find K's largest eigenvalues again and again.
+    """
+
+    def __init__(self, room: int, weights: Array) -> None:
+        self._weights, self._count = weights, 0
+        self._vectors, self._duals = np.empty((2, room, weights.size))
+
+    def add(self, residual: Array, free: Array, energy: float) -> None:
+        if self._count < len(self._vectors):
+            self._vectors[self._count] = residual
+            self._duals[self._count] = self._weights * free / energy
+            self._count += 1
+
+    def remove_from(self, residual: Array) -> None:
+        if self._count:
+            residual -= (self._duals[: self._count] @ residual) @ self._vectors[: self._count]
 
 
 class Subproblem:
@@ -53,8 +76,8 @@ class Subproblem:
     ) -> None:
         self._sets, self._weights, self._coupling = sets, weights, coupling
         self._cg_reduction, self._max_cg = cg_reduction, max_cg
-        self._start, self._setbacks = start, 0
-        self.now = self._at(*start, slide)
+        (self._origin, self._target), self._setbacks = start, 0
+        self.now = self._at(np.zeros_like(self._origin), self._target, slide)
         self._best = self.now.norm
 
     def step(self, goal: float) -> bool:
@@ -64,14 +87,13 @@ class Subproblem:
     def _fix_and_project(self) -> bool:
         """Algorithm 4.1. It need not converge, so it hands over if it stops making progress."""
         _, change = self._direction(self._cg_reduction * self.now.norm)
-        control = self._sets.project(self.now.target - change)
-        target = self.now.target - self._coupling(control - self.now.control)
-        self.now = self._at(control, target, slide=False)
+        step = self._sets.project(self.now.target - change) - self.now.control
+        self.now = self._at(self.now.move + step, self.now.target - self._coupling(step), False)
         self._setbacks += not self.now.norm <= _PROGRESS * self._best
         self._best = min(self._best, self.now.norm)
         if self._setbacks == _PATIENCE:
-            self.now = self._at(*self._start, slide=True)
-            self._best = self.now.norm
+            self.now = self._at(np.zeros_like(step), self._target, slide=True)
+            self._best, self._setbacks = self.now.norm, 0
         return True
 
     def _semismooth(self, goal: float) -> bool:
@@ -79,7 +101,10 @@ class Subproblem:
         step, change = self._direction(max(self._cg_reduction * now.norm, goal / 2))
         trial = self._moved(step, change, 1.0)
         if not trial.norm <= _PROGRESS * self._best:
-            length = self._dual_search(step, change) or self._residual_search(step, change)
+            length = self._dual_search(step, change)
+            if not length and self._setbacks < _PATIENCE:
+                self._setbacks += 1
+                length = self._residual_search(step, change)
             if not length:
                 return False
             trial = self._moved(step, change, length)
@@ -98,6 +123,7 @@ class Subproblem:
         rest = -now.residual - change
         free = self._sets.apply(now.derivative, rest)
         search, move, energy = rest.copy(), free, dot(rest, free)
+        past = _Residuals(min(self._max_cg, _KEPT_ENTRIES // rest.size), self._weights)
         for _ in range(self._max_cg):
             # The second test makes the step a direction of descent for the dual function.
             if energy <= 0 or (
@@ -113,7 +139,9 @@ class Subproblem:
             step += length * move
             change += length * response
             response += search
+            past.add(rest, free, energy)
             rest -= length * response
+            past.remove_from(rest)
             free = self._sets.apply(now.derivative, rest)
             previous, energy = energy, dot(rest, free)
             search *= energy / previous
@@ -158,13 +186,14 @@ class Subproblem:
         return 0.0
 
     def _moved(self, step: Array, change: Array, length: float) -> _Iterate:
-        return self._at(self.now.control + length * step, self.now.target - length * change, True)
+        return self._at(self.now.move + length * step, self.now.target - length * change, True)
 
-    def _at(self, control: Array, target: Array, slide: bool) -> _Iterate:
+    def _at(self, move: Array, target: Array, slide: bool) -> _Iterate:
+        control = self._origin + move
         nearest, derivative = self._sets.linearize(target, slide=slide)
         residual = control - nearest
         norm = self._dot(residual, residual) ** 0.5
-        return _Iterate(control, target, residual, derivative, norm, slide)
+        return _Iterate(move, control, target, residual, derivative, norm, slide)
 
     def _dot(self, a: Array, b: Array) -> float:
         return float(np.einsum("i,i,i", a, self._weights, b))

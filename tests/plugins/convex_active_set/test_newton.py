@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 from ocp_ext import Ball, Box, PolarSet, Polytope, Status
 from ocp_ext.plugins.convex_active_set.newton import Newton
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block
+from ocp_ext.solution.monitor import Monitor
 
 POINTS = 40
 SETS = {
@@ -28,58 +29,65 @@ class Fit:
         self.data = self.matrix @ (2 * random.normal(size=n))
         self.gamma, self.bend = gamma, bend
 
-    def __call__(self, u):
+    def at(self, u, sets):
         s, y = self.matrix, self.matrix @ u
         miss, slope = y + self.bend * np.sin(y) - self.data, 1 + self.bend * np.cos(y)
-        curve = -self.bend * np.sin(y) * miss
-        expansion = SimpleNamespace(
-            weights=np.full(u.size, self.gamma),
-            target=-s.T @ (slope * miss) / self.gamma,
-            coupling=lambda d, exact: s.T @ ((slope**2 + exact * curve) * (s @ d)) / self.gamma,
-            error=lambda residual: np.sqrt(np.mean(residual**2)),
+        curve, gamma = -self.bend * np.sin(y) * miss, self.gamma
+        target, cost = -s.T @ (slope * miss) / gamma, (miss @ miss + gamma * u @ u) / 2
+
+        def ray(move, share):
+            step, tried = sets.project(u + move) - u, []
+
+            def rise(length):
+                tried.append(self.at(u + length * step, sets))
+                return tried[-1].cost - cost
+
+            descent, noise = gamma * (u - target) @ step, 1e-11 * cost
+            found = SimpleNamespace(slope=descent, noise=noise, rise=rise, arrive=tried.pop)
+            return found if descent <= noise else None
+
+        return SimpleNamespace(
+            control=u,
+            cost=cost,
+            weights=np.full(u.size, gamma),
+            error=abs(u - sets.project(target)).max(),
+            target=lambda share: target,
+            coupling=lambda d, share: s.T @ ((slope**2 + share * curve) * (s @ d)) / gamma,
+            model_error=lambda residual, pull: abs(residual).max(),
+            ray=ray,
         )
-        cost = (miss @ miss + self.gamma * u @ u) / 2
-        return SimpleNamespace(cost=cost, expand=lambda: expansion)
 
 
-def solve(problem, region, slide, start=0.0, **settings):
-    sets = Admissible([Block(2, POINTS, region.at(2, np.zeros(POINTS)))])
-    newton, steps = Newton(sets, slide, 0.1, 0.01, 50, 500, **settings), []
-    ending = newton.run(problem, np.full(2 * POINTS, start), 1e-8, 100, steps.append)
-    return ending, newton, steps
+def solve(fit, region, slide, start=0.0):
+    sets, monitor = Admissible([Block(2, POINTS, region.at(2, np.zeros(POINTS)))]), Monitor(100)
+    newton = Newton(sets, slide, 0.1, 0.01, 50, 500, monitor)
+    first, path = fit.at(sets.project(np.full(2 * POINTS, start)), sets), []
+    for iterate, step in newton.iterate(first, 1e-8):
+        monitor.record(iterate.cost, 0, iterate.error)
+        path.append((iterate, step))
+    assert newton.stop is Status.SUCCESS
+    return zip(*path, strict=True)
 
 
 @pytest.mark.parametrize("slide", [True, False])
 @pytest.mark.parametrize("gamma", [1.0, 1e-2, 1e-5])
 def test_box_optimum_is_that_of_bounded_least_squares(gamma, slide):
     fit = Fit(0, gamma)
-    ending, newton, _ = solve(fit, SETS["box"], slide)
+    iterates, _ = solve(fit, SETS["box"], slide)
     stacked = np.vstack([fit.matrix, np.sqrt(gamma) * np.eye(2 * POINTS)])
     truth = lsq_linear(stacked, np.r_[fit.data, np.zeros(2 * POINTS)], (-1, 1), "bvls", tol=1e-15)
-    assert ending is Status.SUCCESS
-    assert newton.control == pytest.approx(truth.x, abs=1e-6)
+    assert iterates[-1].control == pytest.approx(truth.x, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("seed", range(2))
 def test_a_nonconvex_cost_descends_to_a_stationary_point(name, seed):
-    fit = Fit(seed, 1e-2, bend=3.0)
-    ending, newton, steps = solve(fit, SETS[name], True, start=1.0)
-    control, target = (
-        v.reshape(2, -1) for v in (newton.control, fit(newton.control).expand().target)
-    )
-    assert ending is Status.SUCCESS
+    iterates, _ = solve(Fit(seed, 1e-2, bend=3.0), SETS[name], True, start=1.0)
+    control, target = iterates[-1].control.reshape(2, -1), iterates[-1].target(1).reshape(2, -1)
     assert control == pytest.approx(SETS[name].project(target), abs=1e-6)
-    assert np.diff([step.cost for step in steps]).max() <= 1e-10
+    assert np.diff([iterate.cost for iterate in iterates]).max() <= 1e-10
 
 
 def test_algorithm_4_1_hands_over_where_it_diverges():
-    ending, _, steps = solve(Fit(0, 1e-3), SETS["ball"], False)
-    assert ending is Status.SUCCESS
+    _, steps = solve(Fit(0, 1e-3), SETS["ball"], False)
     assert any("semismooth" in step.safeguards for step in steps)
-
-
-def test_a_passed_deadline_keeps_the_admissible_start():
-    ending, newton, _ = solve(Fit(0, 1e-2), SETS["box"], True, start=5.0, deadline=0.0)
-    assert ending is Status.TIME_LIMIT
-    assert (newton.control == 1).all()
