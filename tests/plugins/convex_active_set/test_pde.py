@@ -145,7 +145,7 @@ def test_start_from_a_coarser_mesh():
     warm, cold = ox.solve(fine, start=coarse), ox.solve(fine)
     assert warm.history[0].objective < cold.history[0].objective / 2
     assert warm.objective == pytest.approx(cold.objective, rel=1e-9)
-    with pytest.raises(ox.ModelError, match="25 values.*control_points"):
+    with pytest.raises(ox.ModelError, match=r"25 values.*control_points"):
         ox.solve(rod(), start=coarse)
 
 
