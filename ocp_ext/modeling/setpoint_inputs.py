@@ -22,7 +22,7 @@ def column(keyword: str, given: Any, kind: Any) -> Any:
     except (NotImplementedError, TypeError, RuntimeError):
         raise ModelError(
             f"{keyword} must be a CasADi {kind.__name__} expression or a list of them, like the "
-            f"set-points, but is {given!r}. Write it in the problem's symbols; SX and MX do not mix."
+            f"set-points, but is {given!r}. Use the problem's symbols; SX and MX do not mix."
         ) from None
 
 

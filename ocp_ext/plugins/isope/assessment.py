@@ -39,14 +39,13 @@ class Assessment:
             return None
         if self.violation <= self.reached_tol and self.error <= self.reached_tol:
             return Status.SUCCESS
-        outlook, points = self.outlook, self.evidence.points
+        outlook = self.outlook
         if self.noisy:
             return Status.INFEASIBLE if self.settled and self._hopeless else None
         stuck = outlook.distance <= min(10 * self.tol, 0.9 * outlook.radius)
         if self._hopeless and stuck and self._local:
             return Status.INFEASIBLE
-        length = 3 * (points.shape[1] + 1)
-        if len(points) >= length and np.ptp(points[-length:], axis=0).max() < 2 * self.tol:
+        if self._at_rest:
             return Status.INFEASIBLE if self._hopeless else Status.STALLED
         return None
 
@@ -76,14 +75,14 @@ class Assessment:
         if np.linalg.matrix_rank(points - model.centre) < points.shape[1]:
             return np.inf
         # Taken apart from the target, which would also stay at the centre if its solver failed.
-        unbalanced = self.balance.residual / (3 * outlook.steepness) if outlook.steepness else 0.0
+        unbalanced = self.balance.residual / (3 * self._bend)
         if self.settled:
             return unbalanced
         if self.noisy:
             return max(unbalanced, outlook.blur, self._spread)
         gain = model.at_centre[0][0] - outlook.at_target[0][0]
         # On a flat floor the target may be far away, and yet no better.
-        flat = gain <= 1e-3 * self.tol * outlook.steepness * outlook.distance
+        flat = gain <= 1e-3 * self.tol * self._bend * outlook.distance
         way = 0.0 if flat else outlook.distance
         if way > 0.9 * outlook.radius:
             way = max(way, self._near)  # the trust region has cut it short
@@ -95,6 +94,25 @@ class Assessment:
         return self.reached_tol * float(
             (self._excess(self.outlook.model.at_centre[0]) / self._allowed).max(initial=0.0)
         )
+
+    @cached_property
+    def _bend(self) -> float:
+        """The curvature along the active limits, which turns a slope into a distance."""
+        outlook, costs = self.outlook, self.evidence.values[:, 0]
+        span, free = self.evidence.region.span, self.balance.free
+        bend = float(np.linalg.norm(free @ outlook.hessian @ free, 2))
+        slope = float(np.linalg.norm(outlook.model.at_centre[1][0]))
+        # An optimum may have no curvature. Then the cost's whole variation is the yardstick, but
+        # only once the steps have come to rest, since a steep start would flatter any point.
+        variation = 10 * float(np.ptp(costs)) if self._at_rest else 0.0
+        rounding = 1e-9 * abs(costs[self.best]) + 1e-300
+        return float(bend + 1e-2 * slope / span + max(variation, rounding) / span**2)
+
+    @property
+    def _at_rest(self) -> bool:
+        points = self.evidence.points
+        length = 3 * (points.shape[1] + 1)
+        return len(points) >= length and bool(np.ptp(points[-length:], axis=0).max() < 2 * self.tol)
 
     def _excess(self, values: Array) -> Array:
         problem = self.evidence.problem
@@ -112,7 +130,7 @@ class Assessment:
         """Whether the corrected model knows no way to meet the output constraints."""
         model = self.outlook.model
         here, there = self._excess(model.at_centre[0]), self._excess(self.outlook.at_target[0])
-        return bool(np.any(there > np.maximum(self._allowed + model.row_noise, 0.9 * here)))
+        return bool(np.any(there > np.maximum(self._allowed + 3 * model.row_noise, 0.9 * here)))
 
     @property
     def _spread(self) -> float:

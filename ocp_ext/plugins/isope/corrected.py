@@ -16,6 +16,8 @@ from ocp_ext.plugins.isope.subproblem import Rows
 
 # Without noise, output limits are aimed at from this share of the range inside.
 _BACK_OFF = 1e-7
+# The step for second derivatives, as a share of the range.
+_DIFFERENCE = 1e-4
 
 
 class Balance(NamedTuple):
@@ -24,6 +26,8 @@ class Balance(NamedTuple):
     rows: Array
     bounds: Array
     residual: float
+    # Projects onto the directions that those limits leave free.
+    free: Array
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,23 @@ class CorrectedModel:
     parameters: Array
     mismatch: Mismatch
 
-    def performance(self, u: Array) -> tuple[Performance, Array]:
-        """Cost and constraints at `u`, and the derivative of the outputs with respect to `u`."""
-        problem = self.region.problem
-        setpoints = self.region.inside(self.region.origin + self.region.basis @ u)
+    def _evaluate(self, u: Array, margin: float = 0.0) -> tuple[Performance, Array]:
+        problem, basis = self.region.problem, self.region.basis
+        setpoints = self.region.clipped(u, margin)
         model = problem.model(setpoints, self.parameters)
         shift, slope = self.mismatch(u - self.centre)
-        return (
-            problem.performance(setpoints, model.outputs + shift),
-            model.by_setpoints @ self.region.basis + slope,
+        here = problem.performance(setpoints, model.outputs + shift)
+        return here, here.by_setpoints @ basis + here.by_outputs @ (
+            model.by_setpoints @ basis + slope
         )
 
     def __call__(self, u: Array) -> tuple[Array, Array]:
         """The cost, then every constraint row, and their Jacobian."""
-        here, output_slopes = self.performance(u)
-        return here.values, here.by_setpoints @ self.region.basis + here.by_outputs @ output_slopes
+        here, slopes = self._evaluate(u)
+        if not np.isfinite(slopes).all():
+            # A root has a value on its bound, but a slope only beside it.
+            slopes = self._evaluate(u, _DIFFERENCE)[1]
+        return here.values, slopes
 
     @cached_property
     def at_centre(self) -> tuple[Array, Array]:
@@ -60,7 +66,7 @@ class CorrectedModel:
         """The Hessians of the cost and of each row at the centre, by differences of slopes."""
         region, slopes = self.region, self.at_centre[1]
         columns, rows = [], region.rows()
-        for step in 1e-5 * region.span * np.eye(region.size):
+        for step in _DIFFERENCE * region.span * np.eye(region.size):
             room = [rows(self.centre + s * step)[0].min(initial=0.0) for s in (1, -1)]
             sign = 1 if room[0] >= room[1] else -1
             columns.append(sign * (self(self.centre + sign * step)[1] - slopes) / step.max())
@@ -71,7 +77,7 @@ class CorrectedModel:
     @cached_property
     def noise_effects(self) -> Array:
         """The effect of one standard deviation of each output (columns) on cost and rows."""
-        effects = self.performance(self.centre)[0].by_outputs * self.mismatch.noise
+        effects = self._evaluate(self.centre)[0].by_outputs * self.mismatch.noise
         return np.nan_to_num(effects, posinf=0.0, neginf=0.0)
 
     @cached_property
@@ -150,7 +156,7 @@ class CorrectedModel:
         (values, slopes), setpoints = self(u), region.origin + region.basis @ u
         count, size = values.size - 1, setpoints.size
         if not np.isfinite(slopes).all():
-            return Balance(np.zeros(count), np.zeros(size), np.inf)
+            return Balance(np.zeros(count), np.zeros(size), np.inf, np.eye(u.size))
         normals = np.vstack([slopes[1:], region.basis])
         lengths = np.linalg.norm(normals, axis=1)
         reach = within * lengths
@@ -172,4 +178,6 @@ class CorrectedModel:
             weights = scale * nnls(np.vstack([columns.T, ridge]), wanted, maxiter=1000)[0]
             np.add.at(multipliers, active, weights[: active.size] * factors)
         residual = float(np.linalg.norm(slopes[0] + weights @ columns))
-        return Balance(multipliers[:count], multipliers[count:], residual)
+        holding = columns[weights > 0]
+        free = np.eye(u.size) - np.linalg.pinv(holding) @ holding
+        return Balance(multipliers[:count], multipliers[count:], residual, free)

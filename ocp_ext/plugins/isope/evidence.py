@@ -33,8 +33,8 @@ class Evidence:
     def add(self, run: Measurement) -> None:
         region, problem = self.region, self.problem
         point = region.coordinates(run.setpoints)
-        model = problem.model(region.inside(run.setpoints), problem.parameter_guess)
-        eligible = region.holds(run.setpoints) and all(np.isfinite(part).all() for part in model)
+        model = problem.model(run.setpoints, problem.parameter_guess)
+        eligible = region.holds(run.setpoints) and np.isfinite(model.outputs).all()
         values = problem.performance(*run).values
         self.setpoints = np.vstack([self.setpoints, run.setpoints])
         self.outputs = np.vstack([self.outputs, run.outputs])
@@ -42,48 +42,49 @@ class Evidence:
         self.eligible = np.append(self.eligible, eligible)
         self.points = np.vstack([self.points, point])
 
-    def fitted(self, centre: int, parameters: Array) -> tuple[CorrectedModel, Array]:
-        """The model corrected by a fit to the runs near `centre`, and `values` without noise."""
+    def fitted(self, centre: int, parameters: Array) -> CorrectedModel:
+        """The model corrected by a fit to the runs near `centre`."""
         n, noise = self.region.size, self.problem.noise
         distances = np.linalg.norm(self.points - self.points[centre], axis=1)
         distances[centre] = -1.0
         # Twice as many as a quadratic has coefficients, and more to average noise over.
         runs = np.argsort(distances, kind="stable")[: 30 + (n + 1) * (n + 2)][::-1]
         parameters = self._estimate(runs[-1 - n - parameters.size :], parameters)
-        runs, steps, residuals = self._residuals(runs, parameters)
-        if len(runs) > n + 1 and np.linalg.matrix_rank(steps) == n:
+        steps, residuals = self._residuals(runs, parameters)
+        if len(steps) > n + 1 and np.linalg.matrix_rank(steps) == n:
             found = mismatch.fit(steps, residuals, self.region.span, noise)
         else:
             found = mismatch.through_points(steps, residuals)
             found = found if noise is None else replace(found, noise=noise)
-        values = self.values.copy()
-        if found.errors.any():
-            for run, error in zip(runs, found.errors, strict=True):
-                smooth = self.problem.performance(self.setpoints[run], self.outputs[run] - error)
-                if np.isfinite(smooth.values).all():
-                    values[run] = smooth.values
-        return CorrectedModel(self.region, self.points[centre], parameters, found), values
+        return CorrectedModel(self.region, self.points[centre], parameters, found)
+
+    def predicted(self, model: CorrectedModel, runs: Indices) -> Array:
+        """The `values` of these runs by the corrected model, which has averaged the noise out."""
+        outputs = self._modelled(runs, model.parameters)
+        outputs += [model.mismatch(step)[0] for step in self.points[runs] - model.centre]
+        rows = zip(self.setpoints[runs], outputs, strict=True)
+        return np.array([self.problem.performance(*row).values for row in rows])
 
     def secant(self, runs: Indices, parameters: Array) -> CorrectedModel:
         """The model corrected by equations 7 and 12 at the last of `runs`."""
         parameters = self._estimate(runs, parameters)
-        plane = mismatch.through_points(*self._residuals(runs, parameters)[1:])
+        plane = mismatch.through_points(*self._residuals(runs, parameters))
         return CorrectedModel(self.region, self.points[runs[-1]], parameters, plane)
 
     def _estimate(self, runs: Indices, previous: Array) -> Array:
         runs = runs[self.eligible[runs]]
-        setpoints = self.region.inside(self.setpoints[runs])
-        return estimate(self.problem, setpoints, self.outputs[runs], previous)
+        return estimate(self.problem, self.setpoints[runs], self.outputs[runs], previous)
 
-    def _residuals(self, runs: Indices, parameters: Array) -> tuple[Indices, Array, Array]:
-        """The runs that the model can predict, their steps from the last, and plant − model."""
+    def _modelled(self, runs: Indices, parameters: Array) -> Array:
         if self._predictions[0] != parameters.tobytes():
             self._predictions = (parameters.tobytes(), {})
         known = self._predictions[1]
         for run in set(runs.tolist()) - set(known):
-            setpoints = self.setpoints[run]
-            setpoints = self.region.inside(setpoints) if self.eligible[run] else setpoints
-            known[run] = self.problem.model(setpoints, parameters).outputs
-        residuals = self.outputs[runs] - np.array([known[run] for run in runs.tolist()])
+            known[run] = self.problem.model(self.setpoints[run], parameters).outputs
+        return np.array([known[run] for run in runs.tolist()])
+
+    def _residuals(self, runs: Indices, parameters: Array) -> tuple[Array, Array]:
+        """For the runs that the model can predict: the steps from the last, and plant − model."""
+        residuals = self.outputs[runs] - self._modelled(runs, parameters)
         usable = np.isfinite(residuals).all(axis=1)
-        return runs[usable], (self.points[runs] - self.points[runs[-1]])[usable], residuals[usable]
+        return (self.points[runs] - self.points[runs[-1]])[usable], residuals[usable]

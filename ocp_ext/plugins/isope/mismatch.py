@@ -27,8 +27,6 @@ class Mismatch:
     slope: Array
     curvature: Array
     noise: Array
-    # The part of each measurement that is put down to noise; one row for each.
-    errors: Array
 
     def __call__(self, step: Array) -> tuple[Array, Array]:
         bend = self.curvature @ step
@@ -42,7 +40,7 @@ def through_points(steps: Array, residuals: Array) -> Mismatch:
     """
     n, m = steps.shape[1], residuals.shape[1]
     slope = np.linalg.lstsq(steps, residuals - residuals[-1], rcond=1e-10)[0].T
-    return Mismatch(residuals[-1], slope, np.zeros((m, n, n)), np.zeros(m), 0 * residuals)
+    return Mismatch(residuals[-1], slope, np.zeros((m, n, n)), np.zeros(m))
 
 
 def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mismatch:
@@ -87,7 +85,7 @@ def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mis
 
     m = residuals.shape[1]
     plane, curvature = np.empty((m, n + 1)), np.empty((m, n, n))
-    deviation, errors = np.empty(m), np.empty((count, m))
+    deviation = np.empty(m)
     for j, best in enumerate(surprise.argmin(axis=0)):
         columns = np.maximum(np.linalg.norm(triangle[best], axis=0), 1e-300)
         plane[j] = (
@@ -99,9 +97,8 @@ def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mis
         ]
         curvature[j] = 2 * (d.T * weights) @ d
         deviation[j] = noisy[best] * ratios[best] * np.sqrt(amplitude[best, j])
-        errors[:, j] = noisy[best] * ratios[best] ** 2 * weights
     known = deviation if noise is None else noise
-    return Mismatch(offset + plane[:, 0], plane[:, 1:] / span, curvature / span**2, known, errors)
+    return Mismatch(offset + plane[:, 0], plane[:, 1:] / span, curvature / span**2, known)
 
 
 def _solve_lower(factors: Array, right: Array) -> Array:

@@ -101,7 +101,7 @@ class Outlook:
 
     @cached_property
     def prices(self) -> Array:
-        """Costs per unit of violating each output limit, so high that the target beats the centre."""
+        """Costs per unit of violating each output limit, at which the target beats the centre."""
         model, problem = self.model, self.model.region.problem
         values = np.array([model.at_centre[0], self.at_target[0]])
         here, there = problem.violations(values[:, 1:] + model.back_off) * problem.needs_outputs

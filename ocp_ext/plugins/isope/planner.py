@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.plugins.isope.assessment import Assessment
 from ocp_ext.plugins.isope.corrected import CorrectedModel
@@ -20,8 +20,9 @@ from ocp_ext.plugins.isope.steps import Step
 class Memory:
     """All that one iteration hands to the next, beside the runs. It is saved with them."""
 
-    # The run around which the model was corrected.
+    # The run around which the model was corrected, and how many it was chosen from.
     best: int
+    seen: int
     radius: float
     parameters: tuple[float, ...]
     # Runs are ranked by their cost plus these prices on coming within these margins of a limit.
@@ -45,7 +46,7 @@ class Planner:
     def first_memory(self) -> Memory:
         zeros = (0.0,) * len(self.problem.constraint_names)
         radius = self.method.first_step * self.region.span
-        return Memory(0, radius, tuple(self.problem.parameter_guess.tolist()), zeros, zeros)
+        return Memory(0, 0, radius, tuple(self.problem.parameter_guess.tolist()), zeros, zeros)
 
     def assess(self, memory: Memory) -> Assessment:
         """Correct the model around the best run, and judge that run."""
@@ -70,17 +71,20 @@ class Planner:
         if distance[assessment.best] <= distance.min():
             return assessment
         best = int(np.lexsort((evidence.values[:, 0], distance))[0])
-        outlook = Outlook(evidence.fitted(best, model.parameters)[0], assessment.outlook.radius)
+        outlook = Outlook(evidence.fitted(best, model.parameters), assessment.outlook.radius)
         return replace(assessment, best=best, outlook=outlook, hidden=False)
 
     def step(self, assessment: Assessment) -> tuple[Array, Memory]:
         """The next set-point, and the memory with which to assess its measurement."""
         outlook, model = assessment.outlook, assessment.outlook.model
-        point = Step(self.evidence, self.method, outlook, self.tol).point()
+        # A kink looks like noise from afar. Before settling, close in: only real noise persists.
+        boldness = 0.4 ** np.clip(assessment.quiet - 4 - self.region.size, 0, 4 + self.region.size)
+        point = Step(self.evidence, self.method, outlook, self.tol, boldness).point()
         values = np.array([model.at_centre[0], model(point)[0]])
         here, there = self._merit(values, assessment.prices, model.back_off)
         memory = Memory(
             best=assessment.best,
+            seen=len(self.evidence),
             radius=outlook.radius,
             parameters=tuple(model.parameters.tolist()),
             prices=tuple(assessment.prices.tolist()),
@@ -108,20 +112,35 @@ class Planner:
                 f"model has a steady state. Report one that does, such as {self.region.first.tolist()}."
             )
 
-        def least(values: Array) -> int:
+        def least(runs: Indices, values: Array) -> int:
             merit = self._merit(values, np.array(memory.prices), np.array(memory.margins))
-            return int(np.where(evidence.eligible, merit, np.inf).argmin())
+            return int(runs[np.where(np.isfinite(merit), merit, np.inf).argmin()])
 
-        # Under noise the luckiest measurement is not the best run, so start from the last choice.
-        best = (
-            memory.best
-            if memory.doubt and evidence.eligible[memory.best]
-            else least(evidence.values)
+        # A run that has been passed over, such as a faulty reading, does not return by its luck.
+        rivals = np.r_[memory.best, memory.seen : len(evidence)]
+        rivals = rivals[evidence.eligible[rivals]]
+        best = least(rivals, evidence.values[rivals])
+        # Among runs that the tolerance cannot tell apart, one that meets the limits is better.
+        meets = ~(self.problem.violations(evidence.values[:, 1:]) * self.problem.needs_outputs).any(
+            axis=1
         )
-        model, smoothed = evidence.fitted(best, parameters)
-        if least(smoothed) == best:
-            return best, model
-        return least(smoothed), evidence.fitted(least(smoothed), parameters)[0]
+        alike = np.linalg.norm(evidence.points - evidence.points[best], axis=1) <= self.tol / 2
+        if not meets[best] and (rivals := np.flatnonzero(meets & alike & evidence.eligible)).size:
+            best = least(rivals, evidence.values[rivals])
+        model = evidence.fitted(best, parameters)
+        if model.noise_effects.any():
+            near = np.linalg.norm(evidence.points - model.centre, axis=1) <= memory.radius
+            rivals = np.flatnonzero(near & evidence.eligible)
+            smooth = evidence.predicted(model, rivals)
+            # Noise is taken out, but a fit that is far from a measurement is not believed.
+            measured, doubt = (
+                evidence.values[rivals],
+                3 * np.linalg.norm(model.noise_effects, axis=1),
+            )
+            believed = np.maximum(smooth, measured - doubt)
+            if (chosen := least(rivals, believed)) != best:
+                return chosen, evidence.fitted(chosen, parameters)
+        return best, model
 
     def _new_radius(self, memory: Memory) -> float:
         """Widen the trust region after a gain that came as predicted; narrow it after a miss."""

@@ -38,8 +38,6 @@ class Region:
         widths = (problem.upper - problem.lower)[self.moving] / self._lengths[self.moving]
         # How far one move can go in any direction.
         self.reach = float(min(moves.min(), widths.min() / 2))
-        margin = np.minimum(1e-13 * problem.scale, (problem.upper - problem.lower) / 2)
-        self._interior = (problem.lower + margin, problem.upper - margin)
         self.first = self._first_point(start)
 
     def _eliminate(self, start: Array) -> tuple[Array, Array]:
@@ -69,10 +67,10 @@ class Region:
                 if self.admits(u):
                     break
         first = self.setpoints(u)
-        names = [self.problem.constraint_names[i - 1] for i in self._limits]
         if not rows(u)[0].min(initial=0.0) >= -2 * _MARGIN * self.span:
+            names = np.array(self.problem.constraint_names)[~self.problem.needs_outputs]
             raise ModelError(
-                f"No set-point within the bounds was found that meets {', '.join(names) or 'the equalities'}. "
+                f"No set-point within the bounds was found that meets {', '.join(names)}. "
                 "Check the constraints, or give a guess that meets them."
             )
         if np.any(np.abs(first - start) > self.problem.move_limit):
@@ -91,9 +89,12 @@ class Region:
         lower, upper = self._box(last)
         return np.clip(self.origin + self.basis @ u, lower, upper)
 
-    def inside(self, setpoints: Array) -> Array:
-        """Set-points moved just off their bounds, where a root or logarithm may have no slope."""
-        return np.minimum(np.maximum(setpoints, self._interior[0]), self._interior[1])
+    def clipped(self, u: Array, margin: float = 0.0) -> Array:
+        """The set-point at `u`, on any bound that it nearly touches or `margin` ranges off it."""
+        problem, setpoints = self.problem, self.origin + self.basis @ u
+        near, off = 1e-12 * problem.scale, margin * problem.scale * self.moving
+        setpoints = np.where(setpoints < problem.lower + near, problem.lower + off, setpoints)
+        return np.where(setpoints > problem.upper - near, problem.upper - off, setpoints)
 
     def holds(self, setpoints: Array) -> bool:
         """Whether a set-point from elsewhere meets the set-point constraints, to rounding."""

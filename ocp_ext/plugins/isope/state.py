@@ -139,6 +139,7 @@ def _memory(kept: dict[str, Any], problem: SetpointProblem, count: int) -> Memor
     rows = len(problem.constraint_names)
     memory = Memory(
         best=int(kept["best"]),
+        seen=int(kept["seen"]),
         radius=float(kept["radius"]),
         parameters=tuple(_numbers(kept, "parameters", len(problem.parameter_names)).tolist()),
         prices=tuple(_numbers(kept, "prices", rows).tolist()),
@@ -148,8 +149,8 @@ def _memory(kept: dict[str, Any], problem: SetpointProblem, count: int) -> Memor
         quiet=int(kept["quiet"]),
     )
     require_above("radius", memory.radius, 0)
-    if not 0 <= memory.best < max(count, 1):
-        raise ValueError(f"its best run is number {memory.best + 1} of {count}.")
+    if not (0 <= memory.best < max(count, 1) and 0 <= memory.seen <= count):
+        raise ValueError(f"it remembers {memory.seen} runs, and lists {count}.")
     return memory
 
 

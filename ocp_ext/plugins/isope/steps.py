@@ -24,6 +24,8 @@ class Step:
     method: Method
     outlook: Outlook
     tol: float
+    # The share of the step needed to see through the noise that is asked for.
+    boldness: float
 
     def point(self) -> Array:
         """The coordinates of the next run."""
@@ -53,7 +55,9 @@ class Step:
         if self.method.variant == "classic":
             return self.tol / 100
         visible = self.outlook.visible_step(conditioning.unexplored(recent)[0])
-        return min(max(wanted, visible, self.tol / 100), 0.7 * self.evidence.region.reach)
+        return min(
+            max(wanted, self.boldness * visible, self.tol / 100), 0.7 * self.evidence.region.reach
+        )
 
     def _placement(self, recent: Array, target: Array, clearance: float) -> Placement:
         last, limit = self.evidence.setpoints[-1], self.method.condition_limit
@@ -93,10 +97,7 @@ class Step:
         only if they are wide enough as well.
         """
         region, limit = self.evidence.region, self.method.condition_limit
-        way = max(
-            float(np.linalg.norm(target - self.outlook.model.centre)),
-            float(np.linalg.norm(target - recent[-1])) / 2,
-        )
+        way = float(np.linalg.norm(target - recent[-1]))
         wanted = region.size * min(way, region.reach) / limit
         if len(recent) == 1:
             return wanted
