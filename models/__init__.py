@@ -30,7 +30,7 @@ def catalogue() -> dict[str, str]:
     return _modules_with("build", Path(__file__).parent)
 
 
-def studies() -> dict[str, str]:
+def study_catalogue() -> dict[str, str]:
     """The same for the papers' studies."""
     return _modules_with("run", Path(__file__).parent / "studies")
 

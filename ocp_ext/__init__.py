@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from ocp_ext.compare import Comparison, compare
 from ocp_ext.errors import ConvergenceWarning, ModelError
-from ocp_ext.modeling.mesh import Gauss, Lobatto, Radau
+from ocp_ext.modeling.mesh import BSpline, Gauss, Lobatto, MultipleShooting, Radau, SingleShooting
 from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.modeling.phases import Phases
 from ocp_ext.modeling.quantities import Free
 from ocp_ext.modeling.sets import Ball, Box, PolarSet, Polytope, ProjectionSet, inside
 from ocp_ext.nlp.blackbox import BlackBox
@@ -21,9 +22,7 @@ from ocp_ext.trajectory import Trajectory
 if TYPE_CHECKING:
     from ocp_ext.drop_in import nlpsol
     from ocp_ext.flow import limited_flow
-    from ocp_ext.modeling.mesh import MultipleShooting, SingleShooting
     from ocp_ext.modeling.pde import NonlinearTerm, PdeProblem, Tracking
-    from ocp_ext.modeling.phases import Phases
     from ocp_ext.modeling.setpoint import SetpointProblem
     from ocp_ext.modeling.signal_files import Signals, read_signals
     from ocp_ext.plugins.convex_active_set import ConvexActiveSet
@@ -46,9 +45,6 @@ _LAZY = {
     "FilterSQP": "plugins.filter_sqp",
     "LimitedIntegrator": "plugins.limited_integrator",
     "limited_flow": "flow",
-    "MultipleShooting": "modeling.mesh",
-    "SingleShooting": "modeling.mesh",
-    "Phases": "modeling.phases",
     "refine": "refinement",
     "nlpsol": "drop_in",
     "sweep": "sweeping",
@@ -59,6 +55,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "BSpline",
     "Ball",
     "BlackBox",
     "Box",

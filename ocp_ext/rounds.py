@@ -14,7 +14,8 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
-from ocp_ext.solution.check import complaints, measure, passes, with_fixed_multipliers
+from ocp_ext.solution.check import measure, passes, with_fixed_multipliers
+from ocp_ext.solution.complaints import complaints
 from ocp_ext.solution.monitor import NEARLY_FEASIBLE, rank
 from ocp_ext.solution.solution import Origin, Solution
 from ocp_ext.solution.verdict import Finding
@@ -22,16 +23,18 @@ from ocp_ext.solution.verdict import Finding
 DEFAULT_TOL = 1e-8
 # A claim of success that fails the check is resumed from there, in stricter terms.
 _MOST_ROUNDS = 3
+_BOTTOMLESS = -1e20  # a scaled objective below this has no minimum
 
 
 def default_tolerance(nlp: Nlp) -> float:
     """No tighter than the accuracy of the model's derivatives."""
     floors = [DEFAULT_TOL]
     for part in nlp.compiled:
-        floors += [
-            10 * (b.noise if b.jacobian else derivative_error(b.noise, True)) for b in part.boxes
-        ]
-        floors += [10 * derivative_error(ROUNDING, False)] * part.foreign_differences
+        for box in part.boxes:
+            differenced = max(derivative_error(box.noise, central=True), DEFAULT_TOL)
+            floors.append(10 * (box.noise if box.jacobian else differenced))
+        if part.foreign_differences:
+            floors.append(10 * derivative_error(ROUNDING, central=False))
     return max(floors)
 
 
@@ -77,6 +80,8 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
     stop = outcome.stop
     if not passes(residuals.violation, residuals.optimality, tol):
         stop = (monitor.limit or stop) if stop is Status.SUCCESS else stop
+        if residuals.f < _BOTTOMLESS and residuals.violation <= NEARLY_FEASIBLE:
+            stop = Status.UNBOUNDED
         fault = evaluation_fault(evaluator, start.x)
         remarks.append(f"There, {fault}" if fault else complaints(evaluator, start, tol, stop))
         remarks.append("" if fault else evaluator.ledger.boxes.last_fault)

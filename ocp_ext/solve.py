@@ -13,6 +13,7 @@ from ocp_ext.errors import ConvergenceWarning, ModelError, OptionError, unknown_
 from ocp_ext.frontends.dispatch import lower_foreign
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.modeling.phases import Phases
 from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.plugins.base import Plugin, Request
@@ -23,21 +24,23 @@ from ocp_ext.solution.solution import Origin, Solution
 from ocp_ext.solution.verdict import conclude
 from ocp_ext.transcription.program import transcribe
 
+Meshes = Mesh | Mapping[str, Mesh]  # by name, for phases
 Progress = bool | Callable[[Iterate], object]
 
 _KEYWORDS = ("mesh", "tol", "max_iter", "time_limit", "start", "parameters", "progress", "blocks")
 
 
-def lower(problem: Any, mesh: Mesh | None, blocks: Sequence[Any] | None = None) -> Nlp:
+def lower(problem: Any, mesh: Meshes | None, blocks: Sequence[Any] | None = None) -> Nlp:
     """Any problem as a nonlinear program."""
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
-    if isinstance(problem, Ocp):
+    if isinstance(problem, Ocp | Phases):
         if blocks is not None:
             raise ModelError("An Ocp's blocks are the points of its mesh. Leave blocks= out.")
         return transcribe(problem, mesh)
-    problem = problem.to_nlp() if hasattr(type(problem), "to_nlp") else problem
-    return lower_foreign(problem, mesh, *[blocks] * (blocks is not None))
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
+    return lower_foreign(
+        problem.to_nlp() if hasattr(type(problem), "to_nlp") else problem, mesh, blocks
+    )
 
 
 def _best_fit(nlp: Nlp) -> Plugin:
@@ -55,7 +58,7 @@ class Solver(Portable):
         problem: Any,
         plugin: str | Plugin = AUTO,
         *,
-        mesh: Mesh | None = None,
+        mesh: Meshes | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         time_limit: float | None = None,
@@ -131,7 +134,7 @@ def solve(
     problem: Any,
     plugin: str | Plugin = AUTO,
     *,
-    mesh: Mesh | None = None,
+    mesh: Meshes | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -146,7 +149,8 @@ def solve(
     Args:
         plugin: A name, or an object with options such as `PartitionedBFGS(pairs=5)`.
         mesh: How time is discretised. The default is the model's own, or `Radau(50, 3)`.
-        tol: On the scaled optimality conditions. The default is 1e-8, or what noise allows.
+        tol: On the scaled optimality conditions. The default is 1e-8; with differences, 1e-7
+            or what their noise allows.
         time_limit: In seconds, looked at between iterations.
         start: An earlier solution, also from another mesh or plugin.
         parameters: New values, by name, for parameters, signals and states' initial values.

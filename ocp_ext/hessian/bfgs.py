@@ -40,7 +40,7 @@ def _curvature_size(steps: Array, changes: Array, fallback: Array) -> Array:
 
 
 class BfgsBlocks:
-    """One positive definite block for each point of an element.
+    """A positive definite block for each point of an element and each column of `inputs`.
 
     With `pairs`, blocks are rebuilt at every iterate from that many recent steps, under the current
     multipliers. Otherwise each step updates them once. They start as `initial` times the identity,
@@ -57,10 +57,12 @@ class BfgsBlocks:
     ) -> None:
         self._structure, self._inputs, self._initial = structure, inputs, initial
         self._triangle = np.triu_indices(len(inputs))
-        self.rows, self.columns = inputs[self._triangle[0]], inputs[self._triangle[1]]
+        self.rows, self.columns = (inputs[side].ravel() for side in self._triangle)
+        self.partition = (len(inputs), inputs.shape[1] * view.element.points)
         self._slopes = np.flatnonzero(np.isin(structure.slope_inputs, inputs))
-        places = np.searchsorted(inputs, structure.slope_inputs[self._slopes])
-        self._to_gradient = summing(places, len(inputs))
+        places = np.zeros(structure.inputs, dtype=np.intp)
+        places[inputs.ravel()] = np.arange(inputs.size)
+        self._to_gradient = summing(places[structure.slope_inputs[self._slopes]], inputs.size)
         # A few pairs cannot describe a large block, so that one keeps all it has seen.
         self._rebuild = pairs is not None and len(inputs) <= 3 * pairs
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=pairs if self._rebuild else 1)
@@ -71,17 +73,21 @@ class BfgsBlocks:
     def observe(self, z: Array, jacobian: Array, multipliers: Array) -> None:
         """Take in a new iterate. Arrays have a column for each point."""
         weights = multipliers[self._structure.slope_outputs[self._slopes]]
-        z, jacobian = z[self._inputs], jacobian[self._slopes]
+        z, jacobian = z[self._inputs].reshape(self.partition), jacobian[self._slopes]
+
+        def weighted(slopes: Array) -> Array:
+            return np.reshape(self._to_gradient @ (weights * slopes), self.partition)
+
         if self._sizes is None:
             # In scaled variables, curvature is about as large as the gradient.
-            gradient = np.abs(self._to_gradient @ (weights * jacobian)).max(axis=0)
+            gradient = np.abs(weighted(jacobian)).max(axis=0)
             sized = np.maximum(np.nan_to_num(gradient, posinf=1.0), 1e-4)
             self._sizes = sized if self._initial is None else np.full(z.shape[1], self._initial)
         last, self._last = self._last, (z, jacobian)
         if last is None:
             return
         self._pairs.append((z - last[0], jacobian - last[1]))
-        pairs = [(step, self._to_gradient @ (weights * change)) for step, change in self._pairs]
+        pairs = [(step, weighted(change)) for step, change in self._pairs]
         if self._rebuild or self._blocks is None:
             if self._initial is None:
                 self._sizes = _curvature_size(*pairs[-1], self._sizes)
@@ -91,9 +97,13 @@ class BfgsBlocks:
 
     def values(self, multipliers: Array) -> Array:
         """The entries at (`rows`, `columns`), with a column for each point."""
-        if self._blocks is None:
-            return np.outer(self.rows == self.columns, self._sizes)  # type: ignore[arg-type]
-        return self._blocks[self._triangle]
+        assert self._sizes is not None
+        rows, columns = self._triangle
+        blocks = self._blocks
+        entries = (
+            np.outer(rows == columns, self._sizes) if blocks is None else blocks[rows, columns]
+        )
+        return np.reshape(entries, (len(self.rows), -1))
 
     def memory(self) -> Any:
         return None if self._blocks is None else (self._blocks.copy(), self._sizes, [*self._pairs])

@@ -47,18 +47,19 @@ class Partitioned(Curvature):
         self,
         evaluator: Evaluator,
         kind: str,
-        make: Callable[[ElementView, Structure], Blocks],
+        make: Callable[[ElementView, Structure], list[Blocks]],
         memory: Any = None,
     ) -> None:
         self._evaluator, self.kind, nlp = evaluator, kind, evaluator.nlp
         self._parts = [
-            (index, view, make(view, structure))
+            (index, view, blocks)
             for index, (view, structure) in enumerate(
                 zip(evaluator.elements, structures(nlp), strict=True)
             )
             if structure.size
+            for blocks in make(view, structure)
         ]
-        self._key = (Partitioned, *((type(b), len(b.rows)) for _, _, b in self._parts))
+        self._key = (Partitioned, *((i, type(b), b.partition) for i, _, b in self._parts))
         if self._key not in nlp.cache:
             layout = [(view.element.variables, b.rows, b.columns) for _, view, b in self._parts]
             nlp.cache[self._key] = upper_triangle(nlp.n, layout)
@@ -89,9 +90,8 @@ class Partitioned(Curvature):
     def details(self) -> dict[str, Any]:
         """`partition` maps a block's size to how many there are."""
         partition: dict[int, int] = {}
-        for _, view, blocks in self._parts:
-            size = len(np.union1d(blocks.rows, blocks.columns))
-            partition[size] = partition.get(size, 0) + view.element.points
+        for size, count in (blocks.partition for _, _, blocks in self._parts):
+            partition[size] = partition.get(size, 0) + count
         return {"hessian": self.kind, "partition": partition}
 
 
@@ -105,12 +105,13 @@ def bfgs_blocks(
 ) -> Partitioned:
     """Positive definite blocks. `whole` includes the variables that enter only linearly."""
 
-    def make(view: ElementView, structure: Structure) -> Blocks:
-        inputs = np.unique(structure.slope_inputs) if whole else structure.nonlinear
-        sparse = len(inputs) > 100 and len(structure.triangle[0]) < 0.05 * len(inputs) ** 2
-        if len(inputs) > LARGEST_BLOCK or (sparse and not whole):  # a dense block would fill it
-            return SecantBlocks(view, structure, "bofill", DEAR if view.part.dear else CHEAP)
-        return BfgsBlocks(view, structure, inputs, pairs, initial)
+    def make(view: ElementView, structure: Structure) -> list[Blocks]:
+        groups = [np.unique(structure.slope_inputs)[:, None]] if whole else structure.components
+        largest, dense = max(map(len, groups)), sum(len(g) * g.size for g in groups)
+        mostly_empty = largest > 100 and len(structure.triangle[0]) < 0.05 * dense
+        if largest > LARGEST_BLOCK or (mostly_empty and not whole):
+            return [SecantBlocks(view, structure, "bofill", DEAR if view.part.dear else CHEAP)]
+        return [BfgsBlocks(view, structure, group, pairs, initial) for group in groups]
 
     return Partitioned(evaluator, "BFGS blocks", make, memory)
 
@@ -124,16 +125,21 @@ def secant_blocks(
 ) -> Partitioned:
     """Indefinite blocks. `probes` is the Jacobians an iteration that may go to measuring them."""
 
-    def make(view: ElementView, structure: Structure) -> Blocks:
+    def make(view: ElementView, structure: Structure) -> list[Blocks]:
         policy = DEAR if view.part.dear else CHEAP
         if probes is not None or update == "sr1":
             policy = replace(policy, probes=probes or 0.0)
-        elif update == "bofill" and view.part.dear and len(structure.probes) > _MOST_DEAR_PROBES:
-            if len(structure.nonlinear) <= LARGEST_BLOCK:
-                return BfgsBlocks(view, structure, structure.nonlinear, None, None)
-        return SecantBlocks(view, structure, update, policy)
+        elif update == "bofill" and view.part.dear and _too_dear_to_probe(structure):
+            return [
+                BfgsBlocks(view, structure, group, None, None) for group in structure.components
+            ]
+        return [SecantBlocks(view, structure, update, policy)]
 
     return Partitioned(evaluator, "secant blocks", make, memory)
+
+
+def _too_dear_to_probe(structure: Structure) -> bool:
+    return len(structure.nonlinear) <= LARGEST_BLOCK and len(structure.probes) > _MOST_DEAR_PROBES
 
 
 class Switching(Curvature):

@@ -42,6 +42,7 @@ class SecantBlocks:
         self._update, self._policy = update, policy
         self.rows, self.columns = structure.triangle
         points = view.element.points
+        self.partition = (len(structure.nonlinear), points)
         self._entries = np.zeros((structure.size, points))
         self._lower, self._upper = (bound.T for bound in view.bounds)
         self._last: tuple[Array, Array, float] | None = None
@@ -133,7 +134,8 @@ class SecantBlocks:
             half = direction[slope] * moves
             matrix = half + half[mirror]
             image = structure.to_slope @ (matrix * moves)
-            length = _ratio(current, self._per_output(direction * image))
+            # A pattern with no diagonal may not be able to explain it, and would ask for any length.
+            length = np.minimum(_ratio(current, self._per_output(direction * image)), 2.0)
             self._entries += length[slope] * matrix
             rest, previous = rest - length * image, current
 

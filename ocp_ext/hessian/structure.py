@@ -52,6 +52,21 @@ class Structure:
         self.to_input = summing(self.slope_inputs, width)
 
     @cached_property
+    def components(self) -> list[Indices]:
+        """The nonlinear inputs in groups that no entry couples: a (size, groups) array a size."""
+        from scipy.sparse.csgraph import connected_components
+
+        graph = sparse.csr_array(
+            (np.ones(len(self.triangle[0])), self.triangle), (self.inputs,) * 2
+        )
+        labels = connected_components(graph, directed=False)[1][self.nonlinear]
+        order = np.argsort(labels, kind="stable")
+        sizes = np.bincount(labels)[labels[order]]
+        return [
+            self.nonlinear[order][sizes == size].reshape(-1, size).T for size in np.unique(sizes)
+        ]
+
+    @cached_property
     def probes(self) -> list[tuple[Indices, Indices]]:
         """Groups of inputs to perturb together, each with the entries that it measures.
 

@@ -55,7 +55,8 @@ def evaluable_start(evaluator: Evaluator, x: Array) -> Array:
     if not np.array_equal(inside, x) and evaluation_fault(evaluator, inside) is None:
         return inside
     raise ModelError(
-        f"At the starting point, {fault} Give a guess, or bounds, where the model is smooth."
+        f"At the starting point, {fault} Give a guess, or bounds, where the model is smooth. "
+        f"{evaluator.nlp.advice}".rstrip()
     )
 
 

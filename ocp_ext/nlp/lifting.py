@@ -152,12 +152,15 @@ class LiftedFunction:
             if not size.all():
                 seen = np.where(np.isfinite(points), np.abs(points), 0).max(axis=0)
                 size = np.where(size > 0, size, np.where(seen > 0, seen, 1))
-            varying = np.flatnonzero(self._dependence[index][:, columns.inputs].any(axis=1))
+            varying = np.flatnonzero(self._dependence[index].any(axis=1))
+            wanted = np.flatnonzero(self._dependence[index][:, columns.inputs].any(axis=1))
             stencil = Stencil(varying, size, box.lower.copy(), box.upper.copy())
             # A function may fail beyond its variables' bounds though it declares no domain.
             for entry, variable in direct:
                 if columns.lower[variable] < columns.upper[variable]:
                     stencil.lower[entry] = max(box.lower[entry], columns.lower[variable])
                     stencil.upper[entry] = min(box.upper[entry], columns.upper[variable])
-            slopes.append(session.sampler(box).jacobians(points, stencil).reshape(len(z), -1))
+            slopes.append(
+                session.sampler(box).jacobians(points, stencil, wanted).reshape(len(z), -1)
+            )
         return self._jacobian(z, data, results, np.hstack(inputs), np.hstack(slopes))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import sys
 from typing import Any
 
@@ -61,9 +63,10 @@ class Mapped:
         count = len(result)
         if count not in self._maps:
             self._maps = {count: (self.function.map(count), None, None)}
-        before = getattr(sys, "last_value", None)
+        before, said = getattr(sys, "last_value", None), io.StringIO()
         try:
-            result[:] = self._maps[count][0](*(argument.T for argument in arguments)).full().T
+            with contextlib.redirect_stderr(said):  # CasADi dumps its inputs when a call fails
+                result[:] = self._maps[count][0](*(argument.T for argument in arguments)).full().T
         except RuntimeError as error:
             # CasADi prints a Python callback's exception, which leaves it here, and raises its own.
             original = getattr(sys, "last_value", None)
@@ -72,4 +75,6 @@ class Mapped:
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
             result[:] = np.nan  # an integrator or rootfinder gave up: the solver will step back
+        else:
+            sys.stderr.write(said.getvalue())
         return result

@@ -76,6 +76,7 @@ class Nlp(Portable):
     """
 
     sets: Sequence[SetMembership] = ()
+    advice = ""  # what else to try if the start cannot be evaluated
 
     def __init__(
         self,

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.box_function import ROUNDING, BoxFunction
 from ocp_ext.nlp.differences import Stencil, differences
 
@@ -24,6 +25,9 @@ class _Memory:
         self._recent: dict[bytes, bytes] = {}
         self._older: dict[bytes, bytes] = {}
         self._capacity = _MEMORY_BYTES // (8 * int(np.prod(shape)) + 300)
+
+    def holds(self, points: Array) -> Mask:
+        return np.array(list(map(self._recent.__contains__, _row_bytes(points + 0.0))), dtype=bool)
 
     def fetch(self, points: Array, compute: Callable[[Indices], Array]) -> Array:
         """Results for all points; `compute` gets the positions of those never seen."""
@@ -58,7 +62,8 @@ class BoxSampler:
         points = self._snapped(points)
         return self._values.fetch(points, lambda new: self._inside(self._evaluate, points[new]))
 
-    def jacobians(self, points: Array, stencil: Stencil) -> Array:
+    def jacobians(self, points: Array, stencil: Stencil, wanted: Indices | None = None) -> Array:
+        """`wanted` narrows the stencil for points that have no whole Jacobian yet."""
         box, points = self.box, self._snapped(points)
         central = self._session.central and box.jacobian is None
 
@@ -76,6 +81,12 @@ class BoxSampler:
 
         key = (central, b"" if box.jacobian else stencil.inputs.tobytes())
         memory = self._jacobians.setdefault(key, _Memory((box.outputs, box.inputs)))
+        if wanted is not None and box.jacobian is None and len(wanted) < len(stencil.inputs):
+            held, result = memory.holds(points), np.empty((len(points), box.outputs, box.inputs))
+            for chosen, own in ((held, stencil), (~held, replace(stencil, inputs=wanted))):
+                if chosen.any():
+                    result[chosen] = self.jacobians(points[chosen], own)
+            return result
         return memory.fetch(points, lambda new: self._inside(differentiate, points[new]))
 
     def _snapped(self, points: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,15 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.engines.ipopt import check_options, run_ipopt
 from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.nlp.box_function import ROUNDING
 from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Task
 from ocp_ext.solution.check import MARGIN, measure
+from ocp_ext.solution.monitor import NEARLY_FEASIBLE
+
+# Iterations without progress, after which the closest point so far is taken.
+_WAIT_IF_GOOD_ENOUGH, _WAIT_IN_NOISE = 5, 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,13 +67,28 @@ class InsideIpopt(Plugin):
             **self.options,
         }
 
+        closest: tuple[float, int, Point] = (np.inf, 0, task.start)
+        noisy = any(view.jacobian_error > ROUNDING for view in evaluator.elements)
+
         def on_iterate(point: Point) -> bool:
-            monitor.report(evaluator, point)
-            return False
+            """Stops where rounding or noise keeps IPOPT from its own test of convergence."""
+            nonlocal closest
+            error = monitor.report(evaluator, point).error
+            if error < 0.8 * closest[0]:
+                closest = error, monitor.iterations, point
+            waited = monitor.iterations - closest[1]
+            if closest[0] <= MARGIN * task.tol:
+                return waited >= _WAIT_IF_GOOD_ENOUGH and "tol" not in self.options
+            return noisy and closest[0] < NEARLY_FEASIBLE and waited >= _WAIT_IN_NOISE
 
         monitor.restart()
         result = run_ipopt(evaluator, curvature, task.start, limits, options, on_iterate)
         monitor.iterations = before + result.iterations  # restoration's are not reported
+        if result.return_status == "User_Requested_Stop":
+            good = closest[0] <= MARGIN * task.tol
+            result = replace(
+                result, point=closest[2], status=Status.SUCCESS if good else Status.STALLED
+            )
         details = {"hessian": "L-BFGS"} if curvature is None else curvature.details()
         details["ipopt_status"] = result.return_status
         memory = None if curvature is None else curvature.memory()

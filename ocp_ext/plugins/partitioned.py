@@ -17,6 +17,7 @@ from ocp_ext.plugins.interior import InsideIpopt
 
 # BFGS blocks have stalled when this many iterations have not halved the error.
 _PATIENCE = 10
+_FINAL = (Status.SUCCESS, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.UNBOUNDED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +88,7 @@ class PartitionedBFGS(_WithBlocks):
 
         curvature = Switching(blocks, secant_blocks(evaluator, memory=task.memory), stalled)
         outcome = self._run_ipopt(task, curvature)
-        if outcome.stop is not Status.SUCCESS and not monitor.limit:
+        if outcome.stop not in _FINAL and not monitor.limit:
             switched_at = monitor.iterations
             remark = "BFGS blocks failed, so it started again with indefinite secant blocks."
             outcome = self._run_ipopt(task, secant_blocks(evaluator), remark)

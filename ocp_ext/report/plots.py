@@ -25,7 +25,8 @@ def overview(runs: Mapping[str, tuple[Mapping[str, Trajectory], Sequence[Any]]])
     panels: dict[tuple[str, int | None], None] = {}
     for trajectories, _ in runs.values():
         for name, path in trajectories.items():
-            if path.kind != "constant":
+            joined = name.partition(".")[2] in trajectories  # a phase's part of a whole
+            if path.kind != "constant" and not joined:
                 separate = 1 < path.size <= _MOST_SEPARATE_ENTRIES
                 panels.update({(name, e): None for e in (range(path.size) if separate else [None])})
     shown = list(panels)[:_MOST_PANELS]

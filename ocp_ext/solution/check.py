@@ -9,7 +9,6 @@ import numpy as np
 from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
-from ocp_ext.nlp.status import Status
 
 # Solvers aim at the tolerance by measures of their own, which differ a little from ours.
 MARGIN = 10.0
@@ -34,7 +33,7 @@ def passes(violation: float, optimality: float, tol: float) -> bool:
     return bool(violation <= MARGIN * tol and optimality <= MARGIN * tol)
 
 
-def _excess(values: Array, lower: Array, upper: Array) -> Array:
+def excess(values: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(np.maximum(lower - values, values - upper), 0.0)
 
 
@@ -60,8 +59,8 @@ def measure(evaluator: Evaluator, point: Point) -> Residuals:
     if not (np.isfinite(f) and np.isfinite(g).all()):
         return Residuals(f, np.inf, np.inf, np.inf)
     rows, bounds = (
-        _excess(g, evaluator.lbg, evaluator.ubg),
-        _excess(x, evaluator.lbx, evaluator.ubx),
+        excess(g, evaluator.lbg, evaluator.ubg),
+        excess(x, evaluator.lbx, evaluator.ubx),
     )
     on_bounds = point.lam_x
     in_sets = [0.0]
@@ -106,31 +105,3 @@ def with_fixed_multipliers(evaluator: Evaluator, point: Point) -> Point:
         pattern.columns, slopes * point.lam_g[pattern.rows], evaluator.n
     )
     return Point(point.x, np.where(fixed, -balance, point.lam_x), point.lam_g)
-
-
-def complaints(evaluator: Evaluator, point: Point, tol: float, status: Status) -> str:
-    """What is worst at a point that fails, in the user's names and units."""
-    nlp, pattern = evaluator.nlp, evaluator.pattern
-    _, g = evaluator.values(point.x)
-    excess = _excess(g, evaluator.lbg, evaluator.ubg)
-    worst = [row for row in np.argsort(-excess)[:3] if excess[row] > MARGIN * tol]
-    if not worst:
-        errors = np.abs(stationarity(evaluator, point))
-        if status is Status.UNBOUNDED:
-            return f"The largest variable is {nlp.variable_name(int(np.abs(point.x).argmax()))}."
-        if largest(errors) > MARGIN * tol:
-            return f"It is furthest from optimal in {nlp.variable_name(int(errors.argmax()))}."
-        return ""
-    amounts = excess * evaluator.scaling.rows[1:]
-    text = "Worst constraints: " + "; ".join(
-        f"{nlp.row_name(r)}, by {amounts[r]:.3g}" for r in worst
-    )
-    if status is Status.INFEASIBLE:
-        # Rows at their limits that share a variable with the worst are what it conflicts with.
-        shared = pattern.rows[np.isin(pattern.columns, pattern.columns[pattern.rows == worst[0]])]
-        tight = np.minimum(g - evaluator.lbg, evaluator.ubg - g) < 1e-3
-        others = [row for row in np.unique(shared) if tight[row] and row not in worst]
-        others.sort(key=lambda row: -abs(point.lam_g[row]))
-        if others:
-            text += ". In conflict with: " + "; ".join(map(nlp.row_name, others[:3]))
-    return text + "."

@@ -8,7 +8,7 @@ from typing import Protocol
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, row_norms
 from ocp_ext.transcription.formulation import Formulation
@@ -39,6 +39,9 @@ class Scalable(Protocol):
     @property
     def path_rows(self) -> list[Indices]: ...
 
+    def state_sizes(self, evaluator: Evaluator, x: Array) -> Array:
+        """The largest magnitude of each entry of the states. `evaluator` is unscaled."""
+
     def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
         """`rates` and `slopes`, as `quantity_units` takes them. `evaluator` is unscaled."""
 
@@ -46,20 +49,10 @@ class Scalable(Protocol):
 def scaling(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> Scaling:
     """One unit for each quantity and constraint, over all of its time. `evaluator` is unscaled."""
     variables, state_units = np.ones(evaluator.n), []
-    ranges = np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx))
     for horizon in horizons:
-        sizes, given = _largest(horizon, x), _given(horizon)
-        # A free time is best measured by its guess.
-        times = ca.which_depends(horizon.form.tf - horizon.form.t0, horizon.form.v, 1, False)
-        chosen = len(given) - len(times) + np.flatnonzero(times)
-        given[chosen] = sizes[chosen].max(initial=0)
-        units = quantity_units(
-            sizes, _largest(horizon, ranges), given, *horizon.mean_rates(evaluator, x)
-        )
-        edges = np.cumsum([block.shape[1] for block in _blocks(horizon)])
-        for block, own in zip(_blocks(horizon), np.split(units, edges[:-1]), strict=True):
-            variables[block] = own
-        state_units.append(units[: edges[0]])
+        units = _horizon_units(horizon, evaluator, x)
+        _spread(horizon, units, variables)
+        state_units.append(units[: horizon.states.shape[1]])
     changes, peaks = row_norms(evaluator, x, variables)
     changes = np.maximum(changes, _trial_changes(evaluator, x, variables))
     for horizon, units in zip(horizons, state_units, strict=True):
@@ -71,12 +64,41 @@ def scaling(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> Sca
     return Scaling(variables, np.maximum(changes, peaks * np.sqrt(2) / LARGEST_SLOPE))
 
 
+def _horizon_units(horizon: Scalable, evaluator: Evaluator, x: Array) -> Array:
+    sizes, given, states = _largest(horizon, x), _given(horizon), horizon.states.shape[1]
+    sizes[:states] = horizon.state_sizes(evaluator, x)
+    ranges = _largest(horizon, np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx)))
+    ranges[ranges == 0] = np.inf  # nothing bounds what is not a variable
+    # A free time is best measured by its guess.
+    times = ca.which_depends(horizon.form.tf - horizon.form.t0, horizon.form.v, 1, False)
+    chosen = len(given) - len(times) + np.flatnonzero(times)
+    given[chosen] = sizes[chosen].max(initial=0)
+    rates, slopes = horizon.mean_rates(evaluator, x)
+    units, blind = quantity_units(sizes, ranges, given, rates, slopes)
+    if blind.any():
+        # At the guess, a rate such as u² or x u may hide what it depends on.
+        steps = _spread(horizon, _TRIAL_STEP * units * ~blind, np.zeros(len(x)))
+        trial = np.clip(
+            np.where(x + steps <= evaluator.ubx, x + steps, x - steps), evaluator.lbx, evaluator.ubx
+        )
+        more = np.nan_to_num(horizon.mean_rates(evaluator, trial)[1], posinf=0)
+        units, _ = quantity_units(sizes, ranges, given, rates, np.where(slopes > 0, slopes, more))
+    return units
+
+
+def _spread(horizon: Scalable, per_entry: Array, variables: Array) -> Array:
+    edges = np.cumsum([block.shape[1] for block in _blocks(horizon)])
+    for block, own in zip(_blocks(horizon), np.split(per_entry, edges[:-1]), strict=True):
+        variables[block] = own
+    return variables
+
+
 def outgrown(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> bool:
     """Whether a quantity is so far from its unit that the check would be too lenient with it."""
     for horizon in horizons:
         sizes, units = _largest(horizon, x), _largest(horizon, evaluator.scaling.variables)
         # A quantity may rightly end near zero, so it counts as at least one of the user's units.
-        astray = (sizes > SLACK**2) | (np.maximum(sizes, 1 / units) < SLACK**-2)
+        astray = (sizes > SLACK**2) | ((sizes < SLACK**-2) & (units > SLACK**2))
         if np.any(astray & np.isnan(_given(horizon))):
             return True
     return False
@@ -106,8 +128,10 @@ def _trial_changes(evaluator: Evaluator, x: Array, variables: Array) -> Array:
     return changes
 
 
-def quantity_units(sizes: Array, ranges: Array, given: Array, rates: Array, slopes: Array) -> Array:
-    """A unit for each entry of the states, then the controls and constants.
+def quantity_units(
+    sizes: Array, ranges: Array, given: Array, rates: Array, slopes: Array
+) -> tuple[Array, Mask]:
+    """A unit for each entry of the states, then the controls and constants; and which had no clue.
 
     A guess that is not zero gives the unit. Otherwise the dynamics do: an entry is as large as it
     must be to move the states that it drives, and a state no larger than its rate can carry it.
@@ -125,7 +149,7 @@ def quantity_units(sizes: Array, ranges: Array, given: Array, rates: Array, slop
     pace = np.sqrt(among_states * among_states.T).max(axis=1, initial=_SWINGS)
     is_state = np.arange(len(sizes)) < states
     units = np.where(np.isnan(given), sizes * is_state, given)
-    inferred = units == 0
+    inferred, blind = units == 0, np.zeros(len(units), dtype=bool)
 
     def needed() -> Array:
         effect = slopes / np.where(units[:states] > 0, units[:states] * pace, np.inf)[:, None]
@@ -147,10 +171,11 @@ def quantity_units(sizes: Array, ranges: Array, given: Array, rates: Array, slop
             sizes,
             np.where(ranges < _NO_REAL_BOUND, ranges, 0.0) * ~is_state,
             reached(),
-            1.0 * ~is_state,
-            np.ones(len(units)),
         )
-        found = next(source for source in sources if (source[open_] > 0).any())
+        found = next((source for source in sources if (source[open_] > 0).any()), None)
+        if found is None:
+            found = 1.0 * (~is_state if (open_ & ~is_state).any() else is_state)
+            blind |= open_
         units[open_] = found[open_]
     limit = reached()
-    return np.where(inferred & (limit > 0), np.minimum(units, SLACK * limit), units)
+    return np.where(inferred & (limit > 0), np.minimum(units, SLACK * limit), units), blind

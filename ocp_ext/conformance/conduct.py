@@ -1,0 +1,192 @@
+"""How a plugin behaves at limits, on errors and over many solves, on each kind of problem it takes."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import io
+import pickle
+import signal
+import weakref
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.conformance.harness import Refused, close, expect, register, regulator, solver_for
+from ocp_ext.modeling.setpoint import SetpointProblem
+from ocp_ext.nlp.blackbox import BlackBox
+from ocp_ext.nlp.status import Status
+from ocp_ext.solve import Solver
+
+Identity = Callable[[Array], Array]
+
+
+def _through(identity: Identity | None, value: ca.MX) -> ca.MX:
+    return value if identity is None else BlackBox(identity, 1, 1)(value)
+
+
+def _bounded(identity: Identity | None) -> Any:
+    x = ca.MX.sym("x", 2)
+    f = 100 * (x[1] - _through(identity, x[0]) ** 2) ** 2 + (1 - x[0]) ** 2
+    return {"x": x, "f": f, "x0": [-1.2, 1], "lbx": -2, "ubx": 2}
+
+
+def _dynamic(identity: Identity | None) -> Any:
+    return regulator(lambda u: u + ca.sin(_through(identity, u)) / 2, lower=-0.5)
+
+
+def _plant(identity: Identity | None) -> Any:
+    c, y = ca.MX.sym("c", 2), ca.MX.sym("y")
+
+    def measure(setpoints: Array) -> Array:
+        a, b = setpoints if identity is None else identity(setpoints)
+        return np.array([2 * np.sqrt(a) + b**0.4 + 0.2 * a * b])
+
+    cost = -y + ca.sumsqr(c - 0.5)
+    limits = {"lower": 0.1, "upper": 2, "guess": [0.8, 0.7]}
+    return SetpointProblem(
+        setpoints=c, outputs=y, cost=cost, model=ca.sum1(c) / 2, plant=measure, **limits
+    )
+
+
+def _builders(plugin: Any, identity: Identity | None = None) -> Iterator[Callable[..., Solver]]:
+    """For each problem that the plugin takes, a function from keywords to a new solver."""
+    taken = False
+    for build in (_bounded, _dynamic, _plant):
+        with contextlib.suppress(Refused):
+            trial = solver_for(build(identity), plugin)
+            if build is not _plant or trial.plugin.takes_directly(build(identity)):
+                taken = True
+                yield partial(_solver, build, identity, plugin)
+    if not taken:
+        raise Refused
+
+
+def _solver(
+    build: Callable[..., Any], identity: Identity | None, plugin: Any, **keywords: Any
+) -> Solver:
+    return Solver(build(identity), plugin, **keywords)
+
+
+@register
+def iteration_limit(plugin: Any) -> None:
+    for build in _builders(plugin):
+        solution = build(max_iter=1).solve()
+        expect(
+            solution.status is Status.MAX_ITERATIONS and solution.iterations <= 1, repr(solution)
+        )
+        expect(np.isfinite(solution.x).all() and np.isfinite(solution.objective), repr(solution))
+
+
+@register
+def time_limit(plugin: Any) -> None:
+    for build in _builders(plugin):
+        solution = build(time_limit=1e-9).solve()
+        expect(
+            solution.status is Status.TIME_LIMIT and np.isfinite(solution.x).all(), repr(solution)
+        )
+
+
+@register
+def a_limit_gives_the_best_point(plugin: Any) -> None:
+    for build in _builders(plugin):
+        for count in range(2, 8):
+            solution = build(max_iter=count).solve()
+            if not solution.success and all(step.violation == 0 for step in solution.history):
+                best = min(step.objective for step in solution.history)
+                expect(
+                    solution.objective <= best + 1e-3 * abs(best), f"{solution!r} missed {best}."
+                )
+
+
+@register
+def no_left_over_state(plugin: Any) -> None:
+    for build in _builders(plugin):
+        solver = build()
+        first = solver.solve()
+        expect(first.success, first.message)
+        solver.solve(start=first)
+        paths = [[step.objective for step in s.history] for s in (first, solver.solve())]
+        expect(paths[0] == paths[1], "A second cold solve took other steps than the first.")
+
+
+class _Failing:
+    """An identity that raises on its fifth call."""
+
+    def __init__(self, fail: Callable[[], object]) -> None:
+        self.fail, self.calls = fail, 0
+
+    def __call__(self, values: Any) -> Any:
+        self.calls += 1
+        if self.calls == 5:
+            self.fail()
+        return values
+
+
+def _expect_to_surface(solver: Solver, failing: _Failing, kind: type[BaseException]) -> None:
+    try:
+        solver.solve()
+    except kind:
+        expect(failing.calls == 5, f"{failing.calls - 5} more calls followed the exception.")
+    else:
+        raise AssertionError(f"The {kind.__name__} did not reach the caller.")
+    expect(solver.solve().success, "The solve after an exception failed.")
+
+
+class _UsersOwnError(Exception):
+    pass
+
+
+def _raise() -> None:
+    raise _UsersOwnError
+
+
+@register
+def exception_in_the_model(plugin: Any) -> None:
+    failing = _Failing(_raise)
+    for build in _builders(plugin, failing):
+        failing.calls = 0
+        _expect_to_surface(build(), failing, _UsersOwnError)
+
+
+@register
+def ctrl_c(plugin: Any) -> None:
+    for build in _builders(plugin):
+        failing = _Failing(partial(signal.raise_signal, signal.SIGINT))
+        failing.calls = 3  # so it comes at the first iterate after the start
+        _expect_to_surface(build(progress=failing), failing, KeyboardInterrupt)
+
+
+@register
+def silence(plugin: Any) -> None:
+    for build in _builders(plugin):
+        said = io.StringIO()
+        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+            build().solve()
+        expect(not said.getvalue(), f"It printed {said.getvalue()!r}.")
+
+
+@register
+def nothing_outlives_its_use(plugin: Any) -> None:
+    for build in _builders(plugin):
+        solver = build()
+        gc.collect()
+        solution = solver.solve()
+        expect(solution.success, solution.message)
+        references = [weakref.ref(item) for item in (solver, solution, solver._nlp or solver)]
+        del solver, solution
+        gc.collect()
+        expect(all(reference() is None for reference in references), "Something was kept alive.")
+
+
+@register
+def pickling(plugin: Any) -> None:
+    for build in _builders(plugin):
+        solver = build()
+        solution = solver.solve()
+        close(pickle.loads(pickle.dumps(solution)).x, solution.x, 0)
+        close(pickle.loads(pickle.dumps(solver)).solve().objective, solution.objective, 1e-9)
