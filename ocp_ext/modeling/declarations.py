@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -12,7 +13,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.quantities import Parameter, Quantity, Signal, as_numbers
+from ocp_ext.modeling.quantities import Parameter, Quantity, Signal, as_numbers, signals_at, stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.modeling.sets import Membership
 
@@ -78,6 +79,11 @@ class Declarations:
         values = np.concatenate([[], *(parameter.value for parameter in parameters)])
         return np.asarray(function(values).full().ravel())
 
+    def sampler(self, quantity: Quantity) -> Callable[[Array, Sequence[Signal], Array], Array]:
+        """A guess in symbols as a function of parameters, signals and times, with a row a time."""
+        inputs = [stack(item.symbol for item in items) for items in (self.parameters, self.signals)]
+        return partial(_sample, quantity, ca.Function("guess", [self.t, *inputs], [quantity.guess]))
+
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities if quantity.kind in kinds]
 
@@ -89,6 +95,12 @@ class Declarations:
     def is_fixed(self, expression: ca.MX) -> bool:
         """Whether it holds no symbols but parameters."""
         return symbols_in(expression) <= {hash(p.symbol) for p in self._visible().parameters}
+
+    def is_given(self, expression: ca.MX) -> bool:
+        """Whether it holds no symbols but parameters, signals and time."""
+        seen = self._visible()
+        given: list[Any] = [*seen.parameters, *seen.signals]
+        return symbols_in(expression) <= {hash(self.t), *(hash(item.symbol) for item in given)}
 
     def varies(self, expression: ca.MX) -> bool:
         """Whether it changes over time."""
@@ -109,9 +121,9 @@ class Declarations:
                 "Ocp returned, which are MX; a casadi.Function of SX can be called on them."
             )
         if not isinstance(given, ca.MX):
-            return ca.MX(ca.DM(as_numbers(given, what[0].lower() + what[1:].removeprefix("he "))))
+            return ca.MX(ca.DM(as_numbers(given, what.removeprefix("The "))))
         own = set(map(hash, self.symbols()))
-        for symbol in ca.symvar(given):
+        for symbol in [given] if given.is_symbolic() else ca.symvar(given):
             if hash(symbol) == hash(self.dt):
                 if not in_step:
                     raise ModelError(f"{what} holds ocp.dt, which has a value only in ocp.step.")
@@ -120,19 +132,36 @@ class Declarations:
                     f"{what} holds the symbol {symbol.name()!r}, which belongs to another model "
                     "or to none. Use the symbols that this Ocp returned."
                 )
-        return ca.densify(given)
+        return ca.densify(given)  # also a copy, which the user's later assignments cannot change
 
 
-def stack(expressions: Iterable[Any]) -> ca.MX:
-    return ca.vertcat(ca.MX(0, 1), *map(ca.vec, expressions))
+def _sample(
+    quantity: Quantity, guess: ca.Function, parameters: Array, signals: Sequence[Signal], t: Array
+) -> Array:
+    rows = np.asarray(guess.map(len(t))(t[None], parameters, signals_at(signals, t).T).full().T)
+    for entry in np.flatnonzero(np.isnan(rows).any(axis=0)):
+        if not ca.vertsplit(quantity.guess)[entry].is_constant():  # as an entry given as None is
+            time = np.isnan(rows[:, entry]).argmax()
+            raise ModelError(
+                f"The guess for the {quantity.kind} {quantity.entry_name(entry)!r} at "
+                f"t = {t[time]:g} is NaN. Correct its expression."
+            )
+    return rows
 
 
 def symbols_in(expression: ca.MX) -> set[int]:
-    return set(map(hash, ca.symvar(expression)))
+    if expression.is_symbolic():
+        return {hash(expression)}
+    return set() if expression.is_constant() else set(map(hash, ca.symvar(expression)))
 
 
 def selected_entries(selection: ca.MX, quantities: Sequence[Quantity]) -> Indices | None:
     """Where the entries of `selection` stand among the quantities', if it only picks some."""
+    first = 0
+    for quantity in quantities:
+        if hash(quantity.symbol) == hash(selection):
+            return np.arange(first, first + quantity.size)
+        first += quantity.size
     stacked = stack(quantity.symbol for quantity in quantities)
     if not symbols_in(selection) <= symbols_in(stacked) or selection.is_constant():
         return None

@@ -85,7 +85,7 @@ class Collocation(Mesh):
     def __post_init__(self) -> None:
         super().__post_init__()
         degrees, subject = np.asarray(self.degree), type(self).__name__
-        if self.controls not in (None, "constant"):
+        if self.controls is not None and str(self.controls) != "constant":
             raise ModelError(
                 f"{subject} was given controls={self.controls!r}. It takes 'constant', or None "
                 "for a value at each point. Other shapes need ox.MultipleShooting."
@@ -167,7 +167,7 @@ class Shooting(Mesh):
             )
         if self.steps is not None:
             _check_count(subject, "steps", self.steps, 1, MAX_INTERVALS // self.count)
-        if not (isinstance(self.controls, BSpline) or self.controls in ("constant", "linear")):
+        if not (isinstance(self.controls, BSpline) or str(self.controls) in ("constant", "linear")):
             raise ModelError(
                 f"{subject} was given controls={self.controls!r}. "
                 "Expected 'constant', 'linear' or ox.BSpline(coefficients, degree)."

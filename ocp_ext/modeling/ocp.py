@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
@@ -13,8 +14,8 @@ from ocp_ext.errors import ModelError
 from ocp_ext.limits import MAX_VARIABLES
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
 from ocp_ext.modeling.mesh import Mesh
-from ocp_ext.modeling.quantities import Free, Parameter, Quantity, Signal
-from ocp_ext.modeling.relations import Constraint, parse
+from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, Signal, stack
+from ocp_ext.modeling.relations import Constraint, is_relation, parse
 from ocp_ext.modeling.sets import Membership
 from ocp_ext.nlp.pickling import Portable
 
@@ -48,13 +49,13 @@ class Declaring(Portable):
         """A number, vector or matrix that `solve(..., parameters={name: value})` can change."""
         name = self._new_name(name)
         self.declarations.parameters.append(Parameter.declare(name, value))
-        return self.declarations.parameters[-1].symbol
+        return ca.MX(self.declarations.parameters[-1].symbol)
 
     def signal(self, name: str, times: Any, values: Any) -> ca.MX:
         """Given data, joined by straight lines. `parameters={name: (times, values)}` changes it."""
         name = self._new_name(name)
         self.declarations.signals.append(Signal.declare(name, times, values))
-        return self.declarations.signals[-1].symbol
+        return ca.MX(self.declarations.signals[-1].symbol)
 
     def minimize(self, objective: Any) -> None:
         """Set the objective."""
@@ -66,6 +67,10 @@ class Declaring(Portable):
             raise ModelError(
                 f"The objective has shape {expression.shape}, but must be one number. "
                 "Add its entries up, with ca.sum1 or ca.sumsqr."
+            )
+        if is_relation(expression):
+            raise ModelError(
+                f"The objective is {expression!s:.60}, which is a relation. Give it to subject_to."
             )
         varying = [symbol.name() for symbol in ca.symvar(expression) if model.varies(symbol)]
         if varying:
@@ -82,6 +87,12 @@ class Declaring(Portable):
 
     def subject_to(self, relation: Any, name: str | None = None) -> None:
         """Add a relation, or `inside(u, set)`. In time-varying symbols it holds at all times."""
+        if isinstance(relation, Iterator):
+            relation = list(relation)
+        if isinstance(relation, list | tuple) and any(isinstance(r, Membership) for r in relation):
+            for index, part in enumerate(relation):
+                self.subject_to(part, name and f"{name}[{index}]")
+            return
         model = self._scope()
         taken = [constraint.name.removeprefix(model.prefix) for constraint in model.constraints]
         if name is None:
@@ -124,18 +135,24 @@ class Declaring(Portable):
                 f"{MAX_VARIABLES:,}; bounds and values go in keywords."
             )
         quantity = Quantity.declare(name, kind, ca.MX.sym(name, int(size)), **settings)
+        model = self.declarations
         for key in settings:
-            value = getattr(quantity, key)
-            what = f"The {key} of the {kind} {name!r}"
-            if isinstance(value, ca.MX) and not self.declarations.is_fixed(
-                self.declarations.expression(value, what)
-            ):
-                raise ModelError(
-                    f"{what} is {value!s:.60}, but may hold only numbers and parameters. "
-                    "Write other limits with subject_to."
-                )
+            if isinstance(value := getattr(quantity, key), ca.MX):
+                what = f"The {SETTING_NAMES[key]} of the {kind} {name!r}"
+                model.expression(value, what)
+                if key == "guess" and kind != "variable":
+                    if not model.is_given(value):
+                        raise ModelError(
+                            f"{what} is {value!s:.60}, but may hold only numbers, time, "
+                            "parameters and signals."
+                        )
+                elif not model.is_fixed(value):
+                    raise ModelError(
+                        f"{what} is {value!s:.60}, but may hold only numbers and parameters. "
+                        "Write other limits with subject_to."
+                    )
         self.declarations.quantities.append(quantity)
-        return quantity.symbol
+        return ca.MX(quantity.symbol)  # a copy, as x[0] = ... would change it in place
 
     def _new_name(self, name: str) -> str:
         if not isinstance(name, str) or not name:
@@ -154,7 +171,8 @@ class Ocp(Declaring):
     """An optimal-control problem over the horizon from `t0` to `tf`.
 
     Bounds, guesses, and initial and final values take a number for every entry, or a list in which
-    None leaves an entry free. They may hold parameters. A guess may be a function of time.
+    None leaves an entry free. They may hold parameters. A guess may vary in time, as a
+    Python function or as an expression in `t` and signals.
     """
 
     def __init__(self, tf: float | Free, *, t0: float = 0.0, mesh: Mesh | None = None) -> None:
@@ -242,7 +260,8 @@ class Ocp(Declaring):
                 f"({len(chosen)}, 1) is expected. Stack one value for each entry with ca.vertcat."
             )
         equations: dict[tuple[str, int], ca.MX] = {}
-        for (owner, entry), value in zip(chosen, ca.vertsplit(ca.vec(column)), strict=True):
+        values = [column] if len(chosen) == 1 else ca.vertsplit(stack([column]))
+        for (owner, entry), value in zip(chosen, values, strict=True):
             key = owner.name, entry
             if key in equations or key in model.rates or key in model.updates:
                 raise ModelError(
@@ -268,7 +287,7 @@ class Ocp(Declaring):
         shown = expression.name() if expression.is_symbolic() else "..."
         symbol = ca.MX.sym(f"{kind}({shown})", *expression.shape)
         self.declarations.functionals.append(Functional(kind, symbol, expression))
-        return symbol
+        return ca.MX(symbol)
 
 
 def checked_time(what: str, given: Any) -> float:
@@ -295,8 +314,12 @@ def final_time(
     else:
         end = checked_time(name, given)
     if end <= start:
-        what = f"The guess {name}" if free else name
-        raise ModelError(f"{what} = {end:g} is not after t0 = {start:g}. Give a later final time.")
+        what = (
+            f"The guess {name} = {given.guess:g}"
+            if isinstance(given, Free)
+            else f"{name} = {end:g}"
+        )
+        raise ModelError(f"{what} is not after t0 = {start:g}. Give a later final time.")
     if free is None:
         return ca.MX(end), end
     owner.quantities.append(free)

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.modeling.declarations import Declarations, stack, symbols_in
+from ocp_ext.modeling.declarations import Declarations, symbols_in
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.ocp import Declaring, Ocp, checked_time, final_time
-from ocp_ext.modeling.quantities import Free
+from ocp_ext.modeling.quantities import Free, stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.modeling.sets import Membership
 

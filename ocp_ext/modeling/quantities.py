@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,14 @@ from ocp_ext.errors import ModelError
 
 # A number for each entry, NaN where none is given; or the same as an expression in parameters.
 Setting = Any
+SETTING_NAMES = {
+    "lower": "lower bound",
+    "upper": "upper bound",
+    "guess": "guess",
+    "scale": "scale",
+    "initial": "initial value",
+    "final": "final value",
+}
 
 
 @dataclass(frozen=True)
@@ -43,10 +51,10 @@ class Quantity:
     @classmethod
     def declare(cls, name: str, kind: str, symbol: ca.MX, **given: Any) -> Quantity:
         settings = {}
-        for key in ("lower", "upper", "guess", "scale", "initial", "final"):
+        for key, label in SETTING_NAMES.items():
             value = given.get(key)
             keep = key == "guess" and callable(value) and kind != "variable"
-            what = f"{key} of the {kind} {name!r}"
+            what = f"{label} of the {kind} {name!r}"
             settings[key] = value if keep else as_setting(value, symbol.numel(), what)
         scale = settings["scale"]
         if isinstance(scale, ca.MX) or np.any((scale <= 0) | np.isinf(scale)):
@@ -164,6 +172,20 @@ class Signal:
         return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
 
 
+def stack(expressions: Iterable[Any]) -> ca.MX:
+    """The entries in one column. CasADi's wrappers are slow, so it is spared where it can be."""
+    parts = [part if isinstance(part, ca.MX) else ca.MX(part) for part in expressions]
+    parts = [part for part in parts if part.numel()]
+    if len(parts) == 1 and parts[0].is_column():
+        return parts[0]
+    return ca.vvcat(parts) if parts else ca.MX(0, 1)
+
+
+def signals_at(signals: Sequence[Signal], times: Array) -> Array:
+    """Shaped (times, entries of all the signals)."""
+    return np.hstack([np.zeros((len(times), 0)), *(signal.at(times) for signal in signals)])
+
+
 def as_numbers(given: Any, what: str) -> Array:
     """Finite numbers, as a new array."""
     try:
@@ -181,18 +203,25 @@ def as_numbers(given: Any, what: str) -> Array:
 
 def as_setting(given: Any, size: int, what: str) -> Setting:
     """One value for each of `size` entries. A single one stands for all, and None for none."""
+    if given is None or (type(given) in (int, float) and given == given):
+        return np.full(size, np.nan if given is None else float(given))
     if isinstance(given, ca.DM):
         given = given.full()
+    if isinstance(given, np.ndarray) and given.dtype.kind in "fi" and given.size == size:
+        if not np.isnan(given).any():
+            return given.astype(float).ravel()
     if isinstance(given, ca.MX):
         items = ca.vertsplit(ca.vec(given))
-    elif isinstance(given, np.ndarray):
-        items = list(given.ravel())
+    elif hasattr(given, "__array__"):
+        items = list(np.ravel(given))
     else:
         items = list(given) if isinstance(given, list | tuple | range) else [given]
     if len(items) not in (1, size):
         raise ModelError(
             f"The {what} has {len(items)} entries, but its size is {size}. "
             "Give one number for all entries, or one for each."
+            + " A guess that varies in time is a function of t."
+            * what.startswith("guess")
         )
     for index, item in enumerate(items):
         if isinstance(item, ca.DM | np.ndarray) and np.size(item) == 1:
@@ -203,7 +232,7 @@ def as_setting(given: Any, size: int, what: str) -> Setting:
         if not (symbolic or item is None or isinstance(item, numbers.Real)):
             raise ModelError(
                 f"The {what} is {given!r:.80}. Expected numbers, None, or an expression in "
-                "parameters. A limit that varies in time belongs in subject_to."
+                "parameters." + " A limit that varies belongs in subject_to." * ("bound" in what)
             )
     items = [np.nan if item is None else item for item in items] * (size // len(items))
     if any(isinstance(item, ca.MX) for item in items):

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.errors import ModelError
+from ocp_ext.modeling.quantities import stack
 
 _INEQUALITIES = (ca.OP_LE, ca.OP_LT)
 
@@ -32,22 +33,29 @@ class Constraint:
         return self.name if self.size == 1 else f"{self.name}[{entry}]"
 
 
+def is_relation(expression: ca.MX) -> bool:
+    return expression.op() in (*_INEQUALITIES, ca.OP_EQ)
+
+
 def parse(name: str, relation: Any, is_fixed: Callable[[ca.MX], bool]) -> Constraint:
     """`is_fixed` tells whether an expression is known before the solve."""
     parts = _parts(name, relation, is_fixed)
     columns: list[list[ca.MX]] = [[], [], []]
     for part in parts:
-        size = max(ca.MX(side).numel() for side in part[:3])
-        for column, side in zip(columns, part[:3], strict=True):
-            flat = ca.densify(ca.vec(ca.MX(side)))
+        sides = [stack([side]) for side in part[:3]]
+        size = max(side.numel() for side in sides)
+        for column, side in zip(columns, sides, strict=True):
+            flat = side if side.is_dense() else ca.densify(side)
             column.append(flat if flat.numel() == size else ca.repmat(flat, size // flat.numel()))
-    expression, lower, upper = (ca.vertcat(ca.MX(0, 1), *column) for column in columns)
+    expression, lower, upper = map(stack, columns)
     return Constraint(name, expression, lower, upper, any(part[3] for part in parts))
 
 
 def _parts(
     name: str, relation: Any, is_fixed: Callable[[ca.MX], bool]
 ) -> list[tuple[Any, Any, Any, bool]]:
+    if isinstance(relation, np.ndarray) and relation.dtype == object:
+        relation = list(relation.ravel())
     if isinstance(relation, list | tuple):
         return [part for item in relation for part in _parts(name, item, is_fixed)]
     if not isinstance(relation, ca.MX):
@@ -60,9 +68,9 @@ def _parts(
             raise ModelError(f"{name!r} can never hold, whatever the variables are. Correct it.")
         return []
     op = relation.op()
-    if op in (ca.OP_VERTCAT, ca.OP_HORZCAT):
+    if op in (ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_AND):
         return _parts(name, [relation.dep(i) for i in range(relation.n_dep())], is_fixed)
-    if op not in (*_INEQUALITIES, ca.OP_EQ):
+    if not is_relation(relation):
         raise ModelError(
             f"{name!r} is {relation!s:.80}, which is not a relation. "
             "Write it with <=, >= or ==, such as x <= 1."

@@ -9,8 +9,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import Declarations, stack, symbols_in
-from ocp_ext.modeling.quantities import Quantity, as_setting
+from ocp_ext.modeling.declarations import Declarations, symbols_in
+from ocp_ext.modeling.quantities import Quantity, as_setting, stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.transcription.integrators import solve_for
 
@@ -94,7 +94,11 @@ def eliminate(model: Declarations, t0: float) -> None:
 
 def _first_guess(model: Declarations, quantity: Quantity, t0: float) -> Array:
     guess = quantity.guess
-    if callable(guess):
+    if isinstance(guess, ca.MX):
+        seen = model.merged([model.shared] if model.shared else [])
+        parameters = np.concatenate([[], *(parameter.value for parameter in seen.parameters)])
+        guess = seen.sampler(quantity)(parameters, seen.signals, np.array([t0]))[0]
+    elif callable(guess):
         guess = as_setting(guess(t0), quantity.size, f"guess for {quantity.name!r}")
     guess, lower, upper = (model.at_defaults(v) for v in (guess, quantity.lower, quantity.upper))
     # Zero is where the equations of squares, roots and products are singular.

@@ -53,7 +53,7 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
 def estimate(
     horizon: CollocatedHorizon, result: Result, scaling: Scaling, evaluator: Evaluator
 ) -> Estimate:
-    """Integrate the model along the solution by a finer rule, and compare. `evaluator` is unscaled."""
+    """Integrate the model along the solution by a finer rule. `evaluator` is unscaled."""
     form, grid, x = horizon.form, horizon.grid, result.point.x
     paths, size = horizon.trajectories(result), form.x.numel()
     view = evaluator.elements[horizon.point_element]

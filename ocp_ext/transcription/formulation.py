@@ -9,8 +9,8 @@ from typing import Any
 import casadi as ca
 
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import Declarations, Functional, stack, symbols_in
-from ocp_ext.modeling.quantities import Quantity
+from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
+from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.modeling.relations import Constraint
 
 __all__ = ["Formulation", "entry_names", "has_plain_factor", "slices", "stack"]
@@ -63,14 +63,15 @@ class Formulation:
         constraints = [constraint for constraint in model.constraints if constraint.size]
         self.path = [c for c in constraints if model.varies(c.expression)]
         self.once = [c for c in constraints if c not in self.path]
+        self._check_algebraic()
         objective = ca.MX(0) if model.objective is None else model.objective
         self._objective = -objective if model.maximize else objective
         self.lifted: list[Functional] = []  # their constants and equations come last, in order
         self._inside = self._lift_functionals(wanted)
         # How many rounds of evaluation settle them: more than one if their values feed the model.
-        running = stack([self.rates, self.updates, *(f.expression for f in self._inside)])
+        running = [self.rates, self.updates, *(f.expression for f in self._inside)]
         self.nesting = min(1, len(self.lifted)) + sum(
-            hash(functional.symbol) in symbols_in(running) for functional in self.lifted
+            hash(functional.symbol) in symbols_in(stack(running)) for functional in self.lifted
         )
         self._split_totals()
         self.x, self.u, self.v = (
@@ -88,6 +89,14 @@ class Formulation:
                     f"The state {entry_names(self.states)[index]!r} has no dynamics. Give its "
                     "rate of change with ocp.dynamics(state, rate), or declare it as a control or "
                     "a variable."
+                )
+
+    def _check_algebraic(self) -> None:
+        for quantity in self.model.of_kind("algebraic"):
+            if not any(hash(quantity.symbol) in symbols_in(c.expression) for c in self.path):
+                raise ModelError(
+                    f"The algebraic variable {quantity.name!r} is in no constraint. Give its "
+                    "equation with ocp.subject_to(a == b), or declare it as a control."
                 )
 
     @cached_property
@@ -140,16 +149,19 @@ class Formulation:
         integrals, integrands = of_kind("integral")
         self.ends = [of_kind("at_start"), of_kind("at_end")]  # symbols, and what they stand for
         self.end_terms, self.integrands, self.integral_rows = totals, stack([]), []
-        if integrals.numel():
+        if totals.is_symbolic() and hash(totals) == hash(integrals) and totals.is_scalar():
+            self.end_terms, self.integrands, self.integral_rows = ca.MX(0), integrands, [0]
+        elif integrals.numel():
             # Factors may hold parameters and constants, which every point can see.
-            symbols = ca.symvar(integrals)
+            symbols = [f.symbol for f in self._inside if f.kind == "integral"]
             zeros = [ca.MX.zeros(symbol.shape) for symbol in symbols]
             factors = ca.jacobian(totals, integrals)
             self.end_terms, factors = ca.substitute([totals, factors], symbols, zeros)
             self.integral_rows = sorted(set(factors.sparsity().row()))
             self.integrands = ca.densify(factors[self.integral_rows, :] @ integrands)
             # A factor's graph may mention end values that it does not depend on.
-            for symbol in ca.symvar(stack(symbols for symbols, _ in self.ends)):
+            mentioned = symbols_in(self.integrands) if len(self._inside) > len(symbols) else ()
+            for symbol in (f.symbol for f in self._inside if hash(f.symbol) in mentioned):
                 self.integrands = ca.substitute(self.integrands, symbol, ca.MX.ones(symbol.shape))
 
     def function(self, name: str, outputs: Sequence[ca.MX]) -> ca.Function:
@@ -158,7 +170,7 @@ class Formulation:
 
     def rates_function(self) -> ca.Function:
         """`function`'s arguments and dt -> the rates. A user's step counts as its change by dt."""
-        rates = ca.MX(self.rates)
+        rates = ca.MX(self.rates)  # a copy
         if self.stepped:
             rates[self.stepped] = (self.updates - self.x[self.stepped]) / self.model.dt
         return ca.Function("rates", [*self.inputs, self.model.dt], [ca.densify(rates)])
@@ -198,6 +210,8 @@ class Formulation:
 
 def has_plain_factor(totals: ca.MX, integral: ca.MX, functionals: ca.MX) -> bool:
     """Whether the totals are linear in the integral, with factors free of every functional."""
+    if totals.is_symbolic():
+        return True
     try:
         return not ca.depends_on(ca.jacobian(totals, integral), functionals)
     except RuntimeError:

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.modeling.declarations import Declarations, Functional, stack, symbols_in
+from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
 from ocp_ext.modeling.mesh import Mesh, Shooting
 from ocp_ext.modeling.phases import Phase, Phases
-from ocp_ext.modeling.quantities import Quantity
+from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.transcription.algebraic import eliminate
 from ocp_ext.transcription.formulation import Formulation, has_plain_factor
@@ -63,6 +63,7 @@ def linked(problem: Phases, meshes: Sequence[Mesh]) -> tuple[list[Formulation], 
 def _expressions(model: Declarations) -> list[ca.MX]:
     parts: list[Constraint | Functional] = [*model.constraints, *model.functionals]
     data = [datum for member in model.memberships.values() for datum in member.expressions]
+    data += [q.guess for q in model.quantities if isinstance(q.guess, ca.MX)]
     roots = [root for _, root in model.solved]
     equations = [*model.rates.values(), *model.updates.values()]
     return [*equations, *(part.expression for part in parts), *data, *roots]

@@ -120,6 +120,7 @@ class OcpProgram(Nlp):
         return self._rows.name(index)
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
+        parameters = {_name_of(key): value for key, value in parameters.items()}
         for name in parameters.keys() - self._full_names.keys():
             raise ModelError(unknown_name("parameter or signal", name, self._changeable))
         changes = {self._full_names[name]: value for name, value in parameters.items()}
@@ -190,6 +191,10 @@ class OcpProgram(Nlp):
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
         everything = self._symbols[0].merged(self._symbols[1:])
         return reading.evaluate(self.phases(point, instance), everything, expression)
+
+
+def _name_of(key: Any) -> Any:
+    return key.name() if isinstance(key, ca.MX) and key.is_symbolic() else key
 
 
 def _blank(

@@ -12,7 +12,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import Declarations, stack, symbols_in
+from ocp_ext.modeling.declarations import Declarations, symbols_in
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Point, Reading
 from ocp_ext.trajectory import Trajectory
@@ -224,6 +225,13 @@ def evaluate(phases: Sequence[Phase], everything: Declarations, expression: Any)
     """A trajectory for an expression that varies in time, and otherwise its numbers."""
     given = everything.expression(expression, "The expression")
     column = _with_numbers(phases, ca.vec(given))
+    known = symbols_in(stack(symbol for horizon, _ in phases for symbol in horizon.form.inputs))
+    for symbol in ca.symvar(column):
+        if hash(symbol) not in known:
+            raise ModelError(
+                f"The expression holds {symbol.name()!r}, which was no part of the problem that "
+                "was solved. Solve it again."
+            )
     if not everything.varies(column):
         return ca.evalf(column).full().reshape(given.shape, order="F").squeeze()[()]
     paths = [

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.modeling.quantities import Quantity, Signal, as_numbers, as_setting
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.quantities import (
+    SETTING_NAMES,
+    Quantity,
+    Signal,
+    as_numbers,
+    as_setting,
+    signals_at,
+)
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.transcription.formulation import Formulation, stack
 
@@ -30,8 +39,7 @@ class Resolved:
     upper: Array
     initial: Array
     final: Array
-    guess: Array
-    sampled: dict[int, tuple[Array, Array]]  # by their number: the last times, and the guess there
+    guess: Array | Callable[[Array], Array]  # a function takes times, and gives a row for each
 
     def guess_at(
         self, fractions: Array, t0: float, tf: float, inherited: Array | None = None
@@ -42,17 +50,25 @@ class Resolved:
             first = _filled(first, inherited)
         first = _filled(_filled(first, self.final), 0.0)
         line = first + fractions[:, None] * (_filled(self.final, first) - first)
-        given = self.guess
-        if callable(self.quantity.guess):
-            times = t0 + fractions * (tf - t0)
-            known = self.sampled.get(len(times))
-            if known is None or not np.array_equal(times, known[0]):
-                known = self.sampled[len(times)] = times, self._called(times)
-            given = known[1]
+        given = self.guess(t0 + fractions * (tf - t0)) if callable(self.guess) else self.guess
         return np.minimum(np.maximum(_filled(given, line), self.lower), self.upper)
 
-    def _called(self, times: Array) -> Array:
-        quantity = self.quantity
+
+class _GuessFunction:
+    """A user's function of one time, for many. It is not called again for the same times."""
+
+    def __init__(self, quantity: Quantity) -> None:
+        self._quantity = quantity
+        self._known: dict[int, tuple[Array, Array]] = {}  # by the number of times
+
+    def __call__(self, times: Array) -> Array:
+        known = self._known.get(len(times))
+        if known is None or not np.array_equal(times, known[0]):
+            known = self._known[len(times)] = times, self._sample(times)
+        return known[1]
+
+    def _sample(self, times: Array) -> Array:
+        quantity = self._quantity
         rows = [quantity.guess(time) for time in times.tolist()]
         try:
             table = np.array(rows, dtype=float).reshape(len(times), -1)
@@ -76,31 +92,42 @@ class Settings:
         return np.concatenate([[], *(getattr(self.quantities[q.name], key) for q in quantities)])
 
     def signals_at(self, times: Array) -> Array:
-        return np.hstack([np.zeros((len(times), 0)), *(s.at(times) for s in self.signals)])
+        return signals_at(self.signals, times)
 
 
 class Resolver:
     """Evaluates, in one call, every setting that is written in parameters."""
 
     def __init__(self, form: Formulation, links: Sequence[Constraint] = ()) -> None:
-        self._form = form
+        self._form, model = form, form.model
         self._constraints = [*form.path, *form.once, *links]
         self._quantities = [*form.states, *form.controls, *form.constants]
+        self._numbers: dict[tuple[str, str], Any] = {}
+        self._samplers: dict[str, Callable[[Array, Sequence[Signal], Array], Array]] = {}
+        self._kept: dict[str, Resolved] = {}  # those that no parameter changes
         settings = {(q.name, key): getattr(q, key) for q in self._quantities for key in _KEYS}
         for constraint in self._constraints:
             settings[constraint.name, "from"] = constraint.lower
             settings[constraint.name, "to"] = constraint.upper
-        for key, value in settings.items():
-            if isinstance(value, ca.MX) and value.is_constant():
-                settings[key] = value.to_DM().full().ravel()
-        symbolic = {key: value for key, value in settings.items() if isinstance(value, ca.MX)}
-        self._numbers = {key: value for key, value in settings.items() if key not in symbolic}
+        symbolic, quantities = {}, {quantity.name: quantity for quantity in self._quantities}
+        for (name, key), value in settings.items():
+            if not isinstance(value, ca.MX):
+                wrapped = _GuessFunction(quantities[name]) if callable(value) else value
+                self._numbers[name, key] = wrapped
+            elif value.is_constant():
+                self._numbers[name, key] = value.to_DM().full().ravel()
+            elif model.varies(value):
+                self._samplers[name] = model.sampler(quantities[name])
+            else:
+                symbolic[name, key] = value
+        self._changing = {*self._samplers, *(name for name, key in symbolic if key in _KEYS)}
         self._keys = list(symbolic)
-        self._edges = np.cumsum([value.numel() for value in symbolic.values()], dtype=int)
-        self._function = ca.Function("settings", [form.parameters], [stack(symbolic.values())])
-        self._varying = {name for name, key in symbolic if key in _KEYS}
-        self._kept: dict[str, Resolved] = {}
-        self._sampled: dict[str, dict[int, tuple[Array, Array]]] = {}
+        if symbolic:
+            column = ca.densify(stack(symbolic.values()))
+            self._edges = np.cumsum([0, *(value.numel() for value in symbolic.values())])
+            self._function = ca.Function("settings", [form.parameters], [column])
+            # Only an entry that is a plain NaN was left free by the user.
+            self._computed = np.diff(self._function.jac_sparsity(0, 0).T.colind()) > 0
 
     def resolve(self, changes: Mapping[str, Any]) -> Settings:
         """`changes` names parameters, signals, or states for a new initial value."""
@@ -110,10 +137,9 @@ class Resolver:
         ]
         parameters = np.concatenate([[], *values])
         signals = [s.replaced(changes[s.name]) if s.name in changes else s for s in model.signals]
-        numbers = dict(self._numbers)
-        if self._keys:
-            evaluated = np.split(self._function(parameters).full().ravel(), self._edges[:-1])
-            numbers.update(zip(self._keys, evaluated, strict=True))
+        numbers = {**self._numbers, **self._evaluated(parameters)}
+        for name, sampler in self._samplers.items():
+            numbers[name, "guess"] = partial(sampler, parameters, signals)
         for state in form.states:
             if state.name in changes:
                 what = f"initial value of the state {state.name!r}"
@@ -123,19 +149,29 @@ class Resolver:
         quantities = {}
         for quantity in self._quantities:
             name = quantity.name
-            changing = name in changes or name in self._varying
-            if changing or name not in self._kept:
-                lower, upper, initial, final, guess = (numbers[name, key] for key in _KEYS)
-                quantity.check_limits(lower, upper, initial, final)
-                guess = np.full(quantity.size, np.nan) if callable(guess) else guess
-                bounds = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-                sampled = self._sampled.setdefault(name, {})
-                quantities[name] = Resolved(quantity, *bounds, initial, final, guess, sampled)
-                if not changing:
-                    self._kept[name] = quantities[name]
-            else:
+            if name in self._kept and name not in changes:
                 quantities[name] = self._kept[name]
+                continue
+            lower, upper, initial, final, guess = (numbers[name, key] for key in _KEYS)
+            quantity.check_limits(lower, upper, initial, final)
+            bounds = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+            quantities[name] = Resolved(quantity, *bounds, initial, final, guess)
+            if name not in changes and name not in self._changing:
+                self._kept[name] = quantities[name]
         limits = {
             c.name: (numbers[c.name, "from"], numbers[c.name, "to"]) for c in self._constraints
         }
         return Settings(parameters, signals, quantities, limits)
+
+    def _evaluated(self, parameters: Array) -> dict[tuple[str, str], Array]:
+        if not self._keys:
+            return {}
+        column = self._function(parameters).full().ravel()
+        for entry in np.flatnonzero(np.isnan(column) & self._computed):
+            name, key = self._keys[np.searchsorted(self._edges, entry, side="right") - 1]
+            raise ModelError(
+                f"With these parameters, the {SETTING_NAMES.get(key, 'limit')} of {name!r} is NaN. "
+                "Correct the parameters, or its expression."
+            )
+        spans = zip(self._keys, self._edges[:-1], self._edges[1:], strict=True)
+        return {key: column[first:last] for key, first, last in spans}
