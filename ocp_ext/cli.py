@@ -187,7 +187,11 @@ def _list(options: argparse.Namespace) -> int:
             plugins[name] = (find_plugin(name).__doc__ or "").partition("\n")[0]
         except Exception as error:  # another package's broken plugin must not hide the rest
             plugins[name] = f"Cannot be loaded: {error}"
-    sections = {"Case studies": models.catalogue(), "Studies": models.studies(), "Plugins": plugins}
+    sections = {
+        "Case studies": models.catalogue(),
+        "Studies": models.study_catalogue(),
+        "Plugins": plugins,
+    }
     width = max(len(name) for entries in sections.values() for name in entries)
     for title, entries in sections.items():
         print(
@@ -242,7 +246,7 @@ def _sweep(options: argparse.Namespace) -> int:
 
 def _study(options: argparse.Namespace) -> int:
     """Regenerate a paper's tables and figures."""
-    known, name = import_module(MODELS).studies(), options.name.replace("-", "_")
+    known, name = import_module(MODELS).study_catalogue(), options.name.replace("-", "_")
     if name not in known:
         raise ox.ModelError(unknown_name("study", options.name, known))
     options.folder.mkdir(parents=True, exist_ok=True)

@@ -111,7 +111,7 @@ def test_compare_with_new_signals(run):
     code, out, _ = run(f"compare model.py {signals} --csv a.csv --json a.json --plot a.svg")
     rows = table("a.csv")
     assert code == 0
-    assert "drift.csv: 2 rows from t = 0 to 1: drift 0.5 to 1.5" in out
+    assert "drift.csv: 2 rows: time 0 to 1, drift 0.5 to 1.5" in out
     assert [row["plugin"] for row in rows] == ["ipopt", "ipopt-lbfgs", "partitioned-bfgs"]
     assert [float(row["objective"]) for row in rows] == pytest.approx([2] * 3)
     assert len(json.loads(Path("a.json").read_text())["rows"]) == 3

@@ -39,7 +39,7 @@ class Signals(Mapping[str, Samples]):
 
     def __init__(self, times: Array, values: Mapping[str, Array], units: Mapping[str, str]) -> None:
         self.times = times
-        self.units = dict(units)  # as the file gives them, or empty
+        self.units = dict(units)  # by name and for "time"; empty where the file gives none
         self._values = dict(values)
 
     def __getitem__(self, name: str) -> Samples:
@@ -59,9 +59,9 @@ class Signals(Mapping[str, Samples]):
 
     def summary(self) -> str:
         """What was read, in a line."""
-        ranges = [f"{name} {v.min():g} to {v.max():g}" for name, v in self._values.items()]
-        span = f"{len(self.times)} rows from t = {self.times[0]:g} to {self.times[-1]:g}"
-        return f"{span}: {', '.join(ranges)}"
+        columns = [("time", self.times), *self._values.items()]
+        ranges = [f"{name} {v.min():g} to {v.max():g} {self.units[name]}" for name, v in columns]
+        return f"{len(self.times)} rows: {', '.join(map(str.strip, ranges))}"
 
 
 @dataclass(frozen=True)
@@ -103,17 +103,18 @@ def read_signals(
     _check_widths(path, header, body, exact=delimiter == " ")
     chosen = {name: _find(place, found, heading) for name, heading in wanted.items()}
     others = [column for column in found if column not in chosen.values()]
-    clock = _find(place, found, time) if time else _time_column(place, found, others)
+    clock = _find(place, found, time) if time else _time_column(place, found, others, body[0])
     chosen = chosen or _numeric(place, [column for column in found if column != clock], body)
     used = [column.index for column in (clock, *chosen.values())]
     mark = decimal or sheets.decimal_mark(path, body, used, delimiter)
-    times = _times(place, path, body, clock, mark, (units or {}).get("time"))
+    times, time_unit = _times(place, path, body, clock, mark, (units or {}).get("time"))
     if horizon is not None:
         _check_covers(path, body, times, *horizon)
     for name, column in chosen.items():
         _check_unit(place, column, (units or {}).get(name))
     values = {name: _numbers(path, body, column, mark) for name, column in chosen.items()}
-    return Signals(times, values, {name: column.unit for name, column in chosen.items()})
+    stated = {name: column.unit for name, column in chosen.items()}
+    return Signals(times, values, {"time": time_unit, **stated})
 
 
 def _key(name: str) -> str:
@@ -219,12 +220,14 @@ def _check_legible(place: str, names: Iterable[str]) -> None:
             )
 
 
-def _time_column(place: str, columns: Sequence[_Column], others: Sequence[_Column]) -> _Column:
+def _time_column(
+    place: str, columns: Sequence[_Column], others: Sequence[_Column], first: Row
+) -> _Column:
     for name in _TIME_NAMES:
         # Anywhere but in front, "T" is a temperature.
         if found := [c for c in _matches(others, name) if c.name != "T" or c == columns[0]]:
             return _find(place, found, name)
-    if not others or others[0] != columns[0]:
+    if not others or others[0] != columns[0] or any(first.cells[: columns[0].index]):
         raise ModelError(f"{place}: no column is named 'time'. Add one, or name it with time=.")
     return columns[0]
 
@@ -245,7 +248,7 @@ def _numeric(place: str, columns: Sequence[_Column], body: Sequence[Row]) -> dic
 
 def _numbers(path: Path, body: Sequence[Row], column: _Column, mark: str) -> Array:
     values = np.array([sheets.as_number(row.cell(column.index), mark) for row in body], dtype=float)
-    for index in np.flatnonzero(~np.isfinite(values)):
+    for index in np.flatnonzero(~np.isfinite(values)).tolist():
         cell = body[index].cell(column.index)
         fault = f"{cell!r:.40}, which is not a number such as 12{mark}5" if cell else "empty"
         raise ModelError(
@@ -257,20 +260,25 @@ def _numbers(path: Path, body: Sequence[Row], column: _Column, mark: str) -> Arr
 
 def _times(
     place: str, path: Path, body: Sequence[Row], column: _Column, mark: str, expected: str | None
-) -> Array:
+) -> tuple[Array, str]:
     cells = [row.cell(column.index) for row in body]
     unit, wanted = _unit(column.unit), _unit(expected or "")
     if sheets.as_seconds(cells[0]) is None:
         times = _numbers(path, body, column, mark)
+        if not unit and sheets.are_serial_days(times):
+            raise ModelError(
+                f"{path}, line {body[0].line}: {cells[0]} looks like a date, counted in days. "
+                "Format the column as a time, or put its unit in the heading, as in 'time [s]'."
+            )
     else:
         times, unit = np.array([sheets.as_seconds(cell) for cell in cells], dtype=float), "s"
-        for index in np.flatnonzero(np.isnan(times)):
+        for index in np.flatnonzero(np.isnan(times)).tolist():
             raise ModelError(
                 f"{path}, line {body[index].line}: {cells[index]!r:.40} is not a time "
                 f"like {cells[0]!r}. Correct it, or remove the row."
             )
         times = np.round(times - times[0], 6)
-    for index in np.flatnonzero(np.diff(times) <= 0):
+    for index in np.flatnonzero(np.diff(times) <= 0).tolist():
         repeated = times[index] == times[index + 1]
         raise ModelError(
             f"{path}, line {body[index + 1].line}: the time {cells[index + 1]} "
@@ -278,10 +286,10 @@ def _times(
             f"{body[index].line}. Times must increase: sort the rows, and remove repeats."
         )
     if unit in _SECONDS and wanted in _SECONDS:
-        return times * (_SECONDS[unit] / _SECONDS[wanted])
+        return times * (_SECONDS[unit] / _SECONDS[wanted]), wanted
     if unit != "s":
         _check_unit(place, column, expected)
-    return times
+    return times, unit
 
 
 def _check_unit(place: str, column: _Column, expected: str | None) -> None:

@@ -11,6 +11,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 
 MAX_BYTES = 200_000_000
@@ -54,7 +57,10 @@ def read_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n', lines[0], re.IGNORECASE)):
         candidates, lines[0] = declared[1], ""
     sample = [line for line in lines if re.search(r"\d", line)][:_SAMPLE]
-    delimiter = max(candidates, key=lambda candidate: _fit(sample, candidate))
+    fits = {candidate: _fit(sample, candidate) for candidate in candidates}
+    if any(fits[candidate][0] for candidate in fits.keys() - set(", ")):
+        fits.pop(" ", None)  # spaces then lie within cells, as between a date and a time
+    delimiter = max(fits, key=fits.__getitem__)
     reader = _reader(lines, delimiter)
     rows, line = [], 1
     try:
@@ -125,11 +131,22 @@ def as_seconds(cell: str) -> float | None:
     """The time in `h:mm:ss`, or in an ISO 8601 date, counted from 1970."""
     if clock := _CLOCK.fullmatch(cell):
         return 3600 * float(clock[1]) + 60 * float(clock[2]) + float(clock[3].replace(",", "."))
+    if not _DATE.match(cell):
+        return None
     try:
-        moment = datetime.fromisoformat(cell) if _DATE.match(cell) else None
+        moment = datetime.fromisoformat(cell)
     except ValueError:
         return None
-    return moment and moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def are_serial_days(times: Array) -> bool:
+    """Whether these look like a spreadsheet's dates: days since 1900, in steps of whole seconds."""
+    seconds, milliseconds = np.diff(times) * 86400, np.diff(times) * 1000
+    whole = [
+        np.allclose(steps, np.round(steps), rtol=0, atol=1e-4) for steps in (seconds, milliseconds)
+    ]
+    return bool(30_000 < times[0] < 70_000 and whole[0] and not whole[1])
 
 
 def as_number(cell: str, decimal: str) -> float | None:

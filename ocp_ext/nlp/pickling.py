@@ -39,7 +39,7 @@ class Portable:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        restore = getattr(twin, "__setstate__", vars(twin).update)
+        restore: Any = getattr(twin, "__setstate__", vars(twin).update)
         restore(copy.deepcopy(self.__getstate__(), memo))
         return twin
 

@@ -89,7 +89,7 @@ class Encoder:
     def fields(self, record: Any) -> dict[str, Any]:
         if dataclasses.is_dataclass(record):
             return {f.name: self(getattr(record, f.name)) for f in dataclasses.fields(record)}
-        named = record._asdict() if isinstance(record, tuple) else vars(record)
+        named = record._asdict() if hasattr(record, "_asdict") else vars(record)
         return {name: self(item) for name, item in named.items()}
 
 

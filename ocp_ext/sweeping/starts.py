@@ -63,7 +63,7 @@ def _drawn(
     for name, path in _read(nlp, instance, x).items():
         if path.kind != "constant" and len(path.t) > _KNOTS:
             knots = np.linspace(0, len(path.t) - 1, _KNOTS).round().astype(int)
-            times = np.linspace(*path.breakpoints[[0, -1]], _KNOTS)
+            times = np.linspace(path.breakpoints[0], path.breakpoints[-1], _KNOTS)
             paths[name] = Trajectory.linear(name, path.kind, times, path.values[knots])
     return x, paths
 

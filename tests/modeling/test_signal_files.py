@@ -74,6 +74,9 @@ def test_the_same_data_however_it_was_saved(read, form):
         ("t engine speed load\n0 1 2\n1 1 2\n", "line 2: there are 3 cells"),
         ("t,v,v\n0,1,2\n1,1,2\n", "line 1: columns 2 and 3 are both named 'v'"),
         ("t,Öl\n0,1\n1,2\n".encode("cp1252"), "line 1: .* is not UTF-8"),
+        (",a,b\n0,1,2\n1,2,3\n", "no column is named 'time'"),
+        ("t,v\n45352.4166666667,1\n45352.4166782407,2\n", "line 2: .* looks like a date"),
+        ("t\tv\tw\n2024-03-01 10:00:00\t1\t?\n2024-03-01 10:00:01\t1\t2\n", "line 2: 'w' is"),
         ("0,1\n1,2\n", "line 1: the numbers start with no header"),
         ("t,v\n0,1\n", "two or more rows"),
         ("", "no rows of numbers"),
@@ -109,7 +112,7 @@ def test_options_settle_doubt(read):
     content = "Nr;Sek;Öl [bar]\n1;0;1,500\n2;5;2\n".encode("cp1252")
     signals = read(content, {"oil": "öl"}, time="sek", decimal=",", encoding="cp1252")
     assert (signals.times.tolist(), signals["oil"].values.tolist()) == ([0, 5], [1.5, 2])
-    assert signals.units == {"oil": "bar"}
+    assert signals.units == {"time": "", "oil": "bar"}
 
 
 def test_names_that_differ_only_in_case_stay_apart(read):
