@@ -10,8 +10,9 @@ differences; matrices from any finite-element code go in the same way.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 import ocp_ext as ox
@@ -28,7 +29,7 @@ def build(cells: int = 16, steps: int = 40) -> ox.PdeProblem:
     second = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(line.size,) * 2)
     mass = h**2 * sparse.eye_array(x.shape[1])
 
-    def target(t: float) -> ArrayLike:
+    def target(t: float) -> Any:
         """A warm spot that crosses the plate."""
         return np.exp(-20 * ((x[0] - 0.25 - 0.5 * t / T) ** 2 + (x[1] - 0.5) ** 2))
 

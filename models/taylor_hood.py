@@ -138,7 +138,7 @@ class Convection(ox.NonlinearTerm):
         return value.T @ (ca.DM(np.tile(self._space.basis.dx.ravel(), 2)) * transport)
 
     def _gather(self, y: Array) -> Array:
-        return np.concatenate([y, [0.0]]).take(self._dofs)
+        return np.asarray(np.concatenate([y, [0.0]]).take(self._dofs))
 
     def _scatter(self, local: Array) -> Array:
         total = np.bincount(self._dofs.ravel(), local.ravel(), self._space.size + 1)

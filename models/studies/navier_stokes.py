@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import ocp_ext as ox
+from ocp_ext.report.tables import as_markdown
 
 from .. import navier_stokes
 
@@ -32,13 +33,12 @@ class Case:
 
 def solve_case(refinements: int, name: str, both: bool, progress: bool, ax: Any = None) -> Case:
     """Solve from u = 0, as the paper does. With `both`, also by Algorithm 4.1."""
-    problem, steps = navier_stokes.build(refinements, name), {}
-    for inner in ("active-set", "semismooth")[not both :]:
-        plugin = ox.ConvexActiveSet(inner=inner)
+    problem, steps = navier_stokes.build(refinements, name), dict[str, Any]()
+    for plugin in [ox.ConvexActiveSet(inner="active-set")] * both + [ox.ConvexActiveSet()]:
         solution = ox.solve(problem, plugin, tol=TOL, progress=progress)
         if not solution.success:
-            raise RuntimeError(f"The {name} case with {inner!r} failed. {solution.message}")
-        steps[inner] = solution.steps
+            raise RuntimeError(f"The {name} case with {plugin.inner!r} failed. {solution.message}")
+        steps[plugin.inner] = solution.steps
     if ax is not None:
         problem.plot_control(solution, 0.05, ax).set_title(name)
     space = problem.space
@@ -109,8 +109,7 @@ def report(cases: list[Case], folder: Path) -> str:
 
 
 def _table(header: list[str], rows: list[list[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return as_markdown([dict(zip(header, map(str, row), strict=True)) for row in rows])
 
 
 def _iterations(label: str, steps: list[dict[str, Any]]) -> list[list[Any]]:

@@ -90,11 +90,11 @@ class SymbolicTerm(NonlinearTerm):
 def _call(function: ca.Function, *vectors: Array) -> Array:
     """Call through buffers: converting to and from DM would cost more than the term itself."""
     buffer, evaluate = function.buffer()
-    arguments = [np.require(vector, float, "CW") for vector in vectors]
+    arguments = [np.require(vector, float, ["C", "W"]) for vector in vectors]
     result = np.empty_like(arguments[0])
     for index, argument in enumerate(arguments):
-        buffer.set_arg(index, memoryview(argument))
-    buffer.set_res(0, memoryview(result))
+        buffer.set_arg(index, argument.data)
+    buffer.set_res(0, result.data)
     evaluate()
     return result
 

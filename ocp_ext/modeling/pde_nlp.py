@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_ENTRIES, MAX_VARIABLES
 from ocp_ext.modeling.sets.base import excess_function
 from ocp_ext.modeling.sets.box import BoxProjector
 from ocp_ext.nlp.builder import OBJECTIVE, Builder
@@ -63,6 +64,14 @@ class PdeNlp(Nlp):
     def __init__(self, problem: PdeProblem) -> None:
         self.problem, builder = problem, Builder()
         steps, size, t = problem.steps, problem.initial.size, problem.times
+        variables = steps * (size + problem.actuation.shape[1])
+        entries = steps * (problem.mass.nnz + problem.stiffness.nnz + problem.actuation.nnz)
+        if variables > MAX_VARIABLES or entries > MAX_ENTRIES:
+            raise ModelError(
+                f"As one NLP this problem has {variables:,} variables and {entries:,} matrix "
+                f"entries, beyond the limits of {MAX_VARIABLES:,} and {MAX_ENTRIES:,}. Use "
+                "'convex-active-set', or a coarser mesh."
+            )
         self._controls = builder.variables.add(
             (steps, problem.control_size, problem.points),
             lambda k, i, point: f"u[{i}] at point {point}, t = {t[k]:g}",

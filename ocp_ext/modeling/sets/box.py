@@ -43,7 +43,9 @@ class Box(ConvexSet):
     def _inequalities(self, u: ca.MX, *data: ca.MX) -> list[tuple[ca.MX, ca.MX]]:
         lower, upper = (ca.vertsplit(ca.repmat(d, u.numel() // d.numel())) for d in data)
         pairs = [(lower[i], u[i]) for i in range(u.numel()) if not _infinite(lower[i])]
-        return pairs + [(u[i], upper[i]) for i in range(u.numel()) if not _infinite(upper[i])]
+        pairs += [(u[i], upper[i]) for i in range(u.numel()) if not _infinite(upper[i])]
+        # With no row at all, the box would pass for a set that has only a projection.
+        return pairs or [(u[0], upper[0])]
 
 
 def _infinite(bound: ca.MX) -> bool:

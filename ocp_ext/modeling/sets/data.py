@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -77,8 +78,8 @@ class Datum:
         self.label, self.given, self.free = label, given, free
         self.constant: Array | None = None
         self.expression: ca.MX | None = None
-        if any(isinstance(entry, ca.MX) for entry in _entries(given)):
-            self.expression = ca.vertcat(*(free if e is None else e for e in _entries(given)))
+        if any(isinstance(entry, ca.MX) for entry in _entries(given, free)):
+            self.expression = ca.vertcat(*_entries(given, free))
         elif not callable(given):
             self.constant = self._numbers(given, 1)
 
@@ -115,8 +116,9 @@ class Datum:
         if required_arguments(self.given) > 1:
             Places(np.zeros(1)).coordinates(self.label)
         try:
-            entries = _entries(self.given(t))
-            return ca.MX(ca.vertcat(*(self.free if e is None else e for e in entries)))
+            # CasADi warns of np.sin(symbol), but it was we who passed the symbol.
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                return ca.MX(ca.vertcat(*_entries(self.given(t), self.free)))
         except (RuntimeError, TypeError, NotImplementedError) as error:
             raise ModelError(
                 f"{self.label} is a function that cannot take the symbol for time. Write it with "
@@ -127,7 +129,7 @@ class Datum:
         """As rows of entries, with one column or `width` of them."""
         try:
             if isinstance(value, list | tuple) or value is None:
-                rows = [np.ravel(self.free if e is None else e) for e in _entries(value)]
+                rows = [np.ravel(entry) for entry in _entries(value, self.free)]
                 array = np.array(np.broadcast_arrays(*rows), dtype=float)
             else:
                 array = np.array(value, dtype=float)
@@ -151,6 +153,7 @@ class Datum:
         return array
 
 
-def _entries(value: Any) -> list[Any]:
+def _entries(value: Any, free: float | None) -> list[Any]:
     boxed = isinstance(value, np.ndarray) and value.dtype == object
-    return list(value) if boxed or isinstance(value, list | tuple) else [value]
+    entries = value if boxed or isinstance(value, list | tuple) else [value]
+    return [free if entry is None else entry for entry in entries]

@@ -45,7 +45,7 @@ def _join_flat(
         else:
             normals.append(part.normals)
             bounds.append(np.broadcast_to(part.bounds, (len(part.normals), places.count)))
-    if (crossed := (lower > upper).any(axis=0)).any():
+    if (crossed := (upper - lower).min(axis=0) < 0).any():
         raise ModelError(f"The sets have no point in common{places.first(crossed)}.")
     if not normals:
         return BoxProjector(lower, upper)

@@ -164,9 +164,8 @@ class _Outline:
             if not going.any():
                 break
             if not going.all():
-                left, r, toward, angle, low, high = (
-                    array[going] for array in (left, r, toward, angle, low, high)
-                )
+                left, r, toward = left[going], r[going], toward[going]
+                angle, low, high = angle[going], low[going], high[going]
         psi, slope, _, second = self._distance(found, length, direction)
         cos, sin = np.cos(found), np.sin(found)
         tangent = np.array([slope * cos - psi * sin, slope * sin + psi * cos])

@@ -130,7 +130,7 @@ class OcpSets:
         """The least curvature among the entries of each point, as a Euclidean projection needs."""
         least = np.full(self._evaluator.n, np.inf)
         np.minimum.at(least, self._cells, curvature)
-        return least[self._cells]
+        return np.take(least, self._cells)
 
     def multipliers(self, x: Array, nearest: Array, normal: Array) -> tuple[Array, Array]:
         """Share `normal`, the outward normal at `nearest`, among the bounds and the sets' rows."""

@@ -75,7 +75,7 @@ class OcpExpansion:
         self.end_multipliers = sweeps.estimates + sweeps.penalty * self.gaps
         gradient, nonzeros = evaluator.derivatives(x)
         self.error, dynamics = np.nan, sweeps.dynamics(nonzeros)
-        self._factors = (
+        self._factors: Any = (
             factor(dynamics) if np.isfinite(np.append(gradient, nonzeros)).all() else None
         )
         if self._factors is None:
@@ -192,7 +192,7 @@ class OcpExpansion:
         repairs = largest(defects) > 1e-6 * self.error and repaired > defects @ defects / 10
         if repairs and slope - rho * repaired > -wanted:
             rho = 2 * (slope + wanted) / repaired
-        merit = self.cost + defects @ (self.lam + rho / 2 * defects)
+        merit = self.cost + float(defects @ (self.lam + rho / 2 * defects))
         slope, noise = slope - rho * repaired, rounding(merit) + 1e-13
         if not slope <= noise - wanted / 10:
             return None

@@ -108,8 +108,8 @@ def _first_iterate(sweeps: PdeSweeps, control: Array) -> PdeExpansion:
         raise ModelError(
             "With the starting control, the state becomes NaN or infinite at t = "
             f"{problem.times[np.isnan(states[:, 0]).argmax()]:g}. The nonlinear term is explicit "
-            f"in time, so more than {problem.steps} `steps` may be needed; otherwise check that term "
-            "and its sign."
+            f"in time, so more than {problem.steps} `steps` may be needed; otherwise check that "
+            "term and its sign."
         )
     first = PdeExpansion(sweeps, control, states, cost)
     if not np.isfinite(first.error):

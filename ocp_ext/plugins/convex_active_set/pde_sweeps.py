@@ -47,12 +47,16 @@ class PdeSweeps:
         self.problem, tau = problem, problem.step
         self.shape = size, steps, points = problem.control_size, problem.steps, problem.points
         self.sets = Admissible([Block(size, steps * points, problem.projector)])
+        rest = np.zeros_like(problem.initial)
+        idle = sum(problem.running.value(rest, k) for k in range(steps))
+        self._least_cost = 1e-10 * abs(tau * idle + problem.terminal.value(rest, 0))
         self.counts = Counter[str]()
         self.factors = _factor(problem.mass / tau + problem.stiffness)
         self.carry = (problem.mass / tau).tocsr()
         self.carry_back = self.carry.T.tocsr()
         self.penalty = problem.gamma * problem.control_weights
         self.weights = np.tile(tau * self.penalty, size * steps)
+        self._total_weight = self.weights.sum() / size
         self.to_control = (problem.actuation.T / -np.tile(self.penalty, size)[:, None]).tocsr()
 
     def flatten(self, control: Array) -> Array:
@@ -82,8 +86,12 @@ class PdeSweeps:
 
     def mean(self, field: Array) -> float:
         """The root mean square over space and time."""
-        total = self.weights.sum() / self.problem.control_size
-        return float(np.sqrt(np.einsum("i,i,i", field, self.weights, field) / total))
+        return float(np.sqrt(np.einsum("i,i,i", field, self.weights, field) / self._total_weight))
+
+    def scale(self, control: Array, cost: float) -> float:
+        """What a residual is relative to. The cost caps it, for controls in very large units."""
+        affordable = np.sqrt(2 * (abs(cost) + self._least_cost) / self._total_weight) or np.inf
+        return float(max(self.mean(control), min(self.problem.control_scale, affordable)))
 
 
 class PdeExpansion:
@@ -98,7 +106,7 @@ class PdeExpansion:
             return problem.running.gradient(states[k + 1], k)
 
         self._target = self._backward(problem.terminal.gradient(states[-1], 0), load, self.adjoints)
-        self._scale = max(problem.control_scale, sweeps.mean(control))
+        self._scale = sweeps.scale(control, cost)
         self.error = np.nan
         if np.isfinite(self._target).all():
             self.error = sweeps.mean(control - sweeps.sets.project(self._target)) / self._scale

@@ -103,6 +103,7 @@ def in_watts():
 PROBLEMS = {
     "ball": lambda: puck(ox.Ball(1)),
     "box": lambda: puck(ox.Box(-1, [None, 0.2])),
+    "box without bounds": lambda: puck(ox.Box()),
     "polar": lambda: puck(EGG),
     "polytope": tumbling,
     "uneven weights": lambda: puck(ox.Ball(1), weights=(0.1, 10)),

@@ -114,6 +114,24 @@ def test_a_scalar_equation_tends_to_the_analytic_optimum():
     assert solution.costate("y")(0) == pytest.approx(2 * np.tanh(1), abs=1e-2)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_the_controls_unit_does_not_matter(unit):
+    plain = rod(control_set=ox.Ball(0.2))
+    scaled = rod(
+        control_set=ox.Ball(0.2 * unit), actuation=plain.actuation / unit, gamma=0.1 / unit**2
+    )
+    assert ox.solve(scaled)["u"].values / unit == pytest.approx(
+        ox.solve(plain)["u"].values, abs=1e-6
+    )
+
+
+def test_a_target_that_needs_no_control():
+    free = ox.solve(rod(running=(), terminal=()))["y"]
+    solution = ox.solve(rod(running=ox.Tracking(np.eye(N), free), terminal=()))
+    assert solution.iterations == 0
+    assert not solution["u"].values.any()
+
+
 def test_hand_written_terms_and_projections_agree_with_the_built_in_ones():
     disc = ox.ProjectionSet(lambda v: v / np.maximum(1, 5 * np.hypot(*v)), vectorized=True)
     own = rod(nonlinear=Cube(), control_set=disc)
