@@ -13,7 +13,7 @@ import ocp_ext as ox
 
 LOWER, UPPER = 1.1, 2.1
 MINIMISER = (1.1, 1.175317, 1.1, 1.171472)  # repeated
-OPTIMUM = 37.912875  # for n = 100
+OPTIMUM = 37.912881  # for n = 100. IPOPT relaxes the bounds a little, and so reports 37.912875.
 
 
 def build(n: int = 100, seed: int | None = None) -> dict[str, Any]:

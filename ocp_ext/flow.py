@@ -1,4 +1,4 @@
-"""The limited-integrator transform: a problem with bounds only, as an ODE that rests at a minimum."""
+"""The limited-integrator transform: a problem with bounds only, as an ODE that seeks a minimum."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class LimitedFlow:
 
     def multipliers(self, x: ArrayLike) -> Array:
         """The bounds' multipliers at the clipped state: negative on a lower bound, as in CasADi."""
-        inside = self.clip(x)
+        inside = self._field.settled(self._state(x))
         gradient = self._box.gradient(inside)
         return self._box.projected(inside, gradient) - gradient
 

@@ -84,5 +84,11 @@ def inverse_gains(box: BoxProblem, x: Array, gradient: Array, hessian: Symmetric
     size[size == 0] = 1.0
     first = np.maximum(np.abs(hessian.diagonal), np.abs(gradient) / size)
     first = np.maximum(first, _FAINTEST * ((first * size**2).max() or 1.0) / size**2)
-    root = np.sqrt(first)
-    return np.asarray(np.maximum(first, root * hessian.magnitude_times(1 / root)))
+    moving = ~box.limited(x, gradient) & (box.lower < box.upper)
+    # A variable may have no curvature of its own, and yet be strongly coupled, as in x y.
+    coupling = np.minimum(
+        hessian.magnitude_times(moving / np.sqrt(first)) ** 2,
+        hessian.magnitude_times(moving * size) / size,
+    )
+    root = np.sqrt(np.maximum(first, coupling / 100))
+    return np.asarray(root * np.maximum(root, hessian.magnitude_times(moving / root)))

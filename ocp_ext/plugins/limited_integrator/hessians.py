@@ -80,7 +80,7 @@ Hessians = Assembled | LimitedMemory
 def hessians(
     evaluator: Evaluator, kind: HessianKind, memory: Any = None, *, measured: bool = False
 ) -> Hessians:
-    """`measured` takes secant blocks by differences at each point, for points that are far apart."""
+    """`measured` takes secant blocks by differences at each point, as for points far apart."""
     nlp = evaluator.nlp
     if kind == "auto":
         differenced = any(part.foreign_differences for part in nlp.compiled)

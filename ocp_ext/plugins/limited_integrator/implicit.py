@@ -40,7 +40,7 @@ class StepModel:
 
     def held(self, step: Array, slope: Array) -> Mask:
         low, high = step <= self.low, step >= self.high
-        return np.asarray((low & (high | (slope > 0))) | (high & (slope < 0)))
+        return np.asarray((low & (high | (slope >= 0))) | (high & (slope <= 0)))
 
 
 def implicit_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | None:
@@ -83,7 +83,7 @@ def implicit_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | 
 def _advance(
     model: StepModel, step: Array, slope: Array, direction: Array
 ) -> tuple[Array, Array, float, Mask]:
-    """Search the projected line. Gives the step, its slope, the model's fall, and who was stopped."""
+    """Search the projected line, for the step, its slope, the model's fall and who was stopped."""
     length, first_stop = 1.0, None
     while True:
         aim = step + length * direction

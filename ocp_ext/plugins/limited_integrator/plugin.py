@@ -143,8 +143,8 @@ class LimitedIntegrator(Plugin):
         if stop is Status.STALLED and descent.error > MARGIN * task.tol:
             # Coarse differences, a badly learned Hessian or rounding may be all that is wrong.
             task.monitor.restart()
-            fresh = evaluator.with_scaling(evaluator.scaling)
-            resumed = replace(task, evaluator=fresh, start=descent.point, memory=None)
+            evaluator.forget()
+            resumed = replace(task, start=descent.point, memory=None)
             descent, stop = self._attempt(resumed, again=True)
             remarks += descent.remarks
         if stop is Status.STALLED and descent.error > MARGIN * task.tol:
@@ -192,7 +192,9 @@ class LimitedIntegrator(Plugin):
         # The last digits take implicit steps, whose great lengths would swamp the path's times.
         tau = descent.recorder.tau or 1.0
         descent.longest = abs(min(tau, (self.horizon or np.inf) - descent.recorder.tau)) / 100
-        return SteadyState(descent, field.gain, near=True).run()
+        return SteadyState(
+            descent, _given_gain(self, descent.box.evaluator.scaling), near=True
+        ).run()
 
 
 def _given_gain(options: LimitedIntegrator, scaling: Scaling) -> Array | None:
@@ -210,5 +212,6 @@ def field_of(
     lower = np.asarray(options.limiting_gain, dtype=float)
     upper = np.asarray(options.upper_limiting_gain or lower, dtype=float)
     if options.method == "limiter":
-        return LimiterField(box, curvature, gain, (lower, upper))
-    return GeneralField(box, curvature, np.diag(gain) if gain.ndim == 1 else gain, (lower, upper))
+        return LimiterField(box, curvature, gain, (lower, upper), x, options.rtol)
+    matrix = np.diag(gain) if gain.ndim == 1 else gain
+    return GeneralField(box, curvature, matrix, (lower, upper), x, options.rtol)

@@ -108,7 +108,7 @@ class SteadyState:
             accepted = quality > _ACCEPTABLE
             failed = not np.isfinite(box.gradient(trial) if accepted else value).all()
             if accepted and not failed:
-                descent.move(trial, 1 / self._damping)
+                descent.move(self._no_higher(trial), 1 / self._damping)
                 if quality < _POOR:
                     self._damping += stiffness / 2
                 elif quality > _GOOD:
@@ -157,6 +157,16 @@ class SteadyState:
             # Too small to see in f, but the slopes at both ends still tell.
             fall = -float((descent.gradient + self._box.gradient(trial)) @ (trial - descent.x)) / 2
         return fall / predicted if predicted > 0 and np.isfinite(fall) else -np.inf
+
+    def _no_higher(self, trial: Array) -> Array:
+        """Where rounding alone puts f higher, a point just short of `trial` seldom shares that."""
+        box, descent = self._box, self._descent
+        if box.value(trial) > descent.f and descent.hessians.exact:
+            step = np.where((trial > box.lower) & (trial < box.upper), trial - descent.x, 0.0)
+            for shortfall in np.geomspace(1e-6, 1e-2, 16):
+                if box.value(nearer := trial - shortfall * step) <= descent.f:
+                    return nearer
+        return trial
 
     def _corrected(
         self, trial: Array, quality: float, predicted: float, stiffness: float

@@ -22,7 +22,7 @@ def rate_expression(field: LimiterField, theta: ca.MX) -> ca.MX:
     if isinstance(field, GeneralField) or not field.hessians.exact:
         return _held(_RateCallback(field))(theta)
     box = field.box
-    low, high = theta <= box.lower, theta >= box.upper
+    low, high = theta <= field.edges[0], theta >= field.edges[1]
     # Not fmin and fmax, whose derivative on the bound itself is a half.
     lower, upper = (np.where(np.isfinite(bound), bound, 0.0) for bound in (box.lower, box.upper))
     inside = ca.if_else(theta < box.lower, lower, ca.if_else(theta > box.upper, upper, theta))

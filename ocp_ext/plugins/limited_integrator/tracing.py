@@ -17,6 +17,7 @@ Integrator = Literal["auto", "BDF", "Radau", "LSODA", "RK45", "DOP853"]
 
 _NO_HORIZON = 1e100
 _MOST_RETRIES = 12  # in a row
+_NEARLY_AT_REST = 1e-3
 
 
 def trace(
@@ -59,16 +60,20 @@ def trace(
                 f"{integrator} could not pass τ = {tau:.6g}, so steady-state steps took over."
             )
             return None
-        x, length = box.clip(solver.y), solver.t - tau
+        x, length = field.settled(solver.y), solver.t - tau
         f = box.value(x) if np.isfinite(x).all() else np.nan
-        if -np.inf < f <= descent.f + descent.noise and np.isfinite(box.gradient(x)).all():
+        if -np.inf < f <= descent.f and np.isfinite(box.gradient(x)).all():
             descent.move(x, length)
             tau, state, retries = solver.t, solver.y.copy(), 0
             continue
-        if (np.abs(x - descent.x) <= options["atol"] + options["rtol"] * np.abs(x)).all():
+        if descent.f < f <= descent.f + descent.noise and retries < 4 and solver.t < end:
+            retries += 1  # a step too short to tell from rounding is left off the record
+            continue
+        still = (np.abs(x - descent.x) <= options["atol"] + options["rtol"] * np.abs(x)).all()
+        if still and (descent.error < _NEARLY_AT_REST or length > tau / 100):
             return None
         # The true flow never raises f, so that step was too long.
         options["first_step"], solver, retries = length / 4, None, retries + 1
-        if explicit and np.isfinite(f):
+        if explicit and descent.f + descent.noise < f < np.inf:
             options["max_step"] = 0.7 * length  # it has passed its limit of stability
     return None

@@ -1,0 +1,101 @@
+"""Solvers of an nlpsol dictionary with bounds only, behind one interface, for comparisons.
+
+Each is built once, and then maps a start to its last point and its count of iterations.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+import ocp_ext as ox
+
+Vector = NDArray[np.float64]
+Problem = dict[str, Any]
+Solve = Callable[[Vector], tuple[Vector, int]]
+
+TOL = 1e-8
+
+
+def vector(problem: Problem, key: str) -> Vector:
+    """The start or a bound, with an entry for each variable."""
+    given = problem.get(key, {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf}[key])
+    return np.full(problem["x"].numel(), given, dtype=float)
+
+
+def value_and_gradient(problem: Problem) -> Callable[[Vector], tuple[float, Vector]]:
+    """Through CasADi's buffers, so that SciPy pays for no conversions."""
+    x, f = problem["x"], problem["f"]
+    function = ca.Function("both", [x], [ca.densify(ca.vertcat(f, ca.gradient(f, x)))])
+    buffer, evaluate = function.buffer()
+    given, result = np.empty(x.numel()), np.empty(1 + x.numel())
+    buffer.set_arg(0, memoryview(given))
+    buffer.set_res(0, memoryview(result))
+
+    def both(point: Vector, _alive: Any = (function, buffer)) -> tuple[float, Vector]:
+        given[:] = point
+        evaluate()
+        return float(result[0]), result[1:].copy()
+
+    return both
+
+
+def ours(problem: Problem, **options: Any) -> Solve:
+    solver = ox.Solver(problem, ox.LimitedIntegrator(**options), tol=TOL)
+
+    def solve(start: Vector) -> tuple[Vector, int]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ox.ConvergenceWarning)  # the caller judges the point
+            solution = solver.solve(parameters={"x0": start})
+        return solution.x, solution.iterations
+
+    return solve
+
+
+def stock_ipopt(problem: Problem) -> Solve:
+    options = {"print_time": False, "show_eval_warnings": False}
+    quiet = {"print_level": 0, "sb": "yes", "tol": TOL}
+    symbols = {key: problem[key] for key in ("x", "f")}
+    solver = ca.nlpsol("ipopt", "ipopt", symbols, {**options, "ipopt": quiet})
+    bounds = {key: vector(problem, key) for key in ("lbx", "ubx")}
+
+    def solve(start: Vector) -> tuple[Vector, int]:
+        return solver(x0=start, **bounds)["x"].full().ravel(), solver.stats()["iter_count"]
+
+    return solve
+
+
+def scipy_method(problem: Problem, method: str) -> Solve:
+    both = value_and_gradient(problem)
+    bounds = optimize.Bounds(vector(problem, "lbx"), vector(problem, "ubx"), keep_feasible=True)
+    options = {
+        "L-BFGS-B": {"gtol": TOL, "ftol": 0.0, "maxiter": 15000},
+        "SLSQP": {"ftol": 1e-12, "maxiter": 3000},
+        "trust-constr": {"gtol": TOL, "maxiter": 3000},
+    }[method]
+
+    def solve(start: Vector) -> tuple[Vector, int]:
+        if method == "trust-constr":  # an interior-point method, which cannot leave a bound
+            start = np.clip(start, bounds.lb + 0.01, bounds.ub - 0.01)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                found = optimize.minimize(
+                    both, start, jac=True, method=method, bounds=bounds, options=options
+                )
+            except (ValueError, np.linalg.LinAlgError):  # it met a NaN
+                return np.full(len(start), np.nan), 0
+        return found.x, found.nit
+
+    return solve
+
+
+BASELINES: dict[str, Callable[[Problem], Solve]] = {
+    **{name: partial(scipy_method, method=name) for name in ("L-BFGS-B", "SLSQP", "trust-constr")},
+    "stock IPOPT": stock_ipopt,
+}
