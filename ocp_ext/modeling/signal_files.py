@@ -263,7 +263,7 @@ def _times(
 ) -> tuple[Array, str]:
     cells = [row.cell(column.index) for row in body]
     unit, wanted = _unit(column.unit), _unit(expected or "")
-    if sheets.as_seconds(cells[0]) is None:
+    if sheets.as_seconds(cells[0]) is None and not re.search(r"\d[:/]\d", cells[0]):
         times = _numbers(path, body, column, mark)
         if not unit and sheets.are_serial_days(times):
             raise ModelError(
@@ -275,7 +275,7 @@ def _times(
         for index in np.flatnonzero(np.isnan(times)).tolist():
             raise ModelError(
                 f"{path}, line {body[index].line}: {cells[index]!r:.40} is not a time "
-                f"like {cells[0]!r}. Correct it, or remove the row."
+                "such as 13:05:09 or 2024-03-01 13:05:09. Write them all so, or as numbers."
             )
         times = np.round(times - times[0], 6)
     for index in np.flatnonzero(np.diff(times) <= 0).tolist():

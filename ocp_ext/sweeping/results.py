@@ -99,7 +99,7 @@ class Sweep(Sequence[Solution]):
     def __str__(self) -> str:
         runs: dict[str, list[int]] = {}
         for index, each in enumerate(self):
-            if not each.success or (self.outputs and each.message != Status.SUCCESS.value):
+            if not each.success or any(v[index] is np.nan for v in self.outputs.values()):
                 runs.setdefault(each.message, []).append(index)
         notes = [
             f"Run {first}{f' and {len(others)} more' if others else ''}: {message}"

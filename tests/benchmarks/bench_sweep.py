@@ -10,7 +10,7 @@ from tests.benchmarks.measuring import as_markdown
 
 
 def run(options):
-    count = 32 if options.full else 16
+    count = 48 if options.full else 24
     cases = {"nox_limit": np.linspace(3.5, 6, count)}
     ocp, mesh = diesel.build(), ox.Radau(144, 3)
     rows, results = [], []

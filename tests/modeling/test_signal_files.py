@@ -77,6 +77,7 @@ def test_the_same_data_however_it_was_saved(read, form):
         (",a,b\n0,1,2\n1,2,3\n", "no column is named 'time'"),
         ("t,v\n45352.4166666667,1\n45352.4166782407,2\n", "line 2: .* looks like a date"),
         ("t\tv\tw\n2024-03-01 10:00:00\t1\t?\n2024-03-01 10:00:01\t1\t2\n", "line 2: 'w' is"),
+        ("t,v,w\n01/03/2024,1,1\n02/03/2024,2,2\n", "line 2: '01/03/2024' is not a time"),
         ("0,1\n1,2\n", "line 1: the numbers start with no header"),
         ("t,v\n0,1\n", "two or more rows"),
         ("", "no rows of numbers"),
