@@ -7,12 +7,13 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
-from ocp_ext.errors import ModelError
+from ocp_ext.arrays import largest
+from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.modeling.mesh import Collocation, Mesh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
@@ -22,7 +23,7 @@ from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO
 from ocp_ext.rounds import default_tolerance
 from ocp_ext.solution.solution import Solution
-from ocp_ext.solve import Solver, _warned
+from ocp_ext.solve import Progress, Solver, _warned
 from ocp_ext.transcription.collocation import CollocatedHorizon
 from ocp_ext.transcription.estimates import Estimate, estimate
 from ocp_ext.transcription.program import OcpProgram, transcribe
@@ -55,11 +56,13 @@ def refine(
     time_limit: float | None = None,
     start: Solution | None = None,
     parameters: Mapping[str, Any] | None = None,
-    **keywords: Any,
+    max_iter: int | None = None,
+    progress: Progress = False,
+    **unknown: Any,
 ) -> Solution:
     """Solve, and adapt the collocation mesh until its estimated error is below `accuracy`.
 
-    The result also has `mesh`, `mesh_error` and `rounds`; its counts and times cover all rounds.
+    The result also has `mesh_error` and `rounds`, and its counts and times cover all rounds.
     If a limit comes first, it is no success. The other keywords are `solve`'s.
 
     Args:
@@ -69,17 +72,22 @@ def refine(
         max_points: No mesh with more collocation points is tried.
         tol: The default is a thousandth of `accuracy`, within 1e-8 and 1e-11.
     """
+    for name in unknown:
+        raise OptionError(unknown_name("keyword", name, refine.__kwdefaults__ or ()))
     _check(problem, accuracy, max_points, max_rounds)
     started, nlp = time.perf_counter(), transcribe(problem, mesh)
     if tol is None and default_tolerance(nlp) <= 1e-8:
         tol = float(np.clip(accuracy / 1000, 1e-11, 1e-8))
+    names = list(problem.phases) if isinstance(problem, Phases) else []
     rounds: list[Round] = []
     evaluations: Counter[str] = Counter()
     times: Counter[str] = Counter()
     remaining, failures, limit = time_limit, 0, None
     while True:
         meshes = _collocation_meshes(nlp)
-        solver = Solver(nlp, plugin, tol=tol, time_limit=remaining, **keywords)
+        solver = Solver(
+            nlp, plugin, tol=tol, max_iter=max_iter, time_limit=remaining, progress=progress
+        )
         solution = solver._solve(start, parameters)
         estimates = _estimates(nlp, solution)
         error = max(largest(np.append(e.dynamics, e.constraints)) for e in estimates)
@@ -102,7 +110,7 @@ def refine(
             limit = Status.STALLED, "the worst intervals cannot be made narrower"
         if limit:
             break
-        nlp = transcribe(problem, _as_given(problem, finer))
+        nlp = transcribe(problem, dict(zip(names, finer, strict=True)) if names else finer[0])
     if limit and solution.success:
         message = (
             f"The mesh's estimated error is {error:.1e}, above accuracy={accuracy:g}, and "
@@ -110,7 +118,7 @@ def refine(
             "and start=solution, or ask for less."
         )
         solution = replace(solution, status=limit[0], message=message)
-    details = {"mesh": _as_given(problem, meshes), "mesh_error": error, "rounds": tuple(rounds)}
+    details = {"mesh_error": error, "rounds": tuple(rounds)}
     return _warned(
         replace(
             solution,
@@ -148,13 +156,6 @@ def _points(meshes: list[Collocation]) -> int:
     return sum(int(mesh.degrees.sum()) for mesh in meshes)
 
 
-def _as_given(problem: Ocp | Phases, meshes: list[Collocation]) -> Mesh | dict[str, Mesh]:
-    """In the form that `mesh=` takes."""
-    if isinstance(problem, Phases):
-        return dict(zip(problem.phases, meshes, strict=True))
-    return meshes[0]
-
-
 def _estimates(nlp: OcpProgram, solution: Solution) -> list[Estimate]:
     origin = solution._origin("refine")
     evaluator = Evaluator(nlp, origin.instance)
@@ -179,12 +180,27 @@ def _refined(mesh: Collocation, errors: Estimate, accuracy: float) -> Collocatio
     corner = errors.constraints > np.maximum(errors.dynamics, accuracy)
     split = (excess > 1) & ((wanted > _HIGHEST_DEGREE) | corner)
     parts = np.where(split, np.clip(np.ceil(wanted / _SPLIT_DEGREE), 2, _MOST_PARTS), 1)
-    counts = np.where(np.diff(edges) > _NARROWEST, parts, 1).astype(np.intp)
-    finer: list[Array] = [
-        np.linspace(first, last, count, endpoint=False)
-        for first, last, count in zip(edges[:-1], edges[1:], counts, strict=True)
-    ]
-    if not (counts > 1).any() and not (wanted > degrees)[~split].any():
+    parts[np.diff(edges) < _NARROWEST] = 1
+    starts, new_degrees = [], []
+    for index, (first, last) in enumerate(pairwise(edges)):
+        margin = 1e-6 * (last - first)
+        inside = errors.corners[
+            (errors.corners > first + margin) & (errors.corners < last - margin)
+        ]
+        if excess[index] > 1 and len(inside):
+            # A signal's corners are known, so go straight to them.
+            stride = -(-len(inside) // _MOST_PARTS)
+            own, degree = (
+                np.append(first, inside[stride // 2 :: stride]),
+                min(degrees[index], _SPLIT_DEGREE),
+            )
+        else:
+            own = np.linspace(first, last, int(parts[index]), endpoint=False)
+            degree = (
+                _SPLIT_DEGREE if len(own) > 1 else degrees[index] if split[index] else wanted[index]
+            )
+        starts += own.tolist()
+        new_degrees += [int(degree)] * len(own)
+    if new_degrees == degrees.tolist():
         return mesh
-    degree = np.repeat(np.where(split, _SPLIT_DEGREE, wanted), counts)
-    return replace(mesh, intervals=np.append(np.concatenate(finer), 1.0), degree=degree)
+    return replace(mesh, intervals=[*starts, 1.0], degree=new_degrees)

@@ -13,7 +13,7 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.limits import MAX_DEGREE, MAX_INTERVALS
 
-Integrator = Literal["rk4", "euler", "radau", "cvodes"]
+Integrator = Literal["auto", "rk4", "euler", "radau", "cvodes"]
 
 
 @dataclass(frozen=True)
@@ -148,12 +148,13 @@ class Shooting(Mesh):
 
     Args:
         integrator: "rk4" or "euler", which are explicit; "radau", implicit and of order 5, for
-            stiff models; or "cvodes", adaptive and stiff. States given by `Ocp.step` use that.
+            stiff models; or "cvodes", adaptive and stiff. "auto" takes "rk4", with more steps if
+            need be, or "radau" if the model is stiff at its guess.
         steps: In each interval. The default is 4 for "rk4", 2 for "radau", and otherwise 1.
         controls: "constant" or "linear" on each interval, or a `BSpline`.
     """
 
-    integrator: Integrator = field(default="rk4", kw_only=True)
+    integrator: Integrator = field(default="auto", kw_only=True)
     steps: int | None = field(default=None, kw_only=True)
     controls: Literal["constant", "linear"] | BSpline = field(default="constant", kw_only=True)
 

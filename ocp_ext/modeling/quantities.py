@@ -207,9 +207,9 @@ def as_setting(given: Any, size: int, what: str) -> Setting:
         return np.full(size, np.nan if given is None else float(given))
     if isinstance(given, ca.DM):
         given = given.full()
-    if isinstance(given, np.ndarray) and given.dtype.kind in "fi" and given.size == size:
-        if not np.isnan(given).any():
-            return given.astype(float).ravel()
+    numeric = isinstance(given, np.ndarray) and given.dtype.kind in "fi"
+    if numeric and given.size == size and not np.isnan(given).any():
+        return np.array(given, dtype=float).ravel()
     if isinstance(given, ca.MX):
         items = ca.vertsplit(ca.vec(given))
     elif hasattr(given, "__array__"):

@@ -28,6 +28,7 @@ class Estimate:
 
     dynamics: Array  # of the states and the integrals
     constraints: Array  # by which they are missed between the points
+    corners: Array  # the fractions of the horizon at which signals bend, if those are fixed
 
 
 def state_scales(horizon: Horizon, states: Array, scaling: Scaling) -> Array:
@@ -93,7 +94,16 @@ def estimate(
                 beyond *= np.repeat(widths[:, 0], len(along), axis=0)
             missed.append(beyond / scaling.rows[track.indices + 1].max(axis=0))
         constraints[group.intervals] = _worst(np.hstack(missed), group)
-    return Estimate(dynamics, constraints)
+    return Estimate(dynamics, constraints, np.zeros(0) if form.free_horizon else _corners(result))
+
+
+def _corners(result: Result) -> Array:
+    times = [np.zeros(0)]
+    for signal in result.settings.signals:
+        slopes = np.diff(signal.values, axis=0) / np.diff(signal.times)[:, None]
+        times.append(signal.times[1:-1][~np.isclose(slopes[1:], slopes[:-1], 1e-9, 0).all(axis=1)])
+    t0, tf = result.span
+    return np.unique(np.round((np.concatenate(times) - t0) / (tf - t0), 12))
 
 
 def _worst(errors: Array, group: Group) -> Array:

@@ -154,10 +154,7 @@ class Horizon(ABC):
     def fill(self, instance: Instance, settings: Settings, inherited: Mapping[str, Array]) -> None:
         """Write this horizon's bounds and guess. `inherited` is the last phase's `guessed_end`."""
         form, guess, lbx, ubx = self.form, instance.guess, instance.lbx, instance.ubx
-        own = [settings.quantities[quantity.name] for quantity in form.constants]
-        guess[self.constants] = np.concatenate(
-            [[], *(constant.guess_at(np.zeros(1), 0, 1)[0] for constant in own)]
-        )
+        guess[self.constants] = settings.guess(form.constants, np.zeros(1), 0, 1)[0]
         lbx[self.constants] = settings.joined(form.constants, "lower")
         ubx[self.constants] = settings.joined(form.constants, "upper")
         span = form.times(guess[self.constants])

@@ -30,6 +30,7 @@ from ocp_ext.transcription.multiple_shooting import MultipleShotHorizon
 from ocp_ext.transcription.settings import Resolver, Settings
 from ocp_ext.transcription.single_shooting import SingleShotHorizon
 from ocp_ext.transcription.sites import times_at
+from ocp_ext.transcription.stiffness import settled
 
 _EXPLICIT = ("rk4", "euler")
 
@@ -69,7 +70,7 @@ def _discretise(layout: Layout, form: Formulation, mesh: Mesh) -> Horizon:
         return CollocatedHorizon(layout, form, mesh)
     assert isinstance(mesh, Shooting)
     kind = MultipleShotHorizon if isinstance(mesh, MultipleShooting) else SingleShotHorizon
-    return kind(layout, form, mesh)
+    return kind(layout, form, settled(form, mesh))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ class OcpProgram(Nlp):
             for state in form.states
             for name in (state.name, state.name.removeprefix(form.model.prefix))
         } | {name: name for name in self._changeable}
-        if any(isinstance(mesh, Shooting) and mesh.integrator in _EXPLICIT for _, mesh in phases):
+        if any(getattr(h.mesh, "integrator", None) in _EXPLICIT for h in self.horizons):
             self.advice = (
                 "The integrator's steps may also be too long for this model: give the mesh more "
                 "intervals or steps, or integrator='radau' if the model is stiff."
@@ -118,6 +119,11 @@ class OcpProgram(Nlp):
 
     def row_name(self, index: int) -> str:
         return self._rows.name(index)
+
+    def details(self) -> dict[str, Any]:
+        """`mesh` is as `mesh=` takes it, with every default filled in."""
+        meshes = {h.form.model.prefix.removesuffix("."): h.mesh for h in self.horizons}
+        return {"mesh": meshes.get("", meshes)}
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
         parameters = {_name_of(key): value for key, value in parameters.items()}

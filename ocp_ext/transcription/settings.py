@@ -91,6 +91,12 @@ class Settings:
     def joined(self, quantities: Sequence[Quantity], key: str) -> Array:
         return np.concatenate([[], *(getattr(self.quantities[q.name], key) for q in quantities)])
 
+    def guess(
+        self, quantities: Sequence[Quantity], fractions: Array, t0: float, tf: float
+    ) -> Array:
+        columns = [self.quantities[q.name].guess_at(fractions, t0, tf) for q in quantities]
+        return np.hstack([np.zeros((len(fractions), 0)), *columns])
+
     def signals_at(self, times: Array) -> Array:
         return signals_at(self.signals, times)
 

@@ -129,10 +129,9 @@ class ShotHorizon(Horizon):
         )
 
     def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
-        return self._mean_rates(evaluator, x, self.node_states(x, evaluator.instance))
-
-    def _mean_rates(self, evaluator: Evaluator, x: Array, states: Array) -> tuple[Array, Array]:
-        part, instance = self._rates, evaluator.instance
+        part, instance, boxes = self._rates, evaluator.instance, evaluator.ledger.boxes
+        with boxes.serving_callbacks():
+            states = self.node_states(x, instance)
         nodes = np.unique(np.linspace(0, self.mesh.count, _PROBED_NODES).astype(np.intp))
         basis = self.control_sites.matrix(self.mesh.breakpoints[nodes, None])
         constants = np.tile(x[self.constants], (len(nodes), 1))
@@ -141,7 +140,6 @@ class ShotHorizon(Horizon):
         free = np.full(states.shape[1], np.inf)
         others = np.append(self.controls[0], self.constants)
         lower, upper = np.append(-free, instance.lbx[others]), np.append(free, instance.ubx[others])
-        boxes = evaluator.ledger.boxes
         rates = part.values(z, data, boxes)
         columns = Stencil(np.arange(z.shape[1]), np.ones(z.shape[1]), lower, upper)
         entries = part.jacobian(z, data, boxes, columns)

@@ -149,15 +149,6 @@ class SingleShotHorizon(ShotHorizon):
         with evaluator.ledger.boxes.serving_callbacks():
             return np.asarray(np.abs(self.node_states(x, evaluator.instance)).max(axis=0))
 
-    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
-        with evaluator.ledger.boxes.serving_callbacks():
-            states = self.node_states(x, evaluator.instance)
-        rates, slopes = self._mean_rates(evaluator, x, states)
-        # No variables show the states' sizes, so the rates stand in: those that would reach them.
-        among_states = slopes[:, : len(rates)]
-        pace = np.sqrt(among_states * among_states.T).max(axis=1, initial=1.0)
-        return np.maximum(rates, pace * np.abs(states).max(axis=0)), slopes
-
     def arriving_costates(self, result: Result) -> Array:
         pushes = ca.MX.sym("pushes", self.form.x.numel(), self.mesh.count)
         outputs = self._simulate(pushes)[1]
