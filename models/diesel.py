@@ -9,6 +9,7 @@ Radau collocation has no control at t = 0, so there are 113 and 1,949 variables 
 has 117 and 1,953. The objective is in grams.
 """
 
+from collections.abc import Mapping
 from math import ceil, pi
 from os import PathLike
 from typing import Any
@@ -38,8 +39,8 @@ def own_cycle(cycle: Any) -> tuple[Any, Any, Any]:
     """The same, from a CSV file or from what `ox.read_signals` returned."""
     if isinstance(cycle, str | PathLike):
         cycle = ox.read_signals(cycle, ["speed", "torque"], units=CYCLE_UNITS)
-    if "speed" not in cycle or "torque" not in cycle:
-        raise ox.ModelError(f"A drive cycle needs 'speed' and 'torque', but has {list(cycle)}.")
+    if not isinstance(cycle, Mapping) or "speed" not in cycle or "torque" not in cycle:
+        raise ox.ModelError(f"cycle={cycle!r:.80} is not a file, or signals 'speed' and 'torque'.")
     times, speeds = map(np.asarray, cycle["speed"])
     if speeds.min() <= 0:
         raise ox.ModelError(

@@ -172,10 +172,16 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_format(options.plot)
 
 
-def _write(options: argparse.Namespace, **writers: Callable[[Path], object]) -> None:
-    for flag, write in writers.items():
-        if file := getattr(options, flag):
-            write(file)
+def _report(
+    options: argparse.Namespace, table: object, **writers: Callable[[Path], object]
+) -> None:
+    """A closed pipe does not cost the files, nor a full disk the table."""
+    try:
+        for flag, write in writers.items():
+            if file := getattr(options, flag):
+                write(file)
+    finally:
+        print(table)
 
 
 def _list(options: argparse.Namespace) -> int:
@@ -209,8 +215,8 @@ def _solve(options: argparse.Namespace) -> int:
     else:
         solution = ox.refine(problem, plugin, accuracy=options.refine, **keywords)
         print(as_text([vars(each) for each in solution.rounds], {"objective": ".10g"}), end="\n\n")
-    print(ox.Comparison({solution.plugin: solution}))
-    _write(options, save=solution.save, csv=solution.to_csv, plot=solution.plot)
+    table = ox.Comparison({solution.plugin: solution})
+    _report(options, table, save=solution.save, csv=solution.to_csv, plot=solution.plot)
     if options.verify:
         print(f"\n{solution.verify()}")
     return 0 if solution.success else FAILED
@@ -222,8 +228,9 @@ def _compare(options: argparse.Namespace) -> int:
     default = getattr(type(problem), "default_plugin", "partitioned-bfgs")
     names = [name for given in options.plugin or [default] for name in given.split(",") if name]
     comparison = ox.compare(problem, names, **keywords)
-    print(comparison)
-    _write(options, csv=comparison.to_csv, json=comparison.to_json, plot=comparison.plot)
+    _report(
+        options, comparison, csv=comparison.to_csv, json=comparison.to_json, plot=comparison.plot
+    )
     # A baseline that fails is a finding, and no failure of the command.
     return 0 if all(comparison[name].success for name in names) else FAILED
 
@@ -236,11 +243,9 @@ def _sweep(options: argparse.Namespace) -> int:
     rebuild, _, keywords = prepare(options)
     keywords.update(starts=options.starts, seed=options.seed, workers=options.workers)
     results = ox.sweep(rebuild, dict(options.over), plugin, **keywords)
-    print(results)
-    _write(options, csv=results.to_csv)
     solved = [solution.success for solution in results.best_of_each_case()]
-    if any(solved):
-        _write(options, save=results.best.save)
+    best = {"save": results.best.save} if any(solved) else {}
+    _report(options, results, csv=results.to_csv, **best)
     return INTERRUPTED if results.interrupted else 0 if all(solved) else FAILED
 
 

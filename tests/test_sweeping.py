@@ -132,6 +132,15 @@ def test_starts_as_guesses_solutions_and_vectors():
     assert [round(each["x"](0.5)) for each in results] == [1, -1, -1, -1]
 
 
+def test_a_guess_reaches_every_phase():
+    with pytest.warns(ox.ConvergenceWarning):
+        results = ox.sweep(
+            models.build("goddard_phases"), starts=[{"height": 777}], workers=0, max_iter=0
+        )
+    for phase in ("singular", "coast"):
+        assert results[0][f"{phase}.height"].values == pytest.approx(777)
+
+
 def test_multistart_on_a_plain_program():
     x = ca.SX.sym("x")
     problem = {"x": x, "f": (x**2 - 1) ** 2 + 0.2 * x, "x0": 1, "lbx": -2, "ubx": 2}

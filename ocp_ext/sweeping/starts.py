@@ -14,6 +14,7 @@ from ocp_ext.modeling.quantities import as_numbers
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
 from ocp_ext.solution.solution import Solution, failure, name_of
 from ocp_ext.trajectory import Trajectory
+from ocp_ext.transcription.program import OcpProgram
 
 # A random trajectory is straight between this many times, since noise has no shape to follow.
 _KNOTS = 4
@@ -74,6 +75,9 @@ def _named(
     x, paths = instance.guess.copy(), {}
     known = _read(nlp, instance, x)
     given = {name_of(key): guess for key, guess in guesses.items()}
+    if isinstance(nlp, OcpProgram):  # a guess for "height" is one for "boost.height" too
+        in_phases = {name: name.partition(".")[2] for name in known}
+        given = {**{name: given[own] for name, own in in_phases.items() if own in given}, **given}
     unknown = given.keys() - known.keys()
     places = {nlp.variable_name(index): index for index in range(nlp.n if unknown else 0)}
     for name, guess in given.items():
