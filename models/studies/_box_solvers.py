@@ -34,8 +34,8 @@ def value_and_gradient(problem: Problem) -> Callable[[Vector], tuple[float, Vect
     function = ca.Function("both", [x], [ca.densify(ca.vertcat(f, ca.gradient(f, x)))])
     buffer, evaluate = function.buffer()
     given, result = np.empty(x.numel()), np.empty(1 + x.numel())
-    buffer.set_arg(0, memoryview(given))
-    buffer.set_res(0, memoryview(result))
+    buffer.set_arg(0, given.data)
+    buffer.set_res(0, result.data)
 
     def both(point: Vector, _alive: Any = (function, buffer)) -> tuple[float, Vector]:
         given[:] = point

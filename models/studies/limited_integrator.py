@@ -116,7 +116,8 @@ def _example_2(folder: Path) -> str:
     ends = []
     for lower, style in ((0.0, "-"), (0.1, "--")):
         path = _path(box_degenerate.build(lower), gain=box_degenerate.GAIN)
-        _curves(motion, path.tau, path.x, f" in [{lower:g}, 1]", style)
+        times = np.linspace(0, 8, 400)
+        _curves(motion, times, path(times), f" in [{lower:g}, 1]", style)
         _box(plane, lower, 1, "0.3")
         plane.plot(*path.x.T, style, marker="*", markevery=[-1], markersize=11)
         ends.append(_point(path.x[-1]))

@@ -33,9 +33,11 @@ def path_figure(tau: Array, x: Array, objective: Array, names: Sequence[str]) ->
     for ax in (variables, values):
         ax.set_xlabel("virtual time τ")
         if len(tau) > 2:
-            half, most = tau[1 + np.searchsorted(travelled, np.multiply([0.5, 0.9], travelled[-1]))]
-            if most < tau[-1] / 50 or half < most / 50:
-                ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(half)))
+            shares = np.multiply([0.2, 0.9], travelled[-1])
+            early, most = tau[1 + np.searchsorted(travelled, shares)]
+            if most < tau[-1] / 50 or early < most / 200:
+                ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(early)))
+                ax.locator_params(axis="x", numticks=6)
                 ax.set_xlim(left=0)
     for ax in plane:
         ax.plot(*x.T, marker=marker)

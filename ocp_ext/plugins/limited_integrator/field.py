@@ -94,7 +94,7 @@ class GeneralField(LimiterField):
 
     @cached_property
     def _root(self) -> Array:
-        return np.linalg.cholesky(self.gain).T
+        return np.asarray(np.linalg.cholesky(self.gain).T, dtype=float)
 
     def _free_rate(self, x: Array) -> tuple[Array, Mask]:
         from scipy.optimize import nnls

@@ -14,7 +14,7 @@ from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.plugins.limited_integrator.box import BoxProblem
 from ocp_ext.plugins.limited_integrator.matrices import Symmetric
 
-# The least curvature that a variable is taken to have, relative to the greatest.
+# The least curvature that a variable is taken to have, relative to the greatest or to one.
 _FAINTEST = 1e-12
 
 # Tuples rather than arrays, so that options can be compared and hashed.
@@ -83,8 +83,8 @@ def inverse_gains(box: BoxProblem, x: Array, gradient: Array, hessian: Symmetric
     size = np.minimum(np.maximum(np.abs(x), 1.0), box.upper - box.lower)
     size[size == 0] = 1.0
     first = np.maximum(np.abs(hessian.diagonal), np.abs(gradient) / size)
-    first = np.maximum(first, _FAINTEST * ((first * size**2).max() or 1.0) / size**2)
-    moving = ~box.limited(x, gradient) & (box.lower < box.upper)
+    first = np.maximum(first, _FAINTEST * min((first * size**2).max() or 1.0, 1.0) / size**2)
+    moving = (~box.limited(x, gradient) & (box.lower < box.upper)).astype(float)
     # A variable may have no curvature of its own, and yet be strongly coupled, as in x y.
     coupling = np.minimum(
         hessian.magnitude_times(moving / np.sqrt(first)) ** 2,

@@ -48,7 +48,7 @@ class LimitedMemory:
     def at(self, x: Array) -> Symmetric:
         gradient = self._evaluator.derivatives(x)[0]
         if self._last is None:
-            self._size = float(np.linalg.norm(gradient) / max(np.linalg.norm(x), 1.0)) or 1.0
+            self._size = float(np.linalg.norm(gradient) / np.maximum(np.linalg.norm(x), 1)) or 1.0
         elif (step := x - self._last[0]).any():
             change = np.where(step != 0, gradient - self._last[1], 0.0)
             if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):

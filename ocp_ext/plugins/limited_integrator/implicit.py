@@ -74,7 +74,7 @@ def implicit_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | 
             softened = True
             if (leap := _soft_step(model, out_of_time)) is not None:
                 leap_slope = model.gradient + model.times(leap)
-                if (leap_fall := -leap @ (model.gradient + leap_slope) / 2) > fall:
+                if (leap_fall := -float(leap @ (model.gradient + leap_slope)) / 2) > fall:
                     step, slope, fall = leap, leap_slope, leap_fall
                     held = model.held(step, slope)
     return step
@@ -110,7 +110,7 @@ def _soft_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | Non
     if step is None or not step.any():
         return None
     # The first springs match the softest mode that the step holds.
-    stiffness = max(-(model.gradient @ step) / (diagonal @ step**2), 1e-16)
+    stiffness = max(-float(model.gradient @ step / (diagonal @ step**2)), 1e-16)
     pressed = model.clip(step) != step
     while stiffness < _NEARLY_RIGID:
         stiffness *= _HARDENING

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ocp_ext.arrays import Array, Mask
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.nlp.patterns import Pattern
 
@@ -77,7 +77,7 @@ class Layout:
         if self.dense:
             return
         self.on_diagonal = np.flatnonzero(rows == columns)
-        self.order: slice | Array = slice(None)
+        self.order: slice | Indices = slice(None)
         self.width = int((columns - rows).max(initial=0))
         if self.width > 8:
             from scipy.sparse.csgraph import reverse_cuthill_mckee

@@ -33,12 +33,13 @@ class FlowPath:
     names: tuple[str, ...] = ()
 
     def __call__(self, tau: ArrayLike) -> Array:
-        """The variables at any times: linear between the points, and at rest after the last."""
-        place = np.asarray(np.interp(np.asarray(tau, float), self.tau, np.arange(len(self.tau))))
-        before = place.astype(np.intp)
-        after = np.minimum(before + 1, len(self.tau) - 1)
-        share = (place - before)[..., None]
-        return np.asarray(self.x[before] + share * (self.x[after] - self.x[before]))
+        """The variables at any times: a monotone cubic between the points, at rest after them."""
+        from scipy.interpolate import PchipInterpolator
+
+        times = np.clip(np.asarray(tau, dtype=float), self.tau[0], self.tau[-1])
+        if len(self.tau) == 1:
+            return np.tile(self.x[0], (*times.shape, 1))
+        return np.asarray(PchipInterpolator(self.tau, self.x)(times))
 
     def figure(self) -> Any:
         from ocp_ext.report.flow_plots import path_figure

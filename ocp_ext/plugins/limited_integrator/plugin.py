@@ -191,7 +191,8 @@ class LimitedIntegrator(Plugin):
             return stop
         # The last digits take implicit steps, whose great lengths would swamp the path's times.
         tau = descent.recorder.tau or 1.0
-        descent.longest = abs(min(tau, (self.horizon or np.inf) - descent.recorder.tau)) / 100
+        left = (self.horizon or np.inf) - descent.recorder.tau
+        descent.longest = max(min(tau, left) / 100, 1e-16 * tau)
         return SteadyState(
             descent, _given_gain(self, descent.box.evaluator.scaling), near=True
         ).run()
@@ -211,7 +212,8 @@ def field_of(
         gain = 1 / inverse_gains(box, x, box.gradient(x), curvature.at(x))
     lower = np.asarray(options.limiting_gain, dtype=float)
     upper = np.asarray(options.upper_limiting_gain or lower, dtype=float)
+    precision = min(options.rtol, 1e-5)
     if options.method == "limiter":
-        return LimiterField(box, curvature, gain, (lower, upper), x, options.rtol)
+        return LimiterField(box, curvature, gain, (lower, upper), x, precision)
     matrix = np.diag(gain) if gain.ndim == 1 else gain
-    return GeneralField(box, curvature, matrix, (lower, upper), x, options.rtol)
+    return GeneralField(box, curvature, matrix, (lower, upper), x, precision)

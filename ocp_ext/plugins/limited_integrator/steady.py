@@ -26,6 +26,7 @@ _MOST_TRIALS, _MOST_CORRECTIONS = 60, 3
 _PATIENCE = 20
 # Of the way to a bound on which the model cannot be evaluated.
 _CAUTIOUS_SHARE = 0.99
+_HUGE_STEP = 1e6
 
 
 class SteadyState:
@@ -34,9 +35,9 @@ class SteadyState:
     def __init__(self, descent: Descent, gain: Array | None, *, near: bool) -> None:
         self._descent, self._box = descent, descent.box
         self._automatic = gain is None
-        self._metric = np.zeros(self._box.n)
+        self._metric: Array = np.zeros(self._box.n)
         if gain is not None:
-            self._metric = np.linalg.inv(gain) if gain.ndim == 2 else 1 / gain
+            self._metric = np.asarray(np.linalg.inv(gain) if gain.ndim == 2 else 1 / gain, float)
         self._first_damping = _FIRST_DAMPING_IF_NEAR if near else _FIRST_DAMPING
         self._damping = 0.0
         self._sharpest = 0.0
@@ -56,7 +57,8 @@ class SteadyState:
                 if stop:
                     descent.remarks.append("It is a saddle or a maximum, and not a minimum.")
                     return stop
-                descent.remarks.append("The flow met a saddle or a maximum, and was moved off it.")
+                if descent.f - self._box.value(below) > 1e3 * descent.noise:
+                    descent.remarks.append("The flow met a saddle or a maximum, and was moved off.")
                 descent.move(below, 1 / self._pace)
                 self._damping = 0.0
             elif stop := self._step():
@@ -98,7 +100,7 @@ class SteadyState:
             slope, curve = float(descent.gradient @ step), float(step @ self._hessian.times(step))
             predicted = -slope - curve / 2
             # Adding this much to the damping about halves the step.
-            stiffness = -slope / (step @ self._weighted(step))
+            stiffness = float(-slope / (step @ self._weighted(step)))
             value = box.value(trial)
             if value == -np.inf:
                 return Status.UNBOUNDED
@@ -108,6 +110,8 @@ class SteadyState:
             accepted = quality > _ACCEPTABLE
             failed = not np.isfinite(box.gradient(trial) if accepted else value).all()
             if accepted and not failed:
+                if quality > _GOOD and largest(step) > _HUGE_STEP:
+                    trial = self._extended(trial)
                 descent.move(self._no_higher(trial), 1 / self._damping)
                 if quality < _POOR:
                     self._damping += stiffness / 2
@@ -158,6 +162,18 @@ class SteadyState:
             fall = -float((descent.gradient + self._box.gradient(trial)) @ (trial - descent.x)) / 2
         return fall / predicted if predicted > 0 and np.isfinite(fall) else -np.inf
 
+    def _extended(self, trial: Array) -> Array:
+        """Rounding in H caps Δτ, so an endless straight valley is followed by longer strides."""
+        box, descent = self._box, self._descent
+        step, fall = trial - descent.x, descent.f - box.value(trial)
+        for stride in 10.0 ** np.arange(1, 15):
+            further = box.clip(descent.x + stride * step)
+            keeps_falling = stride * fall / 2 < descent.f - box.value(further) < np.inf
+            if not (keeps_falling and np.isfinite(box.gradient(further)).all()):
+                break
+            trial = further
+        return trial
+
     def _no_higher(self, trial: Array) -> Array:
         """Where rounding alone puts f higher, a point just short of `trial` seldom shares that."""
         box, descent = self._box, self._descent
@@ -165,7 +181,7 @@ class SteadyState:
             step = np.where((trial > box.lower) & (trial < box.upper), trial - descent.x, 0.0)
             for shortfall in np.geomspace(1e-6, 1e-2, 16):
                 if box.value(nearer := trial - shortfall * step) <= descent.f:
-                    return nearer
+                    return np.asarray(nearer)
         return trial
 
     def _corrected(

@@ -53,7 +53,8 @@ def _objective(evaluator: Evaluator, x: ca.MX) -> ca.MX:
 class _RateCallback(BufferCallback):
     def __init__(self, field: LimiterField) -> None:
         n, hessians = field.box.n, field.hessians
-        self._field, self._derivative = field, None
+        self._field = field
+        self._derivative: BufferCallback | None = None
         if isinstance(hessians, Assembled) and not isinstance(field, GeneralField):
             upper = hessians.layout.pattern.sparsity
             self._pattern = upper + upper.T + ca.Sparsity.diag(n)

@@ -40,10 +40,13 @@ def trace(
     elif not explicit:
         options["jac"] = field.jacobian
     tau, state, solver, retries = descent.recorder.tau, descent.x, None, 0
+    still = False  # whether the last step moved by less than the integrator's tolerance
     while not descent.stationary:
         if descent.stop:
             return descent.stop
         if tau >= end:
+            if still and descent.error < _NEARLY_AT_REST:
+                return None
             if descent.error > MARGIN * descent.tol:
                 descent.remarks.append(
                     f"The flow had not come to rest by the horizon, τ = {end:g}."
@@ -61,6 +64,7 @@ def trace(
             )
             return None
         x, length = field.settled(solver.y), solver.t - tau
+        still = (np.abs(x - descent.x) <= options["atol"] + options["rtol"] * np.abs(x)).all()
         f = box.value(x) if np.isfinite(x).all() else np.nan
         if -np.inf < f <= descent.f and np.isfinite(box.gradient(x)).all():
             descent.move(x, length)
@@ -69,7 +73,6 @@ def trace(
         if descent.f < f <= descent.f + descent.noise and retries < 4 and solver.t < end:
             retries += 1  # a step too short to tell from rounding is left off the record
             continue
-        still = (np.abs(x - descent.x) <= options["atol"] + options["rtol"] * np.abs(x)).all()
         if still and (descent.error < _NEARLY_AT_REST or length > tau / 100):
             return None
         # The true flow never raises f, so that step was too long.

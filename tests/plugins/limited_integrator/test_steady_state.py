@@ -157,6 +157,11 @@ def test_an_unbounded_problem_ends_quickly(objective, mode):
     assert solution.iterations < (100 if mode == "steady-state" else 3000)
 
 
+def test_a_straight_valley_without_an_end_is_unbounded():
+    solution = failing(problem(lambda x: (x[0] - 3 * x[1]) ** 2 - x[0], [0, 5], lower=0), NAME)
+    assert solution.status is ox.Status.UNBOUNDED and solution.iterations < 30
+
+
 def test_a_pole_on_a_bound_is_unbounded_but_a_deep_minimum_is_not():
     assert failing(problem(ca.log, 1, 0, 2), NAME).status is ox.Status.UNBOUNDED
     assert ox.solve(problem(lambda x: -ca.exp(x), 0, 0, 60), NAME).x == [60]

@@ -22,6 +22,7 @@ def test_both_methods_trace_the_exact_path(integrator, method):
     solution = ox.solve(box_quadratic.build(), plugin)
     path = solution.path
     assert path.x == pytest.approx(exact_path(path.tau), abs=1e-4)
+    assert path([0.3, 1, 99]) == pytest.approx(exact_path(np.array([0.3, 1, 99])), abs=2e-2)
     assert np.diff(path.objective).max() <= 0
     assert solution.x == pytest.approx([0, 2], abs=1e-7)
 
@@ -53,7 +54,7 @@ def test_f_never_rises_at_the_papers_loose_tolerances(integrator):
     solution = ox.solve(genwood.build(20, seed=0), plugin)
     assert solution.x == pytest.approx(np.tile(genwood.MINIMISER, 5), abs=1e-6)
     assert np.diff(solution.path.objective).max() <= 0
-    assert solution.path.tau[-1] <= 10
+    assert solution.path.tau[-1] < 10 + 1e-9
 
 
 def test_automatic_gains_give_every_variable_the_same_pace():
