@@ -8,6 +8,7 @@ model's own optimum.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 
@@ -19,7 +20,7 @@ PLANT_OPTIMUM = (1.067064, 0.830313)
 LEAST_COST = -2.740825
 
 
-def plant(c: Sequence[float]) -> float:
+def plant(c: Any) -> float:
     """The true output, which the optimiser may only measure."""
     return float(2 * c[0] ** 0.5 + c[1] ** 0.4 + 0.2 * c[0] * c[1])
 

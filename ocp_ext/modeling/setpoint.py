@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array, Mask
 from ocp_ext.errors import ModelError
@@ -165,8 +164,8 @@ class SetpointProblem(Portable):
             advice = "Make any other quantity an output, or put in its value."
             check.require_only(name, values[i], {"set-points": c, "outputs": y}, advice)
         self.needs_outputs: Mask = np.array(ca.which_depends(values, y, 1, True)[1:], dtype=bool)
-        for i in np.flatnonzero(self.is_equality & ~self.needs_outputs):
-            if ca.depends_on(ca.jacobian(rows[int(i)], c), c):
+        for i in np.flatnonzero(self.is_equality & ~self.needs_outputs).tolist():
+            if ca.depends_on(ca.jacobian(rows[i], c), c):
                 raise ModelError(
                     f"{names[i]} is a nonlinear equality between set-points, so no run could probe "
                     "the plant across it. Solve it for one set-point, and leave that one out."
@@ -185,7 +184,7 @@ class SetpointProblem(Portable):
         """By how much each constraint row, along the last axis, is broken."""
         return np.where(self.is_equality, np.abs(rows), np.maximum(rows, 0.0))
 
-    def checked(self, setpoints: ArrayLike, outputs: Any) -> Measurement:
+    def checked(self, setpoints: Any, outputs: Any) -> Measurement:
         """A measurement, or a ModelError if it cannot be one."""
         c = check.reading("The set-point", setpoints, self.setpoint_names)
         what = f"The measurement at {c.tolist()}"

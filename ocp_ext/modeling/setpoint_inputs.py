@@ -75,7 +75,7 @@ def vector(keyword: str, given: Any, names: Sequence[str], default: float | Arra
 
 def require(holds: Any, names: Sequence[str], complaint: str, **values: Array) -> None:
     """Raise `complaint`, filled in for the first entry at which `holds` is false."""
-    for i in np.flatnonzero(~holds):
+    for i in np.flatnonzero(~holds).tolist():
         raise ModelError(complaint.format(name=names[i], **{k: v[i] for k, v in values.items()}))
 
 
@@ -90,7 +90,7 @@ def reading(what: str, given: Any, names: Sequence[str]) -> Array:
         raw = np.ma.asarray(given.full() if isinstance(given, ca.DM) else given)
         if raw.dtype.kind not in "fiuO":
             raise TypeError
-        values: Array = np.array(raw.astype(float).filled(np.nan))
+        values: Array = np.array(np.ma.filled(raw.astype(float), np.nan))
     except (TypeError, ValueError):
         raise ModelError(f"{what} is {given!r}, but must be {expected}.") from None
     if values.size != len(names) or values.squeeze().ndim > 1:

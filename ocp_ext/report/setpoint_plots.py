@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 
-_MOST_DISCS = 4
+_MOST_DISCS = 3
 _MOST_PANELS = 10
 
 
@@ -70,15 +70,22 @@ def campaign_figure(
     cost_axes, *path_axes = (figure.add_subplot(rows, columns, i + 1) for i in range(count))
 
     for index, (label, runs) in enumerate(campaigns.items()):
-        style = {"color": f"C{index}", "marker": "o", "markersize": 3, "linewidth": 1}
+        style: dict[str, Any] = {
+            "color": f"C{index}",
+            "marker": "o",
+            "markersize": 3,
+            "linewidth": 1,
+        }
         numbers = np.arange(1, len(runs) + 1)
-        cost_axes.plot(numbers, runs.costs, label=label, **style)  # type: ignore[arg-type]
+        cost_axes.plot(numbers, runs.costs, label=label, **style)
         broken = runs.violations > 1e-6 * runs.violations.max(initial=0.0) + 1e-12
         if broken.any():
             cost_axes.plot(numbers[broken], runs.costs[broken], "kx", label="breaks a constraint")
-        lines = [runs.setpoints.T] if planar else [(numbers, path) for path in runs.setpoints.T]
+        lines: list[Any] = (
+            [runs.setpoints.T] if planar else [(numbers, path) for path in runs.setpoints.T]
+        )
         for axes, line in zip(path_axes, lines, strict=False):
-            axes.plot(*line, **style)  # type: ignore[arg-type]
+            axes.plot(*line, **style)
     for index, (label, (setpoints, cost)) in enumerate(marks.items(), len(campaigns)):
         cost_axes.axhline(cost, color=f"C{index}", linestyle="--", linewidth=1, label=label)
         if planar:

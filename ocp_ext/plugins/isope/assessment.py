@@ -11,7 +11,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.isope.corrected import Balance
 from ocp_ext.plugins.isope.evidence import Evidence
-from ocp_ext.plugins.isope.outlook import Outlook
+from ocp_ext.plugins.isope.outlook import LONGEST_FOR_NOISE, Outlook
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,10 @@ class Assessment:
     @property
     def settled(self) -> bool:
         """Whether noise has hidden all gain for so long that more runs would not pay."""
-        return self.hidden and self.quiet >= 10 + 2 * self.evidence.region.size
+        region = self.evidence.region
+        # Runs that swing across the whole range misfit a quadratic, which is no sign of noise.
+        close = self._spread <= 3 * LONGEST_FOR_NOISE * region.span
+        return self.hidden and close and self.quiet >= 10 + 2 * region.size
 
     @property
     def reached_tol(self) -> float:

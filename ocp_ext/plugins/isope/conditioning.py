@@ -33,7 +33,8 @@ def unexplored(recent: Array) -> Array:
     directions: Array = np.linalg.svd(recent - recent.mean(axis=0))[2][len(recent) - 1 :]
     # The sign that LAPACK picks is arbitrary, and would decide between equally good sides.
     leading = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
-    return directions * np.sign(leading)[:, None]
+    directions *= np.sign(leading)[:, None]
+    return directions
 
 
 def extreme_differences(point: Array, recent: Array) -> tuple[Array, Array]:

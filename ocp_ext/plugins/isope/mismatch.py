@@ -12,7 +12,7 @@ from ocp_ext.arrays import Array
 # the curvature changes, and how large the noise is against the curvature.
 _NO_NOISE = 1e-13
 _LENGTHS, _NOISE_RATIOS = np.array(
-    [(length, _NO_NOISE) for length in (0.003, 0.02, 0.1, 0.3, 1.0, 4.0)]
+    [(length, _NO_NOISE) for length in (0.003, 0.02, 0.1, 0.3, 1.0, 4.0, 50.0)]
     + [(length, 10 ** (power / 2)) for length in (0.3, 2.0) for power in range(-18, 3)]
 ).T
 # The log-likelihood by which noise must beat its absence before it is believed.

@@ -12,7 +12,7 @@ from ocp_ext.plugins.isope.corrected import CorrectedModel
 from ocp_ext.plugins.isope.subproblem import Rows, ball, minimize, penalised, stack
 
 # However flat the cost, noise never calls for a step above this share of the range.
-_LONGEST_FOR_NOISE = 0.1
+LONGEST_FOR_NOISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Outlook:
     def visible_step(self, direction: Array) -> float:
         """The step along a unit direction that changes the cost by as much as the noise does."""
         slope = abs(self.model.at_centre[1][0] @ direction)
-        return self._step_for_noise(slope, abs(direction @ self.hessian @ direction))
+        return self._step_for_noise(slope, abs(float(direction @ self.hessian @ direction)))
 
     @cached_property
     def blur(self) -> float:
@@ -89,11 +89,11 @@ class Outlook:
         by_limits = (model.row_noise / model.row_scales)[self.multipliers != 0].max(initial=0.0)
         return max(
             self._step_for_noise(0.0, self.steepness),
-            min(float(by_limits), _LONGEST_FOR_NOISE * model.region.span),
+            min(float(by_limits), LONGEST_FOR_NOISE * model.region.span),
         )
 
     def _step_for_noise(self, slope: float, bend: float) -> float:
-        noise, longest = self.cost_noise, _LONGEST_FOR_NOISE * self.model.region.span
+        noise, longest = self.cost_noise, LONGEST_FOR_NOISE * self.model.region.span
         if not noise:
             return 0.0
         root = slope + np.sqrt(slope**2 + 2 * bend * noise)

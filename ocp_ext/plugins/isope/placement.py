@@ -83,7 +83,7 @@ class Placement:
 
     def _candidates(self) -> tuple[Rows, list[Array]]:
         """The set's rows and some points in it. Wishes are dropped in turn if there is no room."""
-        attempts = [(1, 1.0, True), (1, 0.1, True), (1, 0.1, False), (1, 1e-3, False)]
+        attempts = [(1.0, 1.0, True), (1, 0.1, True), (1, 0.1, False), (1, 1e-3, False)]
         # The set can be empty after set-points that were not asked for. Then the limit gives way.
         attempts += [(looser, 0.1, False) for looser in (2, 10, 1e3, 1e9)]
         for looser, share, look_ahead in attempts:

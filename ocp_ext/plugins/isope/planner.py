@@ -77,9 +77,7 @@ class Planner:
     def step(self, assessment: Assessment) -> tuple[Array, Memory]:
         """The next set-point, and the memory with which to assess its measurement."""
         outlook, model = assessment.outlook, assessment.outlook.model
-        # A kink looks like noise from afar. Before settling, close in: only real noise persists.
-        boldness = 0.4 ** np.clip(assessment.quiet - 4 - self.region.size, 0, 4 + self.region.size)
-        point = Step(self.evidence, self.method, outlook, self.tol, boldness).point()
+        point = Step(self.evidence, self.method, outlook, self.tol, assessment.quiet).point()
         values = np.array([model.at_centre[0], model(point)[0]])
         here, there = self._merit(values, assessment.prices, model.back_off)
         memory = Memory(
@@ -103,44 +101,42 @@ class Planner:
         merit: Array = values[:, 0] + self.problem.violations(values[:, 1:] + margins) @ prices
         return merit
 
-    def _best_run(self, memory: Memory) -> tuple[int, CorrectedModel]:
-        """The run with the least priced cost once noise is taken out, and the model around it."""
-        evidence, parameters = self.evidence, np.array(memory.parameters)
-        if not evidence.eligible.any():
-            raise ModelError(
-                "No run so far meets the bounds and set-point constraints at a point where the "
-                f"model has a steady state. Report one that does, such as {self.region.first.tolist()}."
-            )
+    def _least(self, runs: Indices, values: Array, memory: Memory) -> int:
+        merit = self._merit(values, np.array(memory.prices), np.array(memory.margins))
+        return int(runs[np.where(np.isfinite(merit), merit, np.inf).argmin()])
 
-        def least(runs: Indices, values: Array) -> int:
-            merit = self._merit(values, np.array(memory.prices), np.array(memory.margins))
-            return int(runs[np.where(np.isfinite(merit), merit, np.inf).argmin()])
-
+    def _best_measured(self, memory: Memory) -> int:
+        evidence = self.evidence
         # A run that has been passed over, such as a faulty reading, does not return by its luck.
         rivals = np.r_[memory.best, memory.seen : len(evidence)]
         rivals = rivals[evidence.eligible[rivals]]
-        best = least(rivals, evidence.values[rivals])
-        # Among runs that the tolerance cannot tell apart, one that meets the limits is better.
-        meets = ~(self.problem.violations(evidence.values[:, 1:]) * self.problem.needs_outputs).any(
-            axis=1
-        )
-        alike = np.linalg.norm(evidence.points - evidence.points[best], axis=1) <= self.tol / 2
-        if not meets[best] and (rivals := np.flatnonzero(meets & alike & evidence.eligible)).size:
-            best = least(rivals, evidence.values[rivals])
-        model = evidence.fitted(best, parameters)
-        if model.noise_effects.any():
-            near = np.linalg.norm(evidence.points - model.centre, axis=1) <= memory.radius
-            rivals = np.flatnonzero(near & evidence.eligible)
-            smooth = evidence.predicted(model, rivals)
-            # Noise is taken out, but a fit that is far from a measurement is not believed.
-            measured, doubt = (
-                evidence.values[rivals],
-                3 * np.linalg.norm(model.noise_effects, axis=1),
+        if not rivals.size:
+            raise ModelError(
+                "No run so far meets the set-point constraints at a point where the model has "
+                f"a steady state. Report one that does, such as {self.region.first.tolist()}."
             )
-            believed = np.maximum(smooth, measured - doubt)
-            if (chosen := least(rivals, believed)) != best:
-                return chosen, evidence.fitted(chosen, parameters)
-        return best, model
+        best = self._least(rivals, evidence.values[rivals], memory)
+        # Of two runs that the tolerance cannot tell apart, one that meets the limits is better.
+        excess = self.problem.violations(evidence.values[:, 1:]) @ self.problem.needs_outputs
+        alike = np.linalg.norm(evidence.points - evidence.points[best], axis=1) <= self.tol / 2
+        rivals = np.flatnonzero((excess == 0) & alike & evidence.eligible)
+        if excess[best] and rivals.size:
+            return self._least(rivals, evidence.values[rivals], memory)
+        return best
+
+    def _best_run(self, memory: Memory) -> tuple[int, CorrectedModel]:
+        """The run with the least priced cost once noise is taken out, and the model around it."""
+        evidence, parameters = self.evidence, np.array(memory.parameters)
+        best = self._best_measured(memory)
+        model = evidence.fitted(best, parameters)
+        if not model.noise_effects.any():
+            return best, model
+        near = np.linalg.norm(evidence.points - model.centre, axis=1) <= memory.radius
+        rivals = np.flatnonzero(near & evidence.eligible)
+        # A fit that promises much more than was measured is not believed.
+        lowest = evidence.values[rivals] - 3 * np.linalg.norm(model.noise_effects, axis=1)
+        chosen = self._least(rivals, np.maximum(evidence.predicted(model, rivals), lowest), memory)
+        return chosen, model if chosen == best else evidence.fitted(chosen, parameters)
 
     def _new_radius(self, memory: Memory) -> float:
         """Widen the trust region after a gain that came as predicted; narrow it after a miss."""

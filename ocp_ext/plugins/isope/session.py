@@ -68,6 +68,8 @@ class IsopeSession:
             raise ModelError(f"options is {options!r:.60}, but must be an Isope. A file is file=.")
         if tol is not None:
             require_above("tol", tol, 0)
+            if tol >= 1:
+                raise ModelError(f"tol is {tol}, but must be a share of the range, such as 1e-4.")
         self.problem = problem
         file = getattr(options, "file", None) if file is None else file
         self._file = None if file is None else Path(file).absolute()
@@ -112,10 +114,16 @@ class IsopeSession:
 
     def save(self, file: str | PathLike[str]) -> None:
         """Write the state to `file` once. A session that was given a file does so by itself."""
-        if self._file is not None and Path(file).resolve() == self._file.resolve():
+        path = Path(file)
+        if self._file is not None and path.resolve() == self._file.resolve():
             self._commit(self._state)
-        else:
-            write_atomically(file, self._text())
+            return
+        if path.exists() and path.stat().st_size:
+            saved = loads(path.read_bytes(), self.problem, str(file)).runs
+            known = {np.concatenate(run).tobytes() for run in self._state.runs}
+            if any(np.concatenate(run).tobytes() not in known for run in saved):
+                raise ModelError(f"Saving would lose measurements in {file}. Give another name.")
+        write_atomically(path, self._text())
 
     def ask(self) -> Array:
         """The next set-point to apply. It stays the same until its measurement is told."""
@@ -202,7 +210,10 @@ class IsopeSession:
         return self._assessment
 
     def _read(self) -> bytes | None:
-        return self._file.read_bytes() if self._file is not None and self._file.exists() else None
+        """The file's content, or None if there is none. An empty file holds nothing to lose."""
+        if self._file is None or not self._file.exists():
+            return None
+        return self._file.read_bytes() or None
 
     def _commit(self, state: State) -> None:
         """Save first, so that a state that could not be saved is not acted on."""

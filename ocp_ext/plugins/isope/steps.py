@@ -24,8 +24,8 @@ class Step:
     method: Method
     outlook: Outlook
     tol: float
-    # The share of the step needed to see through the noise that is asked for.
-    boldness: float
+    # For how many runs noise has hidden all gain.
+    quiet: int
 
     def point(self) -> Array:
         """The coordinates of the next run."""
@@ -55,9 +55,12 @@ class Step:
         if self.method.variant == "classic":
             return self.tol / 100
         visible = self.outlook.visible_step(conditioning.unexplored(recent)[0])
-        return min(
-            max(wanted, self.boldness * visible, self.tol / 100), 0.7 * self.evidence.region.reach
-        )
+        if self.method.rho is None:
+            # The fit remembers the long steps, so close in before settling. That costs less, and
+            # shows whether the noise is real or a misfit.
+            patience = 4 + self.evidence.region.size
+            visible *= 0.4 ** np.clip(self.quiet - patience, 0, patience)
+        return min(max(wanted, visible, self.tol / 100), 0.7 * self.evidence.region.reach)
 
     def _placement(self, recent: Array, target: Array, clearance: float) -> Placement:
         last, limit = self.evidence.setpoints[-1], self.method.condition_limit
