@@ -23,6 +23,7 @@ class Problem:
     control: tuple  # lower, upper, guess
     final: tuple | None = None
     free: bool = False
+    lowest: float | None = None  # a lower bound on every state
 
     def guess(self, fraction):
         final = self.initial if self.final is None else self.final
@@ -68,6 +69,21 @@ PROBLEMS = {
     "Van der Pol, free time": Problem(
         _oscillator, _effort, (0, 1), 3, (-1, 1, 0), (0, 0), free=True
     ),
+    "car, least time": Problem(
+        lambda x, u, _: [x[1], u - 0.3 * x[1] ** 2],
+        lambda *_: 0,
+        (0, 0),
+        1,
+        (-1, 1, 0),
+        (1, 0),
+        True,
+    ),
+    "reactor": Problem(
+        lambda x, u, _: [-(u + u**2 / 2) * x[0], u * x[0]],
+        lambda x, u, _: -u * x[0],
+        *((1, 0), 1, (0, 5, 1)),
+        lowest=0,
+    ),
     "brachistochrone": Problem(
         _slide, lambda *_: 0, (0, 0, 1), 1, (0, 1.5, 0.7), (2, 2, None), free=True
     ),
@@ -78,7 +94,9 @@ def as_ocp(problem, intervals):
     tf = ox.Free(guess=problem.tf, lower=0.1, upper=10) if problem.free else problem.tf
     ocp = ox.Ocp(tf=tf, mesh=ox.Radau(intervals, 3))
     ends = {} if problem.final is None else {"final": list(problem.final)}
-    x = ocp.state("x", len(problem.initial), initial=list(problem.initial), **ends)
+    x = ocp.state(
+        "x", len(problem.initial), initial=list(problem.initial), lower=problem.lowest, **ends
+    )
     lower, upper, guess = problem.control
     u = ocp.control("u", lower=lower, upper=upper, guess=guess)
     ocp.dynamics(x, ca.vertcat(*problem.rates(ca.vertsplit(x), u, ca)))
@@ -92,7 +110,9 @@ def as_pyomo(problem):
     m, states = pyo.ConcreteModel(), range(len(problem.initial))
     m.t = dae.ContinuousSet(bounds=(0, 1))
     m.tf = pyo.Var(bounds=(0.1, 10), initialize=problem.tf) if problem.free else problem.tf
-    m.x = pyo.Var(m.t, states, initialize=lambda _, t, i: problem.guess(t)[i])
+    m.x = pyo.Var(
+        m.t, states, bounds=(problem.lowest, None), initialize=lambda _, t, i: problem.guess(t)[i]
+    )
     m.u = pyo.Var(m.t, bounds=problem.control[:2], initialize=problem.control[2])
     m.dx = dae.DerivativeVar(m.x, wrt=m.t)
 
@@ -130,6 +150,8 @@ def as_opti(problem, intervals):
         opti.set_initial(x, np.array([problem.guess((k + c) / intervals) for c in nodes]).T)
         opti.set_initial(u, problem.control[2])
         opti.subject_to(opti.bounded(problem.control[0], u, problem.control[1]))
+        if problem.lowest is not None:
+            opti.subject_to(ca.vec(x) >= problem.lowest)
         changes = ca.horzcat(start, x) @ slopes
         for j in range(3):
             point = ca.vertsplit(x[:, j]), u[j], ca

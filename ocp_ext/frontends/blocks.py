@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ocp_ext.arrays import Indices, Mask
 from ocp_ext.errors import ModelError
-from ocp_ext.frontends.graph import AFFINE, CURVED, DIV, MUL, SUM, VARIABLE, Graph, Operand
+from ocp_ext.frontends.graph import AFFINE, CURVED, DIV, MUL, RESULT, SUM, VARIABLE, Graph, Operand
 from ocp_ext.frontends.terms import Terms, split
 
 # Terms in more variables than this are not told apart: they form one block.
@@ -94,23 +94,28 @@ def _survey(
     supports: dict[int, Support] = {}
     shapes: dict[int, int] = {}
     for node in graph.below(roots, AFFINE):
-        shape, support = ops[node], nothing
+        shape = ops[node]
+        support: Support = nothing
         if shape == VARIABLE:
             supports[node], shapes[node] = frozenset((graph.extras[node],)), 1
             continue
-        wide = False
+        if shape == RESULT:
+            shape = hash((shape, graph.extras[node]))
+        others = []
         for operand in args[node]:
             if isinstance(operand, int) and operand in supports:
                 shape = hash((shape, shapes[operand]))
                 other = supports[operand]
-                if wide or other is None:
-                    wide = True
+                if support is None or other is None:
+                    support = None
                 elif support <= other:
                     support = other
                 elif not other <= support:
-                    support = support | other
-                    wide = len(support) > widest
-        supports[node], shapes[node] = None if wide else support, shape
+                    others.append(other)
+        if others and support is not None:
+            support = support.union(*others)
+            support = None if len(support) > widest else support
+        supports[node], shapes[node] = support, shape
     return supports, shapes
 
 
@@ -119,10 +124,11 @@ def find_blocks(graph: Graph, rows: Sequence[Operand]) -> Blocks:
     coupling = _Coupling(graph, split(graph, rows))
     linking = np.zeros(graph.variables, dtype=bool)
     # A final time in front of a long sum shows in that one term alone.
-    long = [own for own, rest in coupling.factors() if rest is None or len(rest) > _SMALL]
+    long = [own for own, rest in coupling.factors() if _is_long(rest)]
     if 0 < len(multipliers := set().union(*long)) <= _MOST_MULTIPLIERS:
         linking[list(multipliers)] = True
-        coupling = _Coupling(graph, split(graph, rows, multipliers))
+        wide = {node for node, own in coupling.supports.items() if _is_long(own)}
+        coupling = _Coupling(graph, split(graph, rows, multipliers, wide))
     candidates, separated = _with_linking(coupling, linking)
     chosen = set(np.flatnonzero(candidates).tolist())
     if not separated and any(own <= chosen for own, _ in coupling.factors()):
@@ -142,6 +148,10 @@ def find_blocks(graph: Graph, rows: Sequence[Operand]) -> Blocks:
         if sizes[label] > _DENSE or 2 * entries < sizes[label] ** 2:
             labels[members] = -1 - np.array(members)[hosts]
     return coupling.blocks(labels.tolist(), linking)
+
+
+def _is_long(support: Support) -> bool:
+    return support is None or len(support) > _TINY
 
 
 def _stay_whole(sizes: Indices) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -41,9 +42,10 @@ def read_nl(path: str | PathLike[str], blocks: Any = None) -> NlProgram:
             where = f" at line {text.line}" if text.line else ""
             raise ModelError(f"{str(file)!r} cannot be read{where}: {reason}.") from None
         if not content.rstrip(b"\0 ").endswith((b"\n", b"\r")):
-            raise ModelError(
+            warnings.warn(
                 f"{str(file)!r} ends in the middle of a line, so its last number may be cut short. "
-                "Write it again, or end it with a line break if it is whole."
+                "Write it again, or end it with a line break if it is whole.",
+                stacklevel=3,
             )
         return NlProgram(text, file, blocks)
 

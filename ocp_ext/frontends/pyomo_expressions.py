@@ -52,6 +52,8 @@ class Translator:
                     done.append(float(child))
                 elif (found := known.get(id(child))) is not None:
                     done.append(found)
+                elif child.__class__ is expr.LinearExpression:
+                    done.append(known.setdefault(id(child), self._linear(child)))
                 elif child.__class__ in rules or self._learn(child):
                     stack.append((node, children, done))
                     node, children, done = child, iter(child.args), []
@@ -64,6 +66,20 @@ class Translator:
                 found = known[id(node)] = rules[node.__class__](node, done)
                 node, children, done = stack.pop()
                 done.append(found)
+
+    def _linear(self, node: Any) -> Operand:
+        """A short cut for the commonest sums, whose terms are numbers times variables."""
+        weights, operands, known = [], [], self._known
+        for term in node.args:
+            weight = 1.0
+            if term.__class__ is expr.MonomialTermExpression:
+                factor, variable = term.args
+                if factor.__class__ in native_numeric_types:
+                    weight, term = float(factor), variable
+            weights.append(weight)
+            found = known.get(id(term))
+            operands.append(self.operand(term) if found is None else found)
+        return self.graph.sum(weights, operands)
 
     def _leaf(self, leaf: Any) -> Operand:
         if leaf is None:

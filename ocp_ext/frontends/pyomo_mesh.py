@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +10,9 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.polynomial.legendre import legvander
 from pyomo import dae
-from pyomo.common.log import LoggingIntercept
 
 from ocp_ext.errors import ModelError
+from ocp_ext.frontends.pyomo_model import unlogged
 from ocp_ext.modeling.mesh import Gauss, Mesh, Radau
 
 _SCHEMES = {Radau: "LAGRANGE-RADAU", Gauss: "LAGRANGE-LEGENDRE"}
@@ -140,7 +139,7 @@ def _collocate(model: Any, open_sets: list[Any], mesh: Radau | Gauss) -> dict[st
     goals = [(g, g.sense, g.active) for g in model.component_data_objects(pyo.Objective)]
     goals = [(goal.parent_component(), goal.index(), *rest) for goal, *rest in goals]
     try:
-        with LoggingIntercept(None, "pyomo", logging.CRITICAL):
+        with unlogged():
             for points in open_sets:
                 _collocate_set(model, points, mesh)
             rules = {

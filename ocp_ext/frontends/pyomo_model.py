@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import is_
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import SuffixFinder
@@ -27,6 +29,11 @@ def check_constructed(model: Any) -> None:
             f"The model {model.name!r} is abstract, and has no data yet. Solve "
             "model.create_instance(data) instead."
         )
+
+
+def unlogged() -> Any:
+    """Pyomo logs an error before it raises it, and we raise a clearer one."""
+    return LoggingIntercept(None, "pyomo", logging.CRITICAL)
 
 
 def _active(model: Any, kind: Any) -> list[Any]:
@@ -121,7 +128,8 @@ class Translation:
                     "continuous problems are solved. Fix the variable, or relax integer variables "
                     "with the transformation 'core.relax_integer_vars'."
                 )
-        bounds = np.array([_bounds(v) for v in self.variables], dtype=float).reshape(-1, 2).T
+        with unlogged():
+            bounds = np.array([*map(_bounds, self.variables)], dtype=float).reshape(-1, 2).T
         lbx, ubx = np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
         return [lbx, ubx, *limits], values
 
@@ -198,9 +206,8 @@ def _bounds(variable: Any) -> Any:
     try:
         return variable.bounds
     except (ValueError, TypeError):
-        return [
-            None if b is None else _number(b, variable) for b in (variable.lower, variable.upper)
-        ]
+        limits = variable.lower, variable.upper
+        return [None if limit is None else _number(limit, variable) for limit in limits]
 
 
 def _number(expression: Any, owner: Any = None) -> float:

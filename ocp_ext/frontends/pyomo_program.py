@@ -100,7 +100,7 @@ class PyomoProgram(FoldedProgram):
         return str(self.translation.constraints[index].name)
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
-        if self._guess is not None and not self.translation.is_current():
+        if not self.translation.is_current():
             raise ModelError(
                 "The model's structure has changed since this Solver was built. Build a new one."
             )

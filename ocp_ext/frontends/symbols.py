@@ -18,9 +18,13 @@ from ocp_ext.frontends.tape import lower_function
 def numbers(subject: str, given: Any, shape: tuple[int, int]) -> Array:
     """`given` as CasADi stacks it, column after column. One number stands for every entry."""
     try:
+        if isinstance(given, list | tuple) and any(isinstance(part, ca.DM) for part in given):
+            given = ca.vcat(given)
         values = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=float)
     except Exception:  # CasADi's symbols raise a plain Exception
-        raise ModelError(f"{subject} is {given!r:.60}. Expected numbers.") from None
+        values = np.array(np.nan)
+    if np.isnan(values).any():
+        raise ModelError(f"{subject} is {given!r:.60}. Expected numbers, and no NaN.")
     size = shape[0] * shape[1]
     if values.size == 1:
         return np.full(size, values.item())

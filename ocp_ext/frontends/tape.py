@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -19,12 +20,15 @@ from ocp_ext.nlp.element import Element
 
 # Longer functions are left whole: reading them would cost more than any solve.
 _MOST_OPERATIONS = 5_000_000
+_LONG_VECTOR = 20_000
 
 
 def lower_function(
     function: ca.Function, blocks: Sequence[Indices] | None, name: Callable[[int], str]
 ) -> Lowered:
     """`function` maps dense (x, p) to the dense column (f, g)."""
+    if blocks is None and (whole := _vectorised_with_bounds(function)):
+        return whole
     try:
         scalar = function if function.is_a("SXFunction") else function.expand()
     except RuntimeError:
@@ -53,10 +57,36 @@ def _densely_coupled(function: ca.Function, scalar: ca.Function) -> bool:
     return bool(ca.jacobian_sparsity(gradient, x).nnz() > WIDE * n)
 
 
-def _whole(function: ca.Function) -> Lowered:
-    n, rows = function.nnz_in(0), function.nnz_out(0)
+def _vectorised_with_bounds(function: ca.Function) -> Lowered | None:
+    """A long objective in a few vector operations is left whole, if any rows are simple bounds.
+
+    Reading it entry by entry would take far longer than solving it.
+    """
+    n = function.nnz_in(0)
+    if n < _LONG_VECTOR or not function.is_a("MXFunction") or function.n_nodes() > n / 20:
+        return None
+    if function.find_functions(0):
+        return None
+    x, p = function.mx_in()
+    [rows] = function.call([x, p], True, False)
+    if rows.numel() == 1:
+        return _whole(function)
+    f, g = ca.vertsplit(rows, [0, 1, rows.numel()])
+    pattern = ca.jacobian_sparsity(g, x)
+    if len(set(pattern.row())) < pattern.nnz() or ca.depends_on(g, p) or not ca.is_linear(g, x):
+        return None
+    line = ca.Function("line", [x, p], [ca.vertcat(0, g), ca.jacobian(ca.vertcat(0, g), x)])
+    offset, slopes = line(0, 0)
+    whole = _whole(ca.Function("objective", [x, p], [f]), rows.numel())
+    return replace(whole, linear=sparse.csr_array(slopes.sparse()), offset=offset.full().ravel())
+
+
+def _whole(function: ca.Function, rows: int | None = None) -> Lowered:
+    """One element, whose outputs are the first rows."""
+    n, outputs = function.nnz_in(0), function.nnz_out(0)
+    rows = rows or outputs
     variables, data = np.arange(n)[None], np.arange(function.nnz_in(1))[None]
-    weights = sparse.eye_array(rows, format="csr")
+    weights = sparse.eye_array(rows, outputs, format="csr")
     element = Element("the model", function, variables, data, weights, expand=False)
     linear, blocks = sparse.csr_array((rows, n)), incidence([range(n)], n)
     offset, linking = np.zeros(rows), np.zeros(0, dtype=np.intp)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +26,17 @@ class Terms:
     uses: dict[int, list[tuple[int, float]]]
 
 
-def split(graph: Graph, rows: Sequence[Operand], linking: Collection[int] = ()) -> Terms:
-    """Factors that hold only parameters and `linking` variables are multiplied into sums."""
-    splitter = _Splitter(graph, rows, linking)
+def split(
+    graph: Graph,
+    rows: Sequence[Operand],
+    linking: Collection[int] = (),
+    within: Container[int] | None = None,
+) -> Terms:
+    """Factors that hold only parameters are multiplied into sums.
+
+    So are those with `linking` variables: in every product, or in those of `within`.
+    """
+    splitter = _Splitter(graph, rows, _common_nodes(graph, linking), within)
     ops, extras = graph.ops, graph.extras
     offset, uses = np.zeros(len(rows)), dict[int, list[tuple[int, float]]]()
     pointers, columns, values = [0], [], []
@@ -50,9 +58,14 @@ def split(graph: Graph, rows: Sequence[Operand], linking: Collection[int] = ()) 
 
 
 class _Splitter:
-    def __init__(self, graph: Graph, rows: Sequence[Operand], linking: Collection[int]) -> None:
-        self._graph = graph
-        self._common = _common_nodes(graph, linking)
+    def __init__(
+        self,
+        graph: Graph,
+        rows: Sequence[Operand],
+        common: bytearray,
+        within: Container[int] | None,
+    ) -> None:
+        self._graph, self._common, self._within = graph, common, within
         self._products: dict[tuple[int, int, int], int] = {}
         self._forms: dict[int, Form] = {}
         ops, args, degrees = graph.ops, graph.args, graph.degrees
@@ -81,9 +94,13 @@ class _Splitter:
         if op != MUL and op != DIV:
             return None
         a, b = self._graph.args[node]
-        if not (isinstance(a, int) and isinstance(b, int)) or self._common[a] == self._common[b]:
+        if not (isinstance(a, int) and isinstance(b, int)):
             return None
-        return 1 if self._common[b] else 0 if op == MUL else None
+        if self._within is None or node in self._within:
+            first, second = self._common[a], self._common[b]
+        else:
+            first, second = not self._graph.degrees[a], not self._graph.degrees[b]
+        return None if first == second else 1 if second else 0 if op == MUL else None
 
     def form(self, root: int) -> Form:
         """Shared nodes are expanded once, and without recursion."""

@@ -1,0 +1,76 @@
+"""A model gives the same answer in whatever units it is written."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import ocp_ext as ox
+from tests.three_ways import PROBLEMS, as_opti, as_pyomo
+
+PLUGINS = ["ipopt", "partitioned-bfgs", "filter-sqp"]
+
+
+def in_units(problem, states, control, cost):
+    def rates(x, u, lib):
+        own = problem.rates([a / b for a, b in zip(x, states, strict=True)], u / control, lib)
+        return [a * b for a, b in zip(own, states, strict=True)]
+
+    def running(x, u, lib):
+        return cost * problem.cost(
+            [a / b for a, b in zip(x, states, strict=True)], u / control, lib
+        )
+
+    initial, limits = np.multiply(problem.initial, states), np.multiply(problem.control, control)
+    return replace(
+        problem, rates=rates, cost=running, initial=initial.tolist(), control=limits.tolist()
+    )
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+@pytest.mark.parametrize(
+    "units", [((1e5, 1e7), 1e6, 1e9), ((1e5, 1e-2), 1e6, 1), ((1, 1), 1e-6, 1), ((1, 1), 1, 1e-9)]
+)
+def test_an_optimal_control_problem_in_other_units(plugin, units):
+    plain = PROBLEMS["Van der Pol"]
+    truth, problem = ox.solve(as_opti(plain, 6)), in_units(plain, *units)
+    for model, mesh in ((as_opti(problem, 6), None), (as_pyomo(problem), ox.Radau(6))):
+        solution = ox.solve(model, plugin, mesh=mesh)
+        assert solution.objective / units[2] == pytest.approx(truth.objective, rel=1e-5)
+        assert solution.iterations <= 50
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+@pytest.mark.parametrize("guess", [None, 1.0, 1e6])
+@pytest.mark.parametrize("weight", [1e-12, 1.0])
+def test_a_dispatch_in_watts(plugin, guess, weight):
+    m = pyo.ConcreteModel()
+    m.power = pyo.Var([1, 2], bounds=(0, 1e7), initialize=guess)
+    m.demand = pyo.Constraint(expr=m.power[1] + m.power[2] >= 3e6)
+    m.goal = pyo.Objective(expr=weight * (m.power[1] ** 2 + 2 * m.power[2] ** 2))
+    assert ox.solve(m, plugin).x == pytest.approx([2e6, 1e6], rel=1e-5)
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+@pytest.mark.parametrize("weight", [1e-24, 1e-12, 1.0])
+def test_a_size_that_only_the_result_shows(plugin, weight):
+    x = ca.SX.sym("x")
+    f = weight * 1e12 * ((x / 1e6 - 2) ** 2 + (x / 1e6 - 2) ** 4)
+    assert ox.solve({"x": x, "f": f}, plugin).x == pytest.approx(2e6, rel=1e-5)
+
+
+@pytest.mark.parametrize("guess", [[-1.2, 1], [0, 0], [1e-8, 1e-8]])
+def test_loose_bounds_and_token_guesses_are_no_units(guess):
+    x = ca.SX.sym("x", 2)
+    f = (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+    solution = ox.solve({"x": x, "f": f, "x0": guess, "lbx": -1e8, "ubx": 1e8})
+    assert (solution._source.scaling.variables == 1).all()
+    assert solution.x == pytest.approx([1, 1], abs=1e-6)
+
+
+def test_a_guess_far_too_large_does_not_loosen_the_tolerance():
+    x = ca.SX.sym("x", 2)
+    problem = {"x": x, "f": ca.sumsqr(x - 1), "g": x[0] + x[1], "lbg": 3, "x0": [1e7, 1e6]}
+    assert ox.solve(problem).x == pytest.approx([1.5, 1.5], abs=1e-6)
