@@ -1,0 +1,73 @@
+"""Symmetric saddle-point systems and their inertia: LAPACK's for small ones, QDLDL's for large."""
+
+from __future__ import annotations
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ocp_ext.arrays import Array, Indices
+
+_ALWAYS_DENSE = 120  # unknowns
+_NEVER_DENSE = 6000
+_DENSE_SHARE = 0.2  # of the upper triangle
+
+
+class DenseFactors:
+    """Bunch and Kaufman's pivoted factorisation."""
+
+    regularisation = 1e-14  # what it needs on the diagonal, relative to the rows
+
+    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
+        self._size, self._places = size, columns * size + rows
+
+    def factorise(self, values: Array) -> int | None:
+        """The number of negative eigenvalues, or None if the matrix is singular."""
+        matrix = np.zeros(self._size**2)
+        matrix[self._places] = values
+        self._factors, self._pivots, singular = lapack.dsytrf(
+            matrix.reshape(self._size, -1).T, lwork=64 * self._size, overwrite_a=True
+        )
+        if singular:
+            return None
+        # A two-by-two pivot has one eigenvalue of each sign.
+        single = self._pivots > 0
+        negative = np.count_nonzero(self._factors.diagonal()[single] < 0)
+        return int(negative + np.count_nonzero(~single) // 2)
+
+    def solve(self, right: Array) -> Array:
+        return np.asarray(lapack.dsytrs(self._factors, self._pivots, right)[0])
+
+
+class SparseFactors:
+    """LDLᵀ in an order that is chosen once. Without pivoting, it needs more regularisation."""
+
+    regularisation = 1e-9
+
+    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
+        self._order = np.lexsort((rows, columns))
+        pointers = np.searchsorted(columns[self._order], np.arange(size + 1))
+        identity = (rows == columns)[self._order].astype(float)
+        self._upper = sparse.csc_matrix((identity, rows[self._order], pointers), (size, size))
+        self._solver = qdldl.Solver(self._upper, upper=True)
+
+    def factorise(self, values: Array) -> int | None:
+        """The number of negative eigenvalues, or None if a pivot vanishes."""
+        self._upper.data = values[self._order]
+        self._solver.update(self._upper, upper=True)
+        pivots = self._solver.factors()[1]
+        if not (pivots.all() and np.isfinite(pivots).all()):
+            return None
+        return int(np.count_nonzero(pivots < 0))
+
+    def solve(self, right: Array) -> Array:
+        return np.asarray(self._solver.solve(right))
+
+
+def symmetric_factors(size: int, rows: Indices, columns: Indices) -> DenseFactors | SparseFactors:
+    """For matrices with these distinct entries in the upper triangle, the diagonal among them."""
+    crowded = size <= _NEVER_DENSE and len(rows) > _DENSE_SHARE * size**2 / 2
+    return (DenseFactors if size <= _ALWAYS_DENSE or crowded else SparseFactors)(
+        size, rows, columns
+    )

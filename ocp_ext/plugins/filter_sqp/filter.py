@@ -1,0 +1,41 @@
+"""The filter: pairs of violation and objective, none of which dominates another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ocp_ext.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """An evaluated point, scaled. `h` is its ℓ₁ violation, infinite if the evaluation failed."""
+
+    x: Array
+    f: float
+    g: Array
+    h: float
+
+
+class Filter:
+    """A point must improve on every entry: in violation by `beta`, or in objective by `gamma` h."""
+
+    def __init__(self, beta: float, gamma: float, ceiling: float) -> None:
+        self.beta, self.gamma, self.ceiling = beta, gamma, ceiling
+        self.entries: list[Trial] = []
+
+    def improves(self, trial: Trial, entry: Trial) -> bool:
+        return trial.h < self.beta * entry.h or trial.f <= entry.f - self.gamma * trial.h
+
+    def accepts(self, trial: Trial) -> bool:
+        return trial.h <= self.ceiling and all(self.improves(trial, e) for e in self.entries)
+
+    def add(self, trial: Trial) -> None:
+        """Enter a point in the place of those it dominates, unless it is dominated itself."""
+        if not any(e.h <= trial.h and e.f <= trial.f for e in self.entries):
+            self.entries = [e for e in self.entries if e.h < trial.h or e.f < trial.f] + [trial]
+
+    def unblock(self, trial: Trial) -> None:
+        """Drop the entries that bar a point, and lower the ceiling so that this cannot cycle."""
+        self.entries = [e for e in self.entries if self.improves(trial, e)]
+        self.ceiling = max(self.ceiling / 10, trial.h)

@@ -1,0 +1,222 @@
+"""The main phase: steps that the filter judges, with a test of sufficient decrease."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp_ext.arrays import largest
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.filter_sqp.acceptance import Promise, rounding
+from ocp_ext.plugins.filter_sqp.convexified import attainable_share
+from ocp_ext.plugins.filter_sqp.filter import Trial
+from ocp_ext.plugins.filter_sqp.model import Limits, Quadratic, Step
+from ocp_ext.plugins.filter_sqp.restoration import restore
+from ocp_ext.plugins.filter_sqp.search import Search
+from ocp_ext.plugins.filter_sqp.subproblem import (
+    correction,
+    deepened,
+    qp_step,
+    quick_step,
+    solve_subproblem,
+)
+from ocp_ext.plugins.filter_sqp.systems import fitted_multipliers
+
+_HUGE = 1e20
+_PATIENCE = 15  # iterations in a row that may change nothing measurable
+# Negative curvature is followed only this near feasibility; further out it misleads.
+_NEARLY_FEASIBLE = 1e-3
+# Where the linearised rows cannot be met, a step aims at this part of the attainable share,
+# which leaves it room to lower the objective. Below the least share, restoration takes over.
+_AIM, _LEAST_SHARE = 0.7, 0.03
+
+Move = tuple[Trial, Step]
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """A step, and the limits it was found in, which ask it to remove `share` of the violation."""
+
+    step: Step
+    limits: Limits
+    share: float
+
+
+class MainPhase:
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self._untried = not search.task.warm  # no step has tested the first radius
+        self._relaxed = False  # the last step could not meet the linearised rows
+        self._failed_pursuits = self._pursue_from = 0
+
+    def run(self) -> Status:
+        """Iterate until the optimality conditions hold, or nothing more can be done."""
+        search, idle, least_error = self.search, 0, np.inf
+        while search.residuals.error > search.task.tol:
+            before = search.here
+            if largest(before.x) > _HUGE or (before.f < -_HUGE and search.is_feasible(before)):
+                return Status.UNBOUNDED
+            if stop := search.monitor.limit or self._iterate():
+                return stop
+            same = abs(search.here.f - before.f) <= rounding(before) and search.is_feasible(before)
+            idle = idle + 1 if same and search.residuals.error > 0.9 * least_error else 0
+            least_error = min(least_error, search.residuals.error)
+            if idle >= _PATIENCE:
+                return Status.STALLED
+        return Status.SUCCESS
+
+    def _iterate(self) -> Status | None:
+        """Move to a new iterate, or say why there is none."""
+        search, here, region = self.search, self.search.here, self.search.region
+        model, guess = search.model(here, search.last.multipliers), search.last
+        stop, first = Status.STALLED, True
+        while not (region.collapsed or search.monitor.limit):
+            plan = self._plan(model, guess, doubtful=self._relaxed or not first)
+            if plan is None:
+                if not search.is_feasible(here):
+                    break
+                region.radius /= 10  # standing still is compatible, so the QP solver was at fault
+                continue
+            step = plan.step
+            guess = search.without_region(here, step)
+            if first and (final := self._final(model, guess)):
+                search.move(here, final)
+                return None
+            promise = Promise(search, -model.cost(plan.limits, step.d), plan.share)
+            trial = search.take(here, step.d)
+            move = self._judged(model, plan, promise, (trial, guess), first)
+            if move is not None and search.is_usable(move[0]):
+                self._accept(model, plan, promise, *move)
+                return None
+            failed = move is not None or not np.isfinite(trial.h)
+            stop, first = Status.EVALUATION_FAILED if failed else Status.STALLED, False
+            search.record.events["rejections"] += 1
+            region.shrink(here.x, step.d, promise.shrinkage(trial, float(model.gradient @ step.d)))
+        return search.monitor.limit or (stop if search.is_feasible(here) else restore(search))
+
+    def _plan(self, model: Quadratic, guess: Step, *, doubtful: bool) -> _Plan | None:
+        """None if no step removes a fair share of the violation."""
+        search, here, region = self.search, self.search.here, self.search.region
+        plan = self._compatible_plan(model, guess, doubtful)
+        if plan is not None and self._untried:
+            # Only a Newton step on a convex model gets the whole of the first radius.
+            self._untried, length = False, region.length(here.x, plan.step.d)
+            if plan.step.shift or length > 0.99 * region.radius:
+                region.radius /= 10
+                if length > region.radius or plan.share < 1:
+                    plan = self._compatible_plan(model, guess, doubtful)
+                else:
+                    plan = replace(plan, limits=search.limits(here))
+        if plan is None or search.residuals.violation > _NEARLY_FEASIBLE:
+            return plan
+        return replace(plan, step=deepened(model, plan.limits, plan.step))
+
+    def _compatible_plan(self, model: Quadratic, guess: Step, doubtful: bool) -> _Plan | None:
+        """If `doubtful`, an LP goes before the QP, since PIQP is slow to give up on one."""
+        search, here = self.search, self.search.here
+        limits, feasible = search.limits(here), search.is_feasible(here)
+        thorough = search.residuals.violation <= _NEARLY_FEASIBLE
+        step = quick_step(model, limits, guess)
+        if step is None and (feasible or not doubtful):
+            step = qp_step(model, limits, guess, thorough=thorough)
+        if step is not None or feasible:
+            return step and _Plan(step, limits, 1.0)
+        share = attainable_share(model, limits)
+        if share > 1 and doubtful and (step := qp_step(model, limits, guess, thorough=thorough)):
+            return _Plan(step, limits, 1.0)
+        share = _AIM * min(share, 1.0)
+        if share < _LEAST_SHARE:
+            return None
+        limits = limits.shifted((share - 1) * search.broken(here.g))
+        step = solve_subproblem(model, limits, guess, thorough=thorough)
+        return step and _Plan(step, limits, share)
+
+    def _final(self, model: Quadratic, step: Step) -> Step | None:
+        """The step, with multipliers that make the iterate optimal as it is, if there are such."""
+        search, tol = self.search, self.search.task.tol
+        if search.residuals.violation > tol or largest(step.d) > np.sqrt(tol) / 10:
+            return None
+        if search.error(search.here, step.multipliers) <= tol:
+            return step
+        # Where rows become dependent, Newton's multipliers run away or lag behind.
+        for ridge in (1e-10, 0.0):
+            fitted = fitted_multipliers(model, step.states, ridge)
+            if search.error(search.here, fitted) <= tol:
+                return replace(step, multipliers=fitted)
+        return None
+
+    def _judged(
+        self, model: Quadratic, plan: _Plan, promise: Promise, move: Move, first: bool
+    ) -> Move | None:
+        """The move if it is acceptable, or else one that can be made of it."""
+        trial, step = move
+        if not np.isfinite(trial.h):
+            return None
+        if promise.is_kept(trial) or promise.is_kept_in_the_residuals(trial, step.multipliers):
+            return move
+        corrected = self._corrected(model, plan, promise, trial)
+        return corrected or (self._pursued(promise, trial, step) if first else None)
+
+    def _corrected(
+        self, model: Quadratic, plan: _Plan, promise: Promise, trial: Trial
+    ) -> Move | None:
+        """Second-order corrections, which bend a rejected step back onto the constraints."""
+        search, here, step = self.search, self.search.here, plan.step
+        for _ in range(0 if search.is_feasible(trial) else search.options.corrections):
+            bent = correction(model, plan.limits, step, trial.g - here.g)
+            if bent is None or largest(bent.d - plan.step.d) > largest(plan.step.d):
+                break
+            if promise.for_objective and trial.f + model.gradient @ (bent.d - step.d) > here.f:
+                break  # not worth an evaluation
+            search.record.events["corrections"] += 1
+            step, before, trial = bent, trial, search.take(here, bent.d)
+            if promise.is_kept(trial):
+                return trial, search.without_region(here, step)
+            if not trial.h < before.h / 2:
+                break
+        return None
+
+    def _pursued(self, promise: Promise, trial: Trial, step: Step) -> Move | None:
+        """Further steps from a rejected point, until the filter accepts one.
+
+        After each failure it waits twice as long before it tries again.
+        """
+        search, monitor, origin = self.search, self.search.monitor, self.search.here
+        if monitor.iterations < self._pursue_from or trial.h > search.filter.ceiling:
+            return None
+        first = step.d
+        for _ in range(search.options.inner_steps - 1):
+            last_allowed = monitor.iterations + 1 >= monitor.max_iter
+            if monitor.limit or last_allowed or not search.is_usable(trial):
+                break
+            found = quick_step(search.model(trial, step.multipliers), search.limits(trial), step)
+            if found is None:
+                break
+            monitor.iterations += 1
+            search.record.events["inner_steps"] += 1
+            step, trial = search.without_region(trial, found), search.take(trial, found.d)
+            # Coming back to where it began would be no progress.
+            if promise.is_kept(trial) and largest(trial.x - origin.x) > 0.01 * largest(first):
+                self._failed_pursuits = 0
+                return trial, step
+        self._failed_pursuits += 1
+        self._pursue_from = monitor.iterations + 2**self._failed_pursuits
+        return None
+
+    def _accept(
+        self, model: Quadratic, plan: _Plan, promise: Promise, trial: Trial, step: Step
+    ) -> None:
+        search, here, n = self.search, self.search.here, self.search.layout.n
+        if here.h and not promise.lowers_objective(trial):
+            search.filter.add(here)
+        if promise.is_well_kept(trial, step.multipliers):
+            search.region.widen(here.x, step.d)
+        self._relaxed = plan.share < 1
+        # A shift inflates the multipliers, which inflate the Hessian, and so the next shift.
+        size = largest(step.multipliers[n:])
+        if step.shift and size > 10 * largest(model.gradient):
+            fitted = plan.limits.signed(fitted_multipliers(model, step.states, 1e-8), step.states)
+            if largest(fitted[n:]) < size / 10:
+                step = replace(step, multipliers=fitted)
+        search.move(trial, step)

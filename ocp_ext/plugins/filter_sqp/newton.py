@@ -1,0 +1,99 @@
+"""The Newton step on a guessed active set: one factorisation where the guess is right."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices, largest
+from ocp_ext.plugins.filter_sqp.model import BROKEN, FREE, HELD, Limits, Quadratic, Step
+from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex, solve_refined
+
+# An extension is at most this many times as long as its step.
+_LONGEST_EXTENSION = 10.0
+
+
+def newton_step(
+    model: Quadratic, limits: Limits, guess: Step, attempts: int, damping: float = 0.0
+) -> Step | None:
+    """A local minimiser of the subproblem, if the guess or one of a few revisions gives one.
+
+    The Hessian is shifted beyond `damping` only if it is not convex on the active set itself.
+    """
+    n, is_row, lower, upper = model.layout.n, model.layout.is_row, limits.lower, limits.upper
+    states = np.where(np.isfinite(limits.on_side(guess.states)), guess.states, FREE)
+    if limits.penalty != "l1":
+        states = np.sign(states)
+    states[limits.equal & (states == FREE)] = HELD
+    softness = -1.0 * (is_row & (limits.penalty == "squared"))
+    shift, changes_before = damping, len(states)
+    for _ in range(attempts):
+        held = np.abs(states) == HELD
+        kept = held == is_row  # the unknowns: free variables, and the multipliers of held rows
+        found = convexifying_shift(model, kept, softness, shift, guess.shift)
+        if found is None:
+            return None
+        shift, targets = found, np.where(held, limits.on_side(states), 0.0)
+        start = np.append(targets[:n], np.where(held, guess.multipliers, np.sign(states))[n:])
+        right = np.append(-model.gradient, targets[n:])
+        solution, residual = solve_refined(model, kept, softness + shift * ~is_row, start, right)
+        d = solution[:n]
+        allowed = limits.tol + 1e-9 * largest(d) + 1e-7 * largest(right[n:])
+        if not largest(residual[n:][held[n:]]) <= allowed:
+            return None  # the held rows conflict
+        values = np.append(d, right[n:] - residual[n:])
+        multipliers = np.append(np.where(held[:n], residual[:n], 0.0), solution[n:])
+        revised = _revised(states, values, multipliers, limits, n)
+        changes = int(np.count_nonzero(revised != states))
+        if not changes:
+            d = np.clip(d, lower[:n], upper[:n])
+            return Step(d, limits.signed(multipliers, states), states, shift)
+        if changes > max(changes_before, 2):
+            return None
+        states, changes_before = revised, changes
+    return None
+
+
+def _revised(states: Indices, values: Array, multipliers: Array, limits: Limits, n: int) -> Indices:
+    """Hold what the step breaks, and release what pulls the wrong way."""
+    lower, upper, tol = limits.lower, limits.upper, limits.tol
+    free, held = states == FREE, np.abs(states) == HELD
+    revised = states.copy()
+    revised[free & (values > upper + tol)] = HELD
+    revised[free & (values < lower - tol)] = -HELD
+    revised[held & ~limits.equal & (multipliers * states < -tol)] = FREE
+    if limits.penalty == "l1":
+        strained = held & (np.abs(multipliers) > 1 + tol) & (revised != FREE)
+        strained[:n] = False
+        revised[strained] = BROKEN * np.sign(multipliers[strained])
+        revised[(states == BROKEN) & (values < upper - tol)] = HELD
+        revised[(states == -BROKEN) & (values > lower + tol)] = -HELD
+    return revised
+
+
+def extended(model: Quadratic, limits: Limits, step: Step) -> Step | None:
+    """Go on from a step that a shift cut short, until the true model or a limit says stop."""
+    n, is_row, held = model.layout.n, model.layout.is_row, np.abs(step.states) == HELD
+    kept, added, zero = held == is_row, step.shift * ~is_row, np.zeros(len(held))
+    if not is_convex(model, kept, added):
+        return None
+    # One step of inverse iteration, which leans towards the most negative curvature.
+    direction = solve_refined(model, kept, added, zero, np.append(step.d, zero[n:]))[0][:n]
+    bent, rates = model.products(direction)
+    slope, curvature = -step.shift * step.d @ direction, direction @ bent
+    size = largest(direction)
+    rounding = step.shift * size <= 1e-6 * largest(step.d) or largest(rates[held[n:]]) > 1e-8 * size
+    if rounding or not slope < 0:
+        return None
+    values, rates = np.append(step.d, model.products(step.d)[1]), np.append(direction, rates)
+    moving = np.flatnonzero(~held & (np.abs(rates) > 1e-12 * size))
+    room = (limits.on_side(rates) - values)[moving] / rates[moving]
+    length = _LONGEST_EXTENSION * largest(step.d) / size
+    length = min(length, -slope / curvature) if curvature > 0 else length
+    states = step.states.copy()
+    if room.min(initial=np.inf) < length:
+        length, first = room.min(), moving[room.argmin()]
+        states[first] = np.sign(rates[first])
+    d = np.clip(step.d + max(length, 0.0) * direction, limits.lower[:n], limits.upper[:n])
+    return replace(step, d=d, states=states)

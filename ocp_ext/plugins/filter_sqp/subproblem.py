@@ -1,0 +1,86 @@
+"""Finds a step: by Newton's method on the last active set if that works, and otherwise by a QP."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp_ext.arrays import Array, largest
+from ocp_ext.plugins.filter_sqp.convexified import convexify, is_out_of_reach
+from ocp_ext.plugins.filter_sqp.model import Limits, Quadratic, Step, penalised
+from ocp_ext.plugins.filter_sqp.newton import extended, newton_step
+
+# Active sets that are tried from the last iterate's, and from one that is nearly right.
+_ATTEMPTS, _FEWER_ATTEMPTS = 5, 3
+_THOROUGH_ROUNDS = 3
+_EXTENSIONS = 2
+
+
+def solve_subproblem(
+    model: Quadratic, limits: Limits, guess: Step, *, damping: float = 0.0, thorough: bool = False
+) -> Step | None:
+    """None if the linearised rows cannot be met within the trust region."""
+    return quick_step(model, limits, guess, damping) or qp_step(
+        model, limits, guess, damping=damping, thorough=thorough
+    )
+
+
+@np.errstate(all="ignore")
+def quick_step(model: Quadratic, limits: Limits, guess: Step, damping: float = 0.0) -> Step | None:
+    """A step without a QP, if the guessed active set is nearly right."""
+    step = newton_step(model, limits, guess, _ATTEMPTS, damping)
+    if step is None:
+        return None
+    # A local minimiser of a nonconvex model can cost more than meeting the rows accounts for.
+    n = model.layout.n
+    allowed = penalised(np.clip(0.0, limits.lower[n:], limits.upper[n:]), limits.penalty)
+    if not limits.penalty:
+        allowed = 2 * largest(step.multipliers[n:]) * allowed + step.shift * step.d @ step.d
+    return step if model.cost(limits, step.d) <= allowed + limits.tol else None
+
+
+@np.errstate(all="ignore")
+def qp_step(
+    model: Quadratic, limits: Limits, guess: Step, *, damping: float = 0.0, thorough: bool = False
+) -> Step | None:
+    """A convex QP's step, or better a Newton step with the true Hessian on its active set.
+
+    If `thorough`, further QPs, each centred on the last, go on down a nonconvex model.
+    """
+    if not limits.penalty and is_out_of_reach(model, limits):
+        return None
+    best, least, centre = None, np.inf, np.zeros(model.layout.n)
+    for _ in range(_THOROUGH_ROUNDS if thorough else 1):
+        convex = convexify(model, limits, guess, centre, damping)
+        step = convex.solve()
+        if step is None or not (cost := model.cost(limits, step.d)) < least:
+            break
+        exact = newton_step(model, limits, step, _FEWER_ATTEMPTS, damping)
+        if exact is not None:
+            noise = 1e-6 * abs(cost) + 10 * limits.tol * (1 + np.abs(exact.multipliers).sum())
+            if model.cost(limits, exact.d) <= cost + noise:
+                return exact
+        unaltered = convex.shift == damping and not convex.springs.any()
+        if unaltered or least - cost < 1e-3 * abs(cost):
+            return step
+        best, least, centre, guess = step, cost, step.d, step
+    return best
+
+
+@np.errstate(all="ignore")
+def deepened(model: Quadratic, limits: Limits, step: Step) -> Step:
+    """A shifted step, carried on along the negative curvature that the shift hid."""
+    for _ in range(_EXTENSIONS):
+        further = extended(model, limits, step) if step.shift else None
+        if further is None or not model.cost(limits, further.d) < model.cost(limits, step.d):
+            break
+        step = newton_step(model, limits, further, 2) or further
+        if step is further or not model.cost(limits, step.d) <= model.cost(limits, further.d):
+            return further
+    return step
+
+
+@np.errstate(all="ignore")
+def correction(model: Quadratic, limits: Limits, step: Step, change: Array) -> Step | None:
+    """The second-order correction of a step that brought this `change` in the rows."""
+    missed = change - model.products(step.d)[1]
+    return newton_step(model, limits.shifted(missed), step, _FEWER_ATTEMPTS, step.shift)

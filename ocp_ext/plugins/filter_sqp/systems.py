@@ -1,0 +1,90 @@
+"""KKT systems on an active set. `kept` marks the free variables and the held rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices, Mask, largest
+from ocp_ext.plugins.filter_sqp.model import FREE, Quadratic
+
+_SHIFT_GROWTH = 3.0
+_MOST_SHIFT_CUTS = 6
+_SHIFT_MARGIN = 1.25  # keeps the shifted matrix away from singularity
+_MOST_REFINEMENTS = 12
+
+
+def is_convex(model: Quadratic, kept: Mask, added: Array) -> bool:
+    """Factorise the kept part of the KKT matrix, with `added` on its diagonal.
+
+    Returns whether the model is convex along the kept rows.
+    """
+    layout = model.layout
+    diagonal = model.diagonal + added + layout.factors.regularisation * model.pivot_sizes(kept)
+    entries = np.append(model.kept_entries(kept), np.where(kept, diagonal, 1.0))
+    negative = layout.factors.factorise(entries)
+    return negative is not None and negative <= int(np.count_nonzero(kept[layout.n :]))
+
+
+def convexifying_shift(
+    model: Quadratic, kept: Mask, added: Array, least: float, hint: float
+) -> float | None:
+    """A multiple of the identity, from `least` up, that makes `is_convex` true. Leaves its factors.
+
+    `hint` is a shift that was needed before, or zero.
+    """
+    identity = ~model.layout.is_row
+
+    def suffices(shift: float) -> bool:
+        return is_convex(model, kept, added + shift * identity)
+
+    if suffices(least):
+        return least
+    ceiling = 1e3 * model.layout.n * max(model.largest_curvature, model.typical_curvature)
+    first = min(hint / _SHIFT_GROWTH or 1e-3 * model.typical_curvature, model.largest_curvature)
+    shift = first = max(first, _SHIFT_GROWTH * least, 1e-12 * model.typical_curvature)
+    while not suffices(shift):
+        if not shift < ceiling:
+            return None
+        shift *= _SHIFT_GROWTH
+    for _ in range(_MOST_SHIFT_CUTS if shift == first else 0):
+        if shift / _SHIFT_GROWTH <= 2 * least or not suffices(shift / _SHIFT_GROWTH):
+            break
+        shift /= _SHIFT_GROWTH
+    return _SHIFT_MARGIN * shift if suffices(_SHIFT_MARGIN * shift) else None
+
+
+def solve_refined(
+    model: Quadratic, kept: Mask, added: Array, start: Array, right: Array
+) -> tuple[Array, Array]:
+    """Solve with the last factors, taking out their regularisation. Returns the residual too.
+
+    Unknowns that are not kept stay as they are in `start`.
+    """
+    weights = kept / np.sqrt(np.abs(model.pivot_sizes(kept)))
+    solution, residual = start, right - model.matrix @ start - added * start
+    error = first = largest(residual * weights)
+    for attempt in range(_MOST_REFINEMENTS):
+        better = solution + model.layout.factors.solve(residual * kept)
+        left = right - model.matrix @ better - added * better
+        before, error = error, largest(left * weights)
+        if attempt and not error < before:
+            break
+        solution, residual = better, left
+        if error <= 1e-12 * first or (attempt and error > before / 2):
+            break
+    return solution, residual
+
+
+def fitted_multipliers(model: Quadratic, states: Indices, ridge: float) -> Array:
+    """The multipliers of an active set that best balance the gradient.
+
+    A `ridge` above zero keeps them small where the rows are nearly dependent.
+    """
+    layout, held, flat = model.layout, states != FREE, model.linear()
+    kept, start = held == layout.is_row, np.zeros(len(states))
+    added = np.where(layout.is_row, ridge * flat.pivot_sizes(kept), flat.typical_curvature)
+    if not is_convex(flat, kept, added):
+        return start
+    right = np.append(-model.gradient, np.zeros(layout.m))
+    solution, residual = solve_refined(flat, kept, added, start, right)
+    return np.where(layout.is_row, solution, residual) * held
