@@ -37,10 +37,12 @@ def study_catalogue() -> dict[str, str]:
 
 def build(name: str, **options: Any) -> Any:
     """The named case study; `options` go to its own `build`."""
-    known, module = catalogue(), name.replace("-", "_")
-    if module not in known:
-        raise ModelError(unknown_name("case study", name, known))
-    return import_module(f"{__name__}.{module}").build(**options)
+    module = name.replace("-", "_")
+    exists = module.isidentifier() and (Path(__file__).parent / f"{module}.py").is_file()
+    function = getattr(import_module(f"{__name__}.{module}"), "build", None) if exists else None
+    if function is None or module.startswith("_"):
+        raise ModelError(unknown_name("case study", name, catalogue()))
+    return function(**options)
 
 
 def _modules_with(function: str, folder: Path) -> dict[str, str]:

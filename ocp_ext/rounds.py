@@ -12,11 +12,12 @@ from ocp_ext.nlp.diagnosis import checked_instance, evaluable_start, evaluation_
 from ocp_ext.nlp.differences import derivative_error
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point
+from ocp_ext.nlp.scaling import SLACK, Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
-from ocp_ext.solution.check import measure, passes, with_fixed_multipliers
+from ocp_ext.solution.check import Residuals, measure, with_fixed_multipliers
 from ocp_ext.solution.complaints import complaints
-from ocp_ext.solution.monitor import NEARLY_FEASIBLE, rank
+from ocp_ext.solution.monitor import NEARLY_FEASIBLE, Monitor, rank
 from ocp_ext.solution.solution import Origin, Solution
 from ocp_ext.solution.verdict import Finding
 
@@ -48,47 +49,46 @@ def solve_program(nlp: Nlp, plugin: Plugin, request: Request) -> Finding:
 
 
 def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
-    monitor, nlp = request.monitor, unscaled.nlp
-    tol = request.tol or default_tolerance(nlp)
-    evaluator, start, memory = _beginning(unscaled, request.start)
+    monitor = request.monitor
+    tol = request.tol or default_tolerance(unscaled.nlp)
+    evaluator, point, memory = _beginning(unscaled, request.start)
     aim, remarks = tol, []
-    for remaining in reversed(range(_MOST_ROUNDS)):
-        warm = bool(start.lam_x.any() or start.lam_g.any())
+    for _ in range(_MOST_ROUNDS):
+        warm = bool(point.lam_x.any() or point.lam_g.any())
         monitor.restart()
-        outcome = plugin.run(Task(evaluator, start, warm, aim, monitor, memory, request.cache))
+        outcome = plugin.run(Task(evaluator, point, warm, aim, monitor, memory, request.cache))
         remarks.append(outcome.remark)
         evaluator.forget()  # so that the check does not rest on the plugin's work
         evaluator.sharpen()
-        start, memory = _settled(evaluator, outcome, tol, request), outcome.memory
-        residuals = measure(evaluator, start)
-        if passes(residuals.violation, residuals.optimality, tol):
-            stricter = nlp.rescaling(evaluator, start.x)
-            if stricter is None:
-                break
-            point, evaluator = evaluator.to_user(start), evaluator.with_scaling(stricter)
-            start, memory, monitor.best = evaluator.to_solver(point), None, None
-            residuals = measure(evaluator, start)
-            if passes(residuals.violation, residuals.optimality, tol):
-                break
+        point, memory = _settled(evaluator, outcome, tol, request), outcome.memory
+        residuals = measure(evaluator, point)
+        if outcome.stop is Status.UNBOUNDED:
+            break
+        if residuals.within(tol):
+            units = evaluator.nlp.rescaling(evaluator, point.x)
+        else:
+            units = _justified_by_the_fall(evaluator, residuals, monitor)
+        if units is not None:
+            raw, evaluator = evaluator.to_user(point), evaluator.with_scaling(units)
+            point, memory, monitor.best = evaluator.to_solver(raw), None, None
+            residuals = measure(evaluator, point)
         elif outcome.stop is Status.SUCCESS:
             aim = max(aim / 100, 1e-14)
         else:
             break
-        if not remaining or monitor.limit:
+        if residuals.within(tol) or monitor.limit:
             break
-    start = with_fixed_multipliers(evaluator, start)
-    stop = outcome.stop
-    if not passes(residuals.violation, residuals.optimality, tol):
-        stop = (monitor.limit or stop) if stop is Status.SUCCESS else stop
+    stop = (monitor.limit or outcome.stop) if outcome.stop is Status.SUCCESS else outcome.stop
+    point = with_fixed_multipliers(evaluator, point)
+    if not residuals.within(tol):
         if residuals.f < _BOTTOMLESS and residuals.violation <= NEARLY_FEASIBLE:
             stop = Status.UNBOUNDED
-        fault = evaluation_fault(evaluator, start.x)
-        remarks.append(f"There, {fault}" if fault else complaints(evaluator, start, tol, stop))
-        remarks.append("" if fault else evaluator.ledger.boxes.last_fault)
-    f, g = evaluator.values(start.x)
-    point, g = nlp.outward(
-        evaluator.to_user(start), g * evaluator.scaling.rows[1:], evaluator.instance
-    )
+        if fault := evaluation_fault(evaluator, point.x):
+            remarks.append(f"There, {fault}")
+        else:
+            remarks += [complaints(evaluator, point, tol, stop), evaluator.ledger.boxes.last_fault]
+    nlp, instance, (f, g) = evaluator.nlp, evaluator.instance, evaluator.values(point.x)
+    point, g = nlp.outward(evaluator.to_user(point), g * evaluator.scaling.rows[1:], instance)
     return Finding(
         point,
         evaluator.user_objective(f),
@@ -101,8 +101,24 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
         " ".join(dict.fromkeys(filter(None, remarks))),
         evaluator.ledger.counts(),
         {**nlp.details(), **outcome.details},
-        Origin(nlp, evaluator.instance, evaluator.scaling, memory),
+        Origin(nlp, instance, evaluator.scaling, memory),
         evaluator.ledger.seconds,
+    )
+
+
+def _justified_by_the_fall(
+    evaluator: Evaluator, residuals: Residuals, monitor: Monitor
+) -> Scaling | None:
+    """A larger unit for an objective that was magnified at a flat start, and then fell far."""
+    units = evaluator.scaling
+    if not monitor.history or residuals.violation > NEARLY_FEASIBLE:
+        return None
+    fall = abs(evaluator.user_objective(residuals.f) - monitor.history[0].objective)
+    unit = min(fall / SLACK, 1.0)
+    return (
+        Scaling(units.variables, np.append(unit, units.rows[1:]))
+        if unit > SLACK * units.rows[0]
+        else None
     )
 
 

@@ -46,8 +46,7 @@ def lower(problem: Any, mesh: Meshes | None, blocks: Sequence[Any] | None = None
 def _best_fit(nlp: Nlp) -> Plugin:
     if any(member.rows is None for member in nlp.sets):
         return find_plugin("convex-active-set")
-    differenced = any(part.foreign_differences for part in nlp.compiled)
-    return find_plugin("partitioned-secant" if differenced or nlp.missing_hessian() else "ipopt")
+    return find_plugin("ipopt" if nlp.has_true_hessian() else "partitioned-secant")
 
 
 class Solver(Portable):
@@ -78,7 +77,7 @@ class Solver(Portable):
         chosen = None if wanted == AUTO else find_plugin(wanted)
         self._problem, self._nlp = problem, None
         if chosen is None or not chosen.takes_directly(problem):
-            self._nlp = lower(problem, mesh, blocks)
+            self._problem, self._nlp = None, lower(problem, mesh, blocks)
             chosen = chosen or _best_fit(self._nlp)
             if reason := chosen.refusal(self._nlp):
                 raise ModelError(f"{chosen.name!r} cannot take this problem: {reason}")

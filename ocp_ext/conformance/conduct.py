@@ -1,4 +1,4 @@
-"""How a plugin behaves at limits, on errors and over many solves, on each kind of problem it takes."""
+"""How a plugin behaves at limits, on errors and over many solves, on every problem it takes."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.hessian.bfgs import BfgsBlocks
-from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.hessian.curvature import Curvature, ExactHessian
 from ocp_ext.hessian.secant import CHEAP, DEAR, SecantBlocks, Update
 from ocp_ext.hessian.structure import Structure, structures
 from ocp_ext.limits import MAX_ENTRIES
@@ -136,6 +136,11 @@ def secant_blocks(
         return [SecantBlocks(view, structure, update, policy)]
 
     return Partitioned(evaluator, "secant blocks", make, memory)
+
+
+def hessian_for(evaluator: Evaluator) -> Curvature:
+    """The exact Hessian where there is one, and otherwise secant blocks."""
+    return ExactHessian(evaluator) if evaluator.nlp.has_true_hessian() else secant_blocks(evaluator)
 
 
 def _too_dear_to_probe(structure: Structure) -> bool:

@@ -134,7 +134,7 @@ class SecantBlocks:
             half = direction[slope] * moves
             matrix = half + half[mirror]
             image = structure.to_slope @ (matrix * moves)
-            # A pattern with no diagonal may not be able to explain it, and would ask for any length.
+            # A pattern with no diagonal may be unable to explain it, and would ask for any length.
             length = np.minimum(_ratio(current, self._per_output(direction * image)), 2.0)
             self._entries += length[slope] * matrix
             rest, previous = rest - length * image, current

@@ -43,6 +43,12 @@ def _oracle(function: ca.Function) -> list[ca.Function]:
         return []
 
 
+def _is_plain_arithmetic(function: ca.Function) -> bool:
+    """Whether no operation of an MX function can raise."""
+    risky = {ca.OP_CALL, ca.OP_SOLVE, ca.OP_ASSERTION, ca.OP_INVERSE, ca.OP_DETERMINANT}
+    return risky.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
+
+
 def entries(pattern: ca.Sparsity) -> tuple[Indices, Indices]:
     """The rows and columns of a pattern's nonzeros, in its own order."""
     rows, columns = pattern.get_triplet()
@@ -67,7 +73,7 @@ class CompiledElement:
         scalar = self._function.is_a("SXFunction")
         direct = scalar and any(map(box_of, self._function.find_functions(0)))
         self.lifted = LiftedFunction(self._function) if direct and not self._opaque else None
-        self._may_raise = bool(self.boxes or self._opaque) or not scalar
+        self._may_raise = self.dear or not (scalar or _is_plain_arithmetic(self._function))
         if self.lifted:
             self._z, self._slopes = self.lifted.variables, self.lifted.generic_jacobian
             pattern = self.lifted.pattern
@@ -89,7 +95,10 @@ class CompiledElement:
             return function  # it holds an operation that only MX has
 
     def _mapped(self, name: str, inputs: list[ca.MX], output: ca.MX) -> Mapped:
-        function = ca.Function(name, inputs, [output], {"cse": not self._may_raise})
+        # Merging common subexpressions is slow on a large function, and pays only over many points.
+        worthwhile = self._function.n_instructions() < 500 * min(self.element.points, 10)
+        merge = worthwhile and self._function.is_a("SXFunction") and not self._may_raise
+        function = ca.Function(name, inputs, [output], {"cse": merge})
         return Mapped(function, may_raise=self._may_raise)
 
     def _first_derivative(self) -> ca.MX:

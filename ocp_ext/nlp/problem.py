@@ -113,6 +113,11 @@ class Nlp(Portable):
         """Why there are no exact second derivatives, or None if there are."""
         return next(filter(None, (part.missing_hessian for part in self.compiled)), None)
 
+    def has_true_hessian(self) -> bool:
+        """Whether there are second derivatives, and not merely CasADi's differences."""
+        differenced = any(part.foreign_differences for part in self.compiled)
+        return not differenced and self.missing_hessian() is None
+
     def variable_name(self, index: int) -> str:
         return f"x[{index}]"
 

@@ -27,6 +27,9 @@ class Residuals:
     def error(self) -> float:
         return max(self.violation, self.optimality)
 
+    def within(self, tol: float) -> bool:
+        return passes(self.violation, self.optimality, tol)
+
 
 def passes(violation: float, optimality: float, tol: float) -> bool:
     """The one test of success, on scaled residuals."""

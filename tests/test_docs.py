@@ -1,0 +1,44 @@
+"""The manual's code runs, its links lead somewhere, and it names everything public."""
+
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import ocp_ext as ox
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for number, code in enumerate(snippets(page), 1):
+        exec(compile(code, f"{page.name}, snippet {number}", "exec"), namespace)
+    results = [value for value in namespace.values() if isinstance(value, ox.Solution)]
+    assert not results or any(solution.success for solution in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [p.name for p in PAGES[1:] if p.relative_to(ROOT).as_posix() not in readme] == []
+
+
+def test_the_api_page_has_every_public_name():
+    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in ox.__all__ if not re.search(rf"`{name}\b", api)] == []
