@@ -1,6 +1,6 @@
 """Reads the text form of AMPL's `.nl` format into a graph.
 
-The format is described by D. M. Gay in "Writing .nl Files". What cannot be represented is refused.
+What cannot be represented is refused.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from ocp_ext.frontends.graph import MINUS, Graph, Operand
 _UNARY = {
     13: "FLOOR", 14: "CEIL", 15: "FABS", 34: "NOT", 37: "TANH", 38: "TAN", 39: "SQRT", 40: "SINH",
     41: "SIN", 43: "LOG", 44: "EXP", 45: "COSH", 46: "COS", 47: "ATANH", 49: "ATAN", 50: "ASINH",
-    51: "ASIN", 52: "ACOSH", 53: "ACOS", 77: "SQ",
+    51: "ASIN", 52: "ACOSH", 53: "ACOS",
 }  # fmt: skip
 _BINARY = {4: "FMOD", 20: "OR", 21: "AND", 22: "LT", 23: "LE", 24: "EQ", 30: "NE", 48: "ATAN2"}
 _PIECEWISE, _COUNTED = 64, -1
@@ -37,11 +37,11 @@ def _operators(graph: Graph) -> dict[int, tuple[int, Callable[..., Operand]]]:
     return {
         **{c: (1, partial(graph.apply, getattr(ca, f"OP_{op}"))) for c, op in _UNARY.items()},
         **{c: (2, partial(graph.apply, getattr(ca, f"OP_{op}"))) for c, op in _BINARY.items()},
-        **dict.fromkeys((5, 76, 78), (2, graph.power)),
         0: (2, graph.add),
         1: (2, lambda a, b: graph.add(a, b, MINUS)),
         2: (2, graph.times),
         3: (2, graph.divide),
+        5: (2, graph.power),
         6: (2, lambda a, b: graph.apply(ca.OP_FMAX, graph.add(a, b, MINUS), 0.0)),
         11: (_COUNTED, folded(ca.OP_FMIN)),
         12: (_COUNTED, folded(ca.OP_FMAX)),
@@ -239,7 +239,6 @@ class NlText:
         jacobian = sum(map(len, self._linear.values())) - gradient
         for found, expected, what in (
             (len(self._curved), self.m + self._objectives, "constraints and objectives"),
-            (len(self._variables) - self.n, self._defined, "defined variables"),
             (len(self._limits), 2, "lists of bounds"),
             (jacobian, self._nonzeros[0], "entries of the Jacobian"),
             (gradient, self._nonzeros[1], "entries of the gradient"),

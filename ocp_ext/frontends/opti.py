@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,7 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.folding import FoldedProgram
 from ocp_ext.frontends.symbols import as_value, lower_symbolic, numbers, symbol_at
+from ocp_ext.frontends.units import SERIES
 from ocp_ext.nlp.problem import Instance, Point
 
 
@@ -122,16 +124,20 @@ class OptiProgram(FoldedProgram):
         return variables, np.append(objective, rows[self.kept_rows])
 
     def families(self) -> Indices:
-        """A row of a matrix variable is one quantity over time; so are symbols made on one line."""
+        return self._families
+
+    @cached_property
+    def _families(self) -> Indices:
+        """Time runs along a matrix's long side, or through the symbols made on one line."""
         labels: list[int] = []
         known: dict[Any, int] = {}
         for symbol in ca.symvar(self.x):
             origin = symbol.name()
-            if self._baked is not None and not symbol.size2() > 1:
-                line, text = _source(self._baked.describe(symbol))
-                origin = line if line and text.count("variable(") == 1 else origin
-            own = [known.setdefault((origin, row), len(known)) for row in range(symbol.size1())]
-            labels += own * symbol.size2()
+            line, text = _source(self._baked.describe(symbol))
+            origin = line if line and text.count("variable(") == 1 else origin
+            rows, columns = np.indices(symbol.shape).reshape(2, -1, order="F")
+            entries = columns if symbol.size1() > max(SERIES, symbol.size2()) else rows
+            labels += [known.setdefault((origin, entry), len(known)) for entry in entries.tolist()]
         return np.array(labels, dtype=np.intp)
 
     def _symbol_name(self, symbol: ca.MX) -> str:
@@ -182,4 +188,9 @@ class OptiProgram(FoldedProgram):
 
     def __getstate__(self) -> dict[str, Any]:
         self._read()
-        return {**super().__getstate__(), "_opti": None, "_baked": None}
+        return {
+            **super().__getstate__(),
+            "_families": self._families,
+            "_opti": None,
+            "_baked": None,
+        }

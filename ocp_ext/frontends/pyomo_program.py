@@ -16,7 +16,7 @@ from ocp_ext.frontends.graph import collector_paused
 from ocp_ext.frontends.program import block_indices, lower_graph
 from ocp_ext.frontends.pyomo_mesh import discretise, notes_on, quadratures
 from ocp_ext.frontends.pyomo_model import Translation, check_constructed, holding
-from ocp_ext.frontends.pyomo_time import Timeline
+from ocp_ext.frontends.pyomo_time import Timeline, families, time_of
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.problem import Instance, Point, Reading
 
@@ -54,6 +54,7 @@ class PyomoProgram(FoldedProgram):
             values = np.zeros(len(translation.parameters))
         with np.errstate(invalid="ignore"):
             super().__init__(lowered, limits, values, changing, maximize=translation.maximize)
+        self._is_dynamic = time_of(model) is not None
         self._guess: Array | None = None
         self._delivered = np.full(self.n, np.nan)
 
@@ -107,7 +108,9 @@ class PyomoProgram(FoldedProgram):
         with collector_paused(), self.translation.overridden(parameters):
             limits, values = self.translation.numbers()
             guess = np.array([variable.value for variable in self.variables], dtype=float)
-            guess = self.timeline.with_gaps_filled(guess)
+            if self._is_dynamic and np.isnan(guess).any():
+                guess = self.timeline.with_gaps_filled(guess)
+        guess[np.isnan(guess)] = 0
         if self._guess is not None:  # an earlier call's result is no new guess of the user's
             guess = np.where(guess == self._delivered, self._guess, guess)
         self._guess = guess
@@ -141,7 +144,10 @@ class PyomoProgram(FoldedProgram):
         return given or super().given_units()
 
     def families(self) -> Indices:
-        return self.timeline.families(self.n)
+        if "families" not in self.cache:
+            self.cache["families"] = families(self.variables, time_of(self.model))
+        labels: Indices = self.cache["families"]
+        return labels
 
     def start_from(self, point: Point, earlier: Reading, instance: Instance) -> Point:
         if (len(point.x), len(point.lam_g)) != (self.n, self.user_rows):
@@ -152,7 +158,9 @@ class PyomoProgram(FoldedProgram):
 
     def results(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
         """Variables and their values, with those that the discretisation leaves open."""
-        x, beyond = self.timeline.completed(self, instance, point.x)
+        x, beyond = (
+            self.timeline.completed(self, instance, point.x) if self._is_dynamic else (point.x, [])
+        )
         return [*zip(self.variables, x.tolist(), strict=True), *beyond]
 
     def _assignments(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:

@@ -13,6 +13,7 @@ from pyomo import dae
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.frontends.loose import settled
 from ocp_ext.frontends.pyomo_mesh import scheme_of
+from ocp_ext.frontends.units import SERIES
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.trajectory import Trajectory, interpolation_coefficients
 
@@ -34,7 +35,7 @@ class _Series:
         return values
 
 
-def _time_of(model: Any) -> Any:
+def time_of(model: Any) -> Any:
     sets = [points for points in model.component_objects(dae.ContinuousSet) if len(points) > 1]
     named = [points for points in sets if points.local_name.lower() in ("t", "time", "tau")]
     return (named or sets or [None])[0]
@@ -72,11 +73,36 @@ def _cells(variable: Any, time: Any) -> tuple[str, list[tuple[Any, Any, Any]]]:
     return name, [(when, index, data) for index, data in variable.items()]
 
 
+def families(variables: list[Any], time: Any) -> Indices:
+    """Labels that entries of one Var share if they differ only in time, or in a long index."""
+    labels: dict[Any, int] = {}
+    ignored: dict[int, tuple[Any, int | None]] = {}
+    found = []
+    for data in variables:
+        owner = data.parent_component()
+        if id(owner) not in ignored:
+            slot, key = _slot(owner, time), id(owner)
+            if slot is None and len(owner) > SERIES and isinstance(owner.dim(), int):
+                columns = zip(*(i if isinstance(i, tuple) else (i,) for i in owner), strict=False)
+                counts = [len(set(column)) for column in columns]
+                slot = int(np.argmax(counts)) if max(counts) > SERIES else None
+            block = owner.parent_block()
+            if block is not None and (
+                slot is None and _slot(block.parent_component(), time) is not None
+            ):
+                key = hash((id(block.parent_component()), owner.local_name))
+            ignored[id(owner)] = key, slot
+        key, slot = ignored[id(owner)]
+        rest = data.index() if slot is None else _split(data.index(), slot)[1]
+        found.append(labels.setdefault((key, rest), len(labels)))
+    return np.array(found, dtype=np.intp)
+
+
 class Timeline:
     """Time is the ContinuousSet named t, time or tau, or else the first."""
 
     def __init__(self, model: Any, positions: Mapping[int, int]) -> None:
-        time = _time_of(model)
+        time = time_of(model)
         self.t = np.array([0.0] if time is None else list(time), dtype=float)
         self._scheme = "" if time is None else scheme_of(time) or ""
         self._loose = np.zeros(len(self.t), dtype=bool)  # where the dynamics do not apply
@@ -115,14 +141,8 @@ class Timeline:
             kind = "constant" if times[0] is None else kind
             self.series.append(_Series(name, kind, entries, places))
 
-    def families(self, n: int) -> Indices:
-        labels = np.arange(n + 1)  # the last takes the entries that are not in x
-        for series in self.series:
-            labels[series.places] = series.places.max(axis=0)
-        return labels[:n]
-
     def with_gaps_filled(self, guess: Array) -> Array:
-        """A variable without a value takes one from its neighbours in time, or else zero."""
+        """A variable without a value takes one from its neighbours in time, if they have any."""
         guess = np.append(guess, 0.0)
         for series in self.series:
             missing = np.isnan(guess[series.places])
@@ -133,7 +153,7 @@ class Timeline:
                     gaps, given = missing[:, column], known[:, column]
                     values = np.interp(self.t[gaps], self.t[given], table[given, column])
                     guess[series.places[gaps, column]] = values
-        return np.where(np.isnan(guess), 0.0, guess)[:-1]
+        return guess[:-1]
 
     def sampled(self, earlier: Mapping[str, Trajectory], guess: Array) -> Array | None:
         """`guess`, with the earlier trajectories of the same names. None if there are none."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from ocp_ext.frontends.blocks import WIDE
 from ocp_ext.frontends.elements import Lowered, incidence
 from ocp_ext.frontends.graph import MINUS, Graph, Operand, collector_paused
 from ocp_ext.frontends.program import lower_graph
+from ocp_ext.frontends.sealing import Sealer
 from ocp_ext.nlp.element import Element
 
 # Longer functions are left whole: reading them would cost more than any solve.
@@ -29,10 +31,8 @@ def lower_function(
     """`function` maps dense (x, p) to the dense column (f, g)."""
     if blocks is None and (whole := _vectorised_with_bounds(function)):
         return whole
-    try:
-        scalar = function if function.is_a("SXFunction") else function.expand()
-    except RuntimeError:
-        scalar = None  # it holds an operation that only MX has
+    sealer = Sealer()
+    scalar = _expanded(function, sealer)
     if scalar is None or scalar.n_instructions() > _MOST_OPERATIONS:
         if blocks is not None:
             raise ModelError(
@@ -43,7 +43,18 @@ def lower_function(
     if blocks is None and _densely_coupled(function, scalar):
         return _whole(function)
     with collector_paused():
-        return lower_graph(*_read(scalar), blocks, name)
+        return lower_graph(*_read(scalar, sealer.contents), blocks, name)
+
+
+def _expanded(function: ca.Function, sealer: Sealer) -> ca.Function | None:
+    """None if it holds an operation that only MX has."""
+    if function.is_a("SXFunction"):
+        return function
+    with suppress(RuntimeError):
+        return sealer.sealed(function).expand()
+    with suppress(RuntimeError):
+        return function.expand()
+    return None
 
 
 def _densely_coupled(function: ca.Function, scalar: ca.Function) -> bool:
@@ -93,7 +104,7 @@ def _whole(function: ca.Function, rows: int | None = None) -> Lowered:
     return Lowered(linear, [element], offset, np.zeros(0), data.size, None, None, blocks, linking)
 
 
-def _read(function: ca.Function) -> tuple[Graph, list[Operand]]:
+def _read(function: ca.Function, contents: dict[int, ca.Function]) -> tuple[Graph, list[Operand]]:
     graph = Graph()
     inputs = (
         [graph.variable() for _ in range(function.nnz_in(0))],
@@ -126,7 +137,8 @@ def _read(function: ca.Function) -> tuple[Graph, list[Operand]]:
         elif op == ca.OP_OUTPUT:
             rows[write[1]] = work[read[0]]
         elif op == ca.OP_CALL and nodes is not None:
-            results = graph.call(nodes[step].which_function(), [work[slot] for slot in read])
+            callee = nodes[step].which_function()
+            results = graph.call(contents.get(hash(callee), callee), [work[slot] for slot in read])
             work.update(zip(write, results, strict=True))
         else:
             work[write[0]] = graph.apply(op, *[work[slot] for slot in read])

@@ -13,21 +13,24 @@ from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, gradient_scaling, row_norms
 
+# A vector longer than this is taken to be one quantity over time or space.
+SERIES = 12
 # Quantities from 1 / _MODERATE to _MODERATE need no units.
 _MODERATE = 1e4
 # A guess this far below its bounds, or below one, may only be meant to avoid zero.
 _TOKEN = 1e-3
 _TRIAL_STEP = 0.1
-_MOST_SWEEPS = 12
+# Entries of the Jacobian, over all the sweeps that pass sizes on.
+_MOST_WORK = 2_000_000
 
 
 def automatic_scaling(
     evaluator: Evaluator, x: Array, families: Indices, given: tuple[Array, Array]
 ) -> Scaling:
     """`evaluator` is unscaled. `given` are the user's units for variables and rows, or NaN."""
-    units = _family_units(evaluator, x, families)[families]
-    units = np.where(np.isnan(given[0]), units, given[0])
-    if _immoderate(units).any() or not np.isnan(given[0]).all():
+    families, insisted = _alike(families, evaluator), not np.isnan(given[0]).all()
+    if (found := _family_units(evaluator, x, families, insisted)) is not None:
+        units = np.where(np.isnan(given[0]), found[families], given[0])
         rows = _row_units(evaluator, x, units)
     else:
         units = np.ones(evaluator.n)
@@ -43,6 +46,7 @@ def revised_scaling(
     evaluator: Evaluator, x: Array, families: Indices, given: tuple[Array, Array]
 ) -> Scaling | None:
     """Units that fit the scaled result `x`, if those of `evaluator` have proved too lenient."""
+    families = _alike(families, evaluator)
     old, raw = evaluator.scaling, x * evaluator.scaling.variables
     sizes = np.where(np.isnan(given[0]), _by_family(np.abs(raw), families)[families], old.variables)
     outgrown = (sizes > SLACK**2 * old.variables) & (
@@ -58,8 +62,11 @@ def revised_scaling(
     return Scaling(units, np.minimum(rows, old.rows)) if (old.rows > SLACK * rows).any() else None
 
 
-def _immoderate(units: Array) -> Mask:
-    return (units >= _MODERATE) | (units <= 1 / _MODERATE)
+def _alike(families: Indices, evaluator: Evaluator) -> Indices:
+    """Members whose guesses are far below the rest of their family's are a family of their own."""
+    sizes = np.abs(evaluator.instance.guess)
+    apart = (sizes > _TOKEN) & (sizes * _MODERATE < _by_family(sizes, families)[families])
+    return np.asarray(families + apart * (families.max() + 1))
 
 
 def _by_family(values: Array, families: Indices) -> Array:
@@ -87,30 +94,49 @@ def _row_units(evaluator: Evaluator, x: Array, units: Array) -> Array:
     return np.where(rows > 0, rows, 1.0)
 
 
-def _family_units(evaluator: Evaluator, x: Array, families: Indices) -> Array:
-    """A quantity with a telling guess takes that; equations then pass sizes on to the others."""
+def _family_units(
+    evaluator: Evaluator, x: Array, families: Indices, insisted: bool
+) -> Array | None:
+    """A quantity with a telling guess takes that; equations then pass sizes on to the others.
+
+    None if nothing is large or small. Equations alone do not show that, since in a fine mesh they
+    overrate a control: a guess, a limit that is missed, or a bound must agree.
+    """
     sizes = _by_family(np.abs(x), families)
     ranges = _by_family(np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx)), families)
+    bounded = (evaluator.lbx < evaluator.ubx) | (np.abs(x) >= _TOKEN)
+    ranges[_by_family(bounded * 1.0, families) == 0] = np.inf  # a fixed token says nothing
     token = sizes < _TOKEN * np.where(ranges < 1e9, ranges, 1.0)
+    g, peaks = evaluator.values(x)[1], row_norms(evaluator, x, np.ones(len(x)))[1][1:]
+    misses = np.abs(g - np.clip(g, evaluator.lbg, evaluator.ubg))
+    evident = (
+        insisted
+        or (sizes >= _MODERATE).any()
+        or (ranges <= 1 / _MODERATE).any(where=ranges > 0)
+        or (misses >= _MODERATE * peaks).any(where=peaks > _TOKEN)
+    )
+    roomy = (ranges >= _MODERATE) & (ranges < 1e9)
+    if not (evident or roomy.any()):
+        return None
     units = np.where(token, 0.0, sizes)
     if token.any() and evaluator.m:
-        effects, misses, linear = _effects(evaluator, x, families)
-        for _ in range(_MOST_SWEEPS):
+        effects, linear = _effects(evaluator, x, families, misses)
+        for _ in range(max(_MOST_WORK // (effects.nnz + 1000), 10) if evident else 10):
             found = _implied(effects, misses, linear, units)
             if not found.any():
                 break
             units = np.where(found > 0, np.maximum(np.minimum(found, ranges), sizes), units)
-    return np.where(
-        units > 0, units, np.maximum(sizes, np.where(ranges > 0, np.minimum(ranges, 1), 1))
-    )
+    if not (evident or (units >= np.maximum(_MODERATE, 0.1 * ranges))[roomy].any()):
+        return None
+    unknown = np.maximum(sizes, np.where(ranges > 0, np.minimum(ranges, 1), 1))
+    return np.where(units > 0, units, unknown)
 
 
 def _effects(
-    evaluator: Evaluator, x: Array, families: Indices
-) -> tuple[sparse.coo_array, Array, Mask]:
-    """Of rows that hold or are missed: their slopes by family, their misses, and linearity."""
-    g, nlp = evaluator.values(x)[1], evaluator.nlp
-    misses = np.abs(g - np.clip(g, evaluator.lbg, evaluator.ubg))
+    evaluator: Evaluator, x: Array, families: Indices, misses: Array
+) -> tuple[sparse.coo_array, Mask]:
+    """The slopes, by family, of equations and of rows that are missed; which rows are linear."""
+    nlp = evaluator.nlp
     binding = (evaluator.lbg == evaluator.ubg) | (misses > 0)
     jacobian = sparse.diags_array(binding.astype(float)) @ evaluator.jacobian(x)
     members = sparse.csr_array((np.ones(nlp.n), (np.arange(nlp.n), families)))
@@ -121,7 +147,7 @@ def _effects(
     linear = np.ones(nlp.m, dtype=bool)
     for element in nlp.elements:
         linear &= np.diff(element.weights.indptr)[1:] == 0
-    return effects.tocoo(), misses, linear
+    return effects.tocoo(), linear
 
 
 def _implied(effects: sparse.coo_array, misses: Array, linear: Mask, units: Array) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ocp_ext as ox
+from ocp_ext.frontends import tape
 from ocp_ext.hessian.curvature import ExactHessian
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.solve import lower
@@ -124,6 +125,36 @@ def test_single_shooting_with_parameters_does_not_blow_up():
     found = np.hstack(Evaluator(nlp, nlp.instance({"p": values})).values(at))
     np.testing.assert_allclose(found[:, None], ca.Function("f", [u, ca.vec(a)], [rows])(at, values))
     assert sum(element.function.n_instructions() for element in nlp.elements) < 30_000
+
+
+@pytest.mark.parametrize("style", ["loop", "map", "accumulate"])
+def test_a_long_step_is_read_once(style, monkeypatch):
+    rng, steps, sizes = np.random.default_rng(0), 20, []
+    state, inputs = ca.MX.sym("state", 2), ca.MX.sym("inputs", 2)
+    hidden = ca.tanh(ca.DM(rng.random((12, 4))) @ ca.vertcat(state, inputs))
+    outputs = [state + ca.DM(rng.random((2, 12))) @ hidden / 20, ca.sumsqr(hidden), state[0]]
+    step = ca.Function("step", [state, inputs], outputs)
+    x, u, tf, p = (
+        ca.MX.sym("x", 2, steps),
+        ca.MX.sym("u", 1, steps),
+        ca.MX.sym("tf"),
+        ca.MX.sym("p", 2),
+    )
+    before, given = ca.horzcat(p, x[:, :-1]), ca.vertcat(u, ca.repmat(tf, 1, steps))
+    if style == "loop":
+        parts = zip(*(step(before[:, k], given[:, k]) for k in range(steps)), strict=True)
+        after, costs, _ = map(ca.hcat, parts)
+    else:
+        after, costs, _ = (
+            step.map(steps)(before, given) if style == "map" else step.mapaccum(steps)(p, given)
+        )
+    original = tape.lower_graph
+    monkeypatch.setattr(tape, "lower_graph", lambda g, *a: sizes.append(len(g)) or original(g, *a))
+    problem = {"x": ca.veccat(x, u, tf), "p": p, "f": ca.sum2(costs), "g": ca.vec(after - x)}
+    _, partition, linking = structure(problem)
+    assert sizes[0] < 20 * steps
+    if style != "accumulate":
+        assert (partition, linking) == ({2: 1, 4: steps - 1}, ("tf",))
 
 
 def test_what_only_mx_can_do_is_left_whole():

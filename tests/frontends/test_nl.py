@@ -51,7 +51,7 @@ def test_operators(tmp_path, expression, value):
 
 
 def test_a_deep_expression_is_read(tmp_path):
-    nlp = read(tmp_path, objective_file("o0 o77 v0 " * 5000 + "v1"))
+    nlp = read(tmp_path, objective_file("o0 o5 v0 n2 " * 5000 + "v1"))
     assert Evaluator(nlp, nlp.default).values(np.array([A, B]))[0] == pytest.approx(5000 * A**2 + B)
 
 

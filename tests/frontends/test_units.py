@@ -61,6 +61,15 @@ def test_a_size_that_only_the_result_shows(plugin, weight):
     assert ox.solve({"x": x, "f": f}, plugin).x == pytest.approx(2e6, rel=1e-5)
 
 
+def test_a_fine_mesh_does_not_make_a_control_large():
+    z, h = ca.SX.sym("z", 3, 201), 1 / 200
+    g = ca.vertcat(ca.vec(z[:2, 1:] - z[:2, :-1] - h * z[1:, :-1]), z[:2, 0] - [1, 0], z[:2, -1])
+    problem = {"x": ca.vec(z), "f": h * ca.sumsqr(z[2, :]), "g": g, "lbg": 0, "ubg": 0}
+    solution = ox.solve({**problem, "lbx": -1e6, "ubx": 1e6})
+    assert (solution._source.scaling.variables == 1).all()
+    assert solution.objective == pytest.approx(12, rel=1e-4)
+
+
 @pytest.mark.parametrize("guess", [[-1.2, 1], [0, 0], [1e-8, 1e-8]])
 def test_loose_bounds_and_token_guesses_are_no_units(guess):
     x = ca.SX.sym("x", 2)
