@@ -12,6 +12,7 @@ from ocp_ext.nlp.diagnosis import checked_instance, evaluable_start, evaluation_
 from ocp_ext.nlp.differences import derivative_error
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point
+from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.nlp.scaling import SLACK, Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
@@ -22,18 +23,22 @@ from ocp_ext.solution.solution import Origin, Solution
 from ocp_ext.solution.verdict import Finding
 
 DEFAULT_TOL = 1e-8
+_LOOSEST_UNASKED = 1e-4  # noise that the user did not declare excuses no more than this
 # A claim of success that fails the check is resumed from there, in stricter terms.
 _MOST_ROUNDS = 3
 _BOTTOMLESS = -1e20  # a scaled objective below this has no minimum
 
 
-def default_tolerance(nlp: Nlp) -> float:
+def default_tolerance(nlp: Nlp, session: BoxSession | None = None) -> float:
     """No tighter than the accuracy of the model's derivatives."""
-    floors = [DEFAULT_TOL]
+    floors, session = [DEFAULT_TOL], session or BoxSession()
     for part in nlp.compiled:
         for box in part.boxes:
-            differenced = max(derivative_error(box.noise, central=True), DEFAULT_TOL)
-            floors.append(10 * (box.noise if box.jacobian else differenced))
+            noise = session.noise(box)
+            floor = 10 * (
+                noise if box.jacobian else max(derivative_error(noise, True), DEFAULT_TOL)
+            )
+            floors.append(floor if box.noise_declared else min(floor, _LOOSEST_UNASKED))
         if part.foreign_differences:
             floors.append(10 * derivative_error(ROUNDING, central=False))
     return max(floors)
@@ -50,9 +55,13 @@ def solve_program(nlp: Nlp, plugin: Plugin, request: Request) -> Finding:
 
 def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
     monitor = request.monitor
-    tol = request.tol or default_tolerance(unscaled.nlp)
     evaluator, point, memory = _beginning(unscaled, request.start)
-    aim, remarks = tol, []
+    aim = tol = request.tol or default_tolerance(evaluator.nlp, evaluator.ledger.boxes)
+    remarks = [
+        f"The black box {box.name!r} has noise of about {noise:.0e}, and tol is {tol:.0e}."
+        for box, noise in evaluator.ledger.boxes.measured_noise.items()
+        if noise > ROUNDING
+    ]
     for _ in range(_MOST_ROUNDS):
         warm = bool(point.lam_x.any() or point.lam_g.any())
         monitor.restart()

@@ -141,6 +141,8 @@ def test_progress_is_shown_only_when_asked(capfd):
 
 
 def test_many_rounds_leave_nothing_behind():
+    x = ca.MX.sym("x")
+
     def alive():
         gc.collect()
         return sum(isinstance(item, Nlp | ca.Callback | ExactHessian) for item in gc.get_objects())
@@ -148,7 +150,7 @@ def test_many_rounds_leave_nothing_behind():
     def rounds(count):
         for _ in range(count):
             box = ox.BlackBox(lambda v: v, 1, 1, vectorized=True)
-            assert ox.solve(lq(lambda x, u, box=box: box(u))[0], mesh=ox.Radau(1)).success
+            assert ox.solve({"x": x, "f": box(x) ** 2, "x0": 1}).success
         gc.collect()
         ox.BlackBox(np.sin, 1, 1)
 

@@ -30,8 +30,8 @@ class BlackBox:
             `(outputs, inputs, k)`. One call then gives every point and every perturbation.
         jacobian: Gives the `(outputs, inputs)` derivative. Without it, differences are taken.
         lower, upper: The domain. `fun` is never called outside it.
-        noise: The relative error of the outputs, if above rounding. It sets the difference steps,
-            and the default tolerance.
+        noise: The relative error of the outputs. It sets the difference steps and the default
+            tolerance. By default it is measured at the start.
         executor: Spreads the calls of a slow function that is not vectorised.
         name: Used in messages. The default is the function's.
     """

@@ -43,7 +43,7 @@ class BoxFunction:
             raise ModelError(f"{subject} is vectorised, so an executor has no calls to spread.")
         self.fun, self.jacobian, self.executor = fun, jacobian, executor
         self.inputs, self.outputs, self.vectorized = int(inputs), int(outputs), vectorized
-        self.noise = max(noise or 0.0, ROUNDING)
+        self.noise, self.noise_declared = max(noise or 0.0, ROUNDING), noise is not None
         self.lower = self._limits("lower", lower, -np.inf)
         self.upper = self._limits("upper", upper, np.inf)
         for index in np.flatnonzero(~(self.lower <= self.upper)):

@@ -85,11 +85,7 @@ class ElementView:
     @property
     def jacobian_error(self) -> float:
         """The relative error of the Jacobian entries, as they are now taken."""
-        central = self._ledger.boxes.central
-        errors = [
-            box.noise if box.jacobian else derivative_error(box.noise, central)
-            for box in self.part.boxes
-        ]
+        errors = map(self._ledger.boxes.jacobian_error, self.part.boxes)
         foreign = derivative_error(ROUNDING, False) if self.part.foreign_differences else 0.0
         return max(ROUNDING, foreign, *errors)
 

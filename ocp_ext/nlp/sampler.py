@@ -11,7 +11,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.box_function import ROUNDING, BoxFunction
-from ocp_ext.nlp.differences import Stencil, differences
+from ocp_ext.nlp.differences import Stencil, derivative_error, differences
+from ocp_ext.nlp.noise import measure_noise
 
 _MEMORY_BYTES = 32 * 2**20  # per generation of one memory
 _current: ContextVar[BoxSession | None] = ContextVar("box_session", default=None)
@@ -64,18 +65,21 @@ class BoxSampler:
 
     def jacobians(self, points: Array, stencil: Stencil, wanted: Indices | None = None) -> Array:
         """`wanted` narrows the stencil for points that have no whole Jacobian yet."""
-        box, points = self.box, self._snapped(points)
-        central = self._session.central and box.jacobian is None
+        box, session, points = self.box, self._session, self._snapped(points)
+        central = session.central and box.jacobian is None
 
         def differentiate(inside: Array) -> Array:
             if box.jacobian is not None:
-                self._session.counts["black_box_jacobian"] += len(inside)
+                session.counts["black_box_jacobian"] += len(inside)
                 return box.jacobians(inside)
             values = self.values(inside)
             result = np.full((len(inside), box.outputs, box.inputs), np.nan)
             good = np.isfinite(values).all(axis=1)
+            if not box.noise_declared and box not in session.measured_noise and good.any():
+                middle = inside[good][np.count_nonzero(good) // 2]
+                session.measured_noise[box] = measure_noise(self._evaluate, middle, stencil)
             result[good] = differences(
-                self._evaluate, inside[good], values[good], stencil, box.noise, central
+                self._evaluate, inside[good], values[good], stencil, session.noise(box), central
             )
             return result
 
@@ -119,6 +123,7 @@ class BoxSession:
         self.central = False
         self.counts = {"black_box": 0, "black_box_jacobian": 0}
         self.last_fault = ""
+        self.measured_noise: dict[BoxFunction, float] = {}
         self._samplers: dict[BoxFunction, BoxSampler] = {}
         self._error: BaseException | None = None
 
@@ -126,6 +131,13 @@ class BoxSession:
         if box not in self._samplers:
             self._samplers[box] = BoxSampler(box, self)
         return self._samplers[box]
+
+    def noise(self, box: BoxFunction) -> float:
+        return self.measured_noise.get(box, box.noise)
+
+    def jacobian_error(self, box: BoxFunction) -> float:
+        """The relative error of the box's derivatives, as they are now taken."""
+        return self.noise(box) if box.jacobian else derivative_error(self.noise(box), self.central)
 
     @contextmanager
     def serving_callbacks(self) -> Iterator[None]:

@@ -86,6 +86,28 @@ def test_a_declared_noise_level_is_seen_through(exact, noise):
     assert solution.objective == pytest.approx(exact.objective, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "blur",
+    [
+        lambda f: f.astype(np.float32),
+        lambda f: np.round(f, 6),
+        lambda f: f * (1 + 1e-9 * np.sin(1e13 * f)),
+    ],
+    ids=["single precision", "six decimals", "jitter"],
+)
+def test_noise_that_was_not_declared_is_found(exact, blur):
+    solution = swing_up(lambda z: blur(np.array(cart_pole.rates(z))), vectorized=True, name="rig")
+    assert solution.objective == pytest.approx(exact.objective, rel=1e-3)
+    assert "'rig' has noise" in solution.message
+
+
+def test_a_steep_function_or_a_table_is_not_taken_for_noise():
+    x, knots = ca.MX.sym("x"), np.linspace(-2, 2, 41)
+    for fun in (lambda v: np.exp(-200 * v) + v, lambda v: np.interp(v, knots, knots) + v**2):
+        solution = ox.solve({"x": x, "f": ox.BlackBox(fun, 1, 1)(x), "lbx": -1, "ubx": 1})
+        assert "noise" not in solution.message
+
+
 @pytest.mark.parametrize("plugin", ["partitioned-secant", "partitioned-bfgs"])
 def test_boxes_nest_and_mix_with_symbols_anywhere(plugin):
     def build(cube, square):
