@@ -83,8 +83,10 @@ def _noisy(name, constrained):
 def _random_plants(full):
     rows = []
     for n in (1, 2, 3, 6):
-        seeds = range(5 if full else 1 if n > 2 else 2)
-        cases = [(seed + 1, n, kind) for kind in KINDS[: 4 if n == 1 else None] for seed in seeds]
+        seeds = range(1, 6 if full else 2 if n > 1 else 3)
+        # One set-point leaves no room for a blend; six take long.
+        kinds = KINDS[:4] if n == 1 else KINDS[:3] if n == 6 and not full else KINDS
+        cases = [(seed, n, kind) for kind in kinds for seed in seeds]
         row = {"set-points": n, "plants": len(cases)}
         for label, plugin in (("", "isope"), ("classic ", CLASSIC)):
             if label and n > 3 and not full:

@@ -14,6 +14,11 @@ from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.outlook import LONGEST_FOR_NOISE, Outlook
 
 
+def runs_to_settle(n: int) -> int:
+    """For how many runs noise must hide all gain before a campaign ends."""
+    return 10 + 2 * n
+
+
 @dataclass(frozen=True)
 class Assessment:
     """The model corrected around run `best`, judged to a tolerance `tol` that is a length.
@@ -60,7 +65,7 @@ class Assessment:
         region = self.evidence.region
         # Runs that swing across the whole range misfit a quadratic, which is no sign of noise.
         close = self._spread <= 3 * LONGEST_FOR_NOISE * region.span
-        return self.hidden and close and self.quiet >= 10 + 2 * region.size
+        return self.hidden and close and self.quiet >= runs_to_settle(region.size)
 
     @property
     def reached_tol(self) -> float:

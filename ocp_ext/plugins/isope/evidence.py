@@ -47,8 +47,12 @@ class Evidence:
         n, noise = self.region.size, self.problem.noise
         distances = np.linalg.norm(self.points - self.points[centre], axis=1)
         distances[centre] = -1.0
-        # Twice as many as a quadratic has coefficients, and more to average noise over.
-        runs = np.argsort(distances, kind="stable")[: 30 + (n + 1) * (n + 2)][::-1]
+        order = np.argsort(distances, kind="stable")
+        # Twice as many as a quadratic has coefficients, and more to average noise over. Under
+        # noise the nearest runs say little about slopes, so a sample of the rest is kept too.
+        count = 30 + (n + 1) * (n + 2)
+        farther = order[count:]
+        runs = np.r_[order[:count], farther[:: 1 + farther.size // count]][::-1]
         parameters = self._estimate(runs[-1 - n - parameters.size :], parameters)
         steps, residuals = self._residuals(runs, parameters)
         if len(steps) > n + 1 and np.linalg.matrix_rank(steps) == n:

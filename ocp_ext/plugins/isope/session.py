@@ -110,6 +110,8 @@ class IsopeSession:
             raise ModelError(
                 f"There is no file {file}. Start one with IsopeSession(problem, file=)."
             )
+        if not Path(file).stat().st_size:
+            raise ModelError(f"{file} is empty, so there is nothing to resume. Restore a copy.")
         return cls(problem, file=file)
 
     def save(self, file: str | PathLike[str]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.plugins.isope import conditioning
+from ocp_ext.plugins.isope.assessment import runs_to_settle
 from ocp_ext.plugins.isope.corrected import CorrectedModel
 from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.options import Method
@@ -57,9 +58,10 @@ class Step:
         visible = self.outlook.visible_step(conditioning.unexplored(recent)[0])
         if self.method.rho is None:
             # The fit remembers the long steps, so close in before settling. That costs less, and
-            # shows whether the noise is real or a misfit.
-            patience = 4 + self.evidence.region.size
-            visible *= 0.4 ** np.clip(self.quiet - patience, 0, patience)
+            # shows whether the noise is real or a misfit. Runs after that keep the slopes known.
+            closing = self.quiet - 4 - self.evidence.region.size
+            settled = self.quiet >= runs_to_settle(self.evidence.region.size)
+            visible *= 0.5 if settled else 0.4 ** max(closing, 0)
         return min(max(wanted, visible, self.tol / 100), 0.7 * self.evidence.region.reach)
 
     def _placement(self, recent: Array, target: Array, clearance: float) -> Placement:

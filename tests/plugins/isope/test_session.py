@@ -207,3 +207,6 @@ def test_a_file_is_not_resumed_with_other_options_or_invented(tmp_path):
         ox.IsopeSession(example.build(), ox.Isope(), file=tmp_path / "state.json")
     with pytest.raises(ox.ModelError, match="no file"):
         ox.IsopeSession.load(tmp_path / "stat.json", example.build())
+    (tmp_path / "state.json").write_text("")
+    with pytest.raises(ox.ModelError, match="is empty"):
+        ox.IsopeSession.load(tmp_path / "state.json", example.build())
