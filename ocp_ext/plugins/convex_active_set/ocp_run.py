@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -34,7 +35,10 @@ def solve_ocp(task: Task, make: Callable[[Admissible, Monitor], Newton]) -> Outc
             "algebraic quantities. They must be smooth there, and of index 1. Give another guess, "
             "or use 'ipopt'."
         )
-    steps: list[dict[str, Any]] = []
+    # One solve may run the plugin again in stricter terms; its record goes on across those runs.
+    records = task.cache.setdefault(Step, WeakKeyDictionary())
+    steps: list[dict[str, Any]] = records.setdefault(monitor, [])
+    sweeps.count += steps[-1]["sweeps"] if steps else 0
 
     def observe(step: Step) -> None:
         monitor.report(evaluator, here.point())
