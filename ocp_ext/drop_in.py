@@ -41,7 +41,7 @@ def nlpsol(
     Args:
         problem: A dictionary of `x`, `f`, `g` and `p`, or a Function from (x, p) to (f, g).
         options: `tol`, `max_iter`, `time_limit`, `progress`, `blocks`, `error_on_fail`,
-            `calc_lam_p`, the plugin's own options, and IPOPT's under `"ipopt"` or as `"ipopt.name"`.
+            `calc_lam_p`, the plugin's own options, and IPOPT's in `"ipopt"` or as `"ipopt.name"`.
     """
     return NlpSolver(name, plugin, problem, options or {})
 

@@ -125,6 +125,8 @@ class PyomoSolver:
         solution = solver.solve(start=start, parameters=parameters)
         if tee:
             print(solution.message)
+            for name, rule in solution.details.get("quadrature", {}).items():
+                print(f"The integral {name} was taken by the {rule} rule.")
         results = _results(program, solution)
         if not load_solutions:
             _attach(results, program, solution)

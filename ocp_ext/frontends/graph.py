@@ -47,6 +47,7 @@ class Graph:
         self.extras: list[Any] = []
         self.degrees = bytearray()
         self.variables = self.parameters = 0
+        self._unary: dict[tuple[int, int], int] = {}
 
     def __len__(self) -> int:
         return len(self.ops)
@@ -128,6 +129,11 @@ class Graph:
         if degree is None:
             operation = ca.SX.unary if len(operands) == 1 else ca.SX.binary
             return float(operation(op, *map(ca.SX, operands)))
+        if len(operands) == 1 and self.ops[node := int(operands[0])] == VARIABLE:
+            # Rows often repeat a term such as cos x, which should then be one output.
+            if (op, node) not in self._unary:
+                self._unary[op, node] = self._node(op, operands, None, degree)
+            return self._unary[op, node]
         return self._node(op, operands, None, degree)
 
     def call(self, function: ca.Function, operands: Sequence[Operand]) -> list[int]:

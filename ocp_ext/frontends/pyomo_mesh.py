@@ -136,8 +136,10 @@ def _check_data(model: Any, open_sets: list[Any], mesh: Radau | Gauss) -> None:
 def _collocate(model: Any, open_sets: list[Any], mesh: Radau | Gauss) -> dict[str, str]:
     # Pyomo builds integrals and objectives anew, and forgets what was made of the old ones.
     integrals = [(i, dict(i.items())) for i in model.component_objects(dae.Integral)]
-    goals = [(g, g.sense, g.active) for g in model.component_data_objects(pyo.Objective)]
-    goals = [(goal.parent_component(), goal.index(), *rest) for goal, *rest in goals]
+    goals = [
+        (goal.parent_component(), goal.index(), goal.sense, goal.active)
+        for goal in model.component_data_objects(pyo.Objective)
+    ]
     try:
         with unlogged():
             for points in open_sets:
@@ -185,20 +187,20 @@ def _integrate(integral: Any, earlier: dict[Any, Any], name: str) -> str:
     info = points.get_discretization_info()
     # Pyomo keeps the integrand only within the rule that it wraps around it.
     integrand = getattr(getattr(integral._rule, "_fcn", None), "__globals__", {}).get("rule")
-    own = integrand is not None and info["scheme"] in _SCHEMES.values()
-    if own:
+    if integrand is None or info["scheme"] not in _SCHEMES.values():
+        name = "trapezoid"
+    else:
         nodes, edges = np.array(info["tau_points"][1:]), points.get_finite_elements()
         moments = np.eye(len(nodes))[0]
         shares = np.linalg.solve(legvander(2 * nodes - 1, len(nodes) - 1).T, moments)
-        times = np.array(list(points)[1:], dtype=object).reshape(len(edges) - 1, -1)
-        times, weights = times[:, : len(nodes)].ravel(), np.outer(np.diff(edges), shares).ravel()
-    for index, entry in integral.items():
-        if own:
+        table = np.array(list(points)[1:], dtype=object).reshape(len(edges) - 1, -1)
+        weights = np.outer(np.diff(edges), shares).ravel().tolist()
+        terms = list(zip(weights, table[:, : len(nodes)].flat, strict=True))
+        for index, entry in integral.items():
             rest = () if index is None else index if isinstance(index, tuple) else (index,)
-            before, after = rest[: integral.loc], rest[integral.loc :]
-            block = integral.parent_block()
-            terms = zip(weights.tolist(), times, strict=True)
-            entry.set_value(sum(w * integrand(block, *before, t, *after) for w, t in terms))
+            before, after = (integral.parent_block(), *rest[: integral.loc]), rest[integral.loc :]
+            entry.set_value(sum(weight * integrand(*before, t, *after) for weight, t in terms))
+    for index, entry in integral.items():
         if earlier.get(index, entry) is not entry:
             earlier[index].set_value(entry)
-    return name if own else "trapezoid"
+    return name

@@ -55,6 +55,7 @@ class PyomoProgram(FoldedProgram):
         with np.errstate(invalid="ignore"):
             super().__init__(lowered, limits, values, changing, maximize=translation.maximize)
         self._is_dynamic = time_of(model) is not None
+        self._last: tuple[Instance, Array, dict[int, tuple[Any, float]]] | None = None
         self._guess: Array | None = None
         self._delivered = np.full(self.n, np.nan)
 
@@ -67,7 +68,7 @@ class PyomoProgram(FoldedProgram):
     def renewed(self) -> PyomoProgram:
         """The same translation, with all that was compiled for it, for another solver."""
         fresh = object.__new__(PyomoProgram)
-        vars(fresh).update(vars(self), _guess=None)
+        vars(fresh).update(vars(self), _guess=None, _last=None)
         vars(fresh).pop("timeline", None)
         return fresh
 
@@ -158,29 +159,35 @@ class PyomoProgram(FoldedProgram):
 
     def results(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
         """Variables and their values, with those that the discretisation leaves open."""
-        x, beyond = (
-            self.timeline.completed(self, instance, point.x) if self._is_dynamic else (point.x, [])
-        )
-        return [*zip(self.variables, x.tolist(), strict=True), *beyond]
+        return list(self._values(point, instance).values())[len(self.translation.parameters) :]
 
-    def _assignments(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
-        given = zip(
-            self.translation.parameters, self.parameter_values(instance).tolist(), strict=True
-        )
-        return [*self.results(point, instance), *given]
+    def _values(self, point: Point, instance: Instance) -> dict[int, tuple[Any, float]]:
+        """Parameters, then variables, with their values, by id. The last point's are kept."""
+        if self._last is None or self._last[0] is not instance or self._last[1] is not point.x:
+            x, beyond = point.x, list[tuple[Any, float]]()
+            if self._is_dynamic:
+                x, beyond = self.timeline.completed(self, instance, x)
+            owners = [*self.translation.parameters, *self.variables]
+            numbers = np.append(self.parameter_values(instance), x).tolist()
+            pairs = [*zip(owners, numbers, strict=True), *beyond]
+            self._last = instance, point.x, {id(pair[0]): pair for pair in pairs}
+        return self._last[2]
 
     def read(self, point: Point, instance: Instance) -> Reading:
-        values = {id(component): value for component, value in self._assignments(point, instance)}
+        values = {key: value for key, (_, value) in self._values(point, instance).items()}
         return Reading(self.timeline.trajectories(values, instance))
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
         """A number, or for an indexed component a dictionary of numbers."""
-        assignments = self._assignments(point, instance)
-        with self.translation.overridden(instance.parameters), holding([c for c, _ in assignments]):
-            for component, value in assignments:
+        values = self._values(point, instance)
+        if id(expression) in values:
+            return values[id(expression)][1]
+        components = [component for component, _ in values.values()]
+        with self.translation.overridden(instance.parameters), holding(components):
+            for component, value in values.values():
                 component._value = value
             if hasattr(expression, "is_indexed") and expression.is_indexed():
-                return {index: pyo.value(entry) for index, entry in expression.items()}
+                return {i: pyo.value(entry, exception=False) for i, entry in expression.items()}
             return pyo.value(expression)
 
     def dual(self, constraint: Any, point: Point, instance: Instance) -> Any:
@@ -219,4 +226,5 @@ class PyomoProgram(FoldedProgram):
 
     def __getstate__(self) -> dict[str, Any]:
         by_id = ("positions", "_rows", "timeline")
-        return {key: value for key, value in super().__getstate__().items() if key not in by_id}
+        state = {key: value for key, value in super().__getstate__().items() if key not in by_id}
+        return {**state, "_last": None}

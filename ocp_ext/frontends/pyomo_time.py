@@ -115,7 +115,7 @@ class Timeline:
         self._loose[-1] |= self._scheme.startswith("FORWARD")
 
         variables = list(model.component_objects(pyo.Var))
-        kinds = {}
+        kinds: dict[int, str] = {}
         for variable in variables:
             if isinstance(variable, dae.DerivativeVar) and any(
                 points is time for points in variable.get_continuousset_list()

@@ -22,7 +22,7 @@ from ocp_ext.nlp.element import Element
 
 # Longer functions are left whole: reading them would cost more than any solve.
 _MOST_OPERATIONS = 5_000_000
-_LONG_VECTOR = 20_000
+_LONG_VECTOR = 2_500
 
 
 def lower_function(

@@ -105,7 +105,7 @@ def _family_units(
     sizes = _by_family(np.abs(x), families)
     ranges = _by_family(np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx)), families)
     bounded = (evaluator.lbx < evaluator.ubx) | (np.abs(x) >= _TOKEN)
-    ranges[_by_family(bounded * 1.0, families) == 0] = np.inf  # a fixed token says nothing
+    ranges[_by_family(bounded.astype(float), families) == 0] = np.inf  # a fixed token says nothing
     token = sizes < _TOKEN * np.where(ranges < 1e9, ranges, 1.0)
     g, peaks = evaluator.values(x)[1], row_norms(evaluator, x, np.ones(len(x)))[1][1:]
     misses = np.abs(g - np.clip(g, evaluator.lbg, evaluator.ubg))

@@ -1,4 +1,4 @@
-"""Elements found in dictionaries: they add up to the problem, and their blocks are the true ones."""
+"""Elements found in dictionaries: they add up to the problem, in its true blocks."""
 
 import casadi as ca
 import numpy as np
@@ -173,7 +173,7 @@ def test_a_dense_product_is_not_expanded():
 
 def test_a_long_vectorised_objective_keeps_its_bounds():
     opti = ca.Opti()
-    x = opti.variable(20_000)
+    x = opti.variable(3000)
     opti.minimize(ca.sumsqr(x - 2))
     opti.subject_to(2 * x + 1 <= 3)
     nlp = lower(opti, None)
