@@ -12,12 +12,12 @@ from ocp_ext.arrays import Array, Indices
 _OPTIONS = {
     "eps_abs": 1e-9,
     "eps_rel": 1e-10,
-    "eps_duality_gap_abs": 1e-10,
-    "eps_duality_gap_rel": 1e-10,
+    "eps_duality_gap_abs": 1e-9,
+    "eps_duality_gap_rel": 1e-9,
     # PIQP then needs convexity only along the equalities.
     "delta_init": 1e-7,
     # It seldom proves infeasibility, so this is how an infeasible problem ends.
-    "max_iter": 60,
+    "max_iter": 50,
 }
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import Array
 from ocp_ext.plugins.filter_sqp.filter import Trial
 from ocp_ext.plugins.filter_sqp.search import Search
 
@@ -14,6 +14,7 @@ ARMIJO = 1e-4
 _SWITCHING = 0.999  # a step is for the objective if it promises this times h²
 # Above this violation, cutting it by a tenth is progress enough, whatever was promised.
 _FAR_FROM_FEASIBLE = 1e-4
+_MOST_PRICE = 100.0
 _GOOD_RATIO = 0.25
 # Relative changes below this may be lost in the noise of an integrator or a black box.
 _FAINT = 1e-6
@@ -31,6 +32,7 @@ class Promise:
     search: Search
     decrease: float
     share: float
+    price: float  # of violation: the rows' largest multiplier
 
     @property
     def for_objective(self) -> bool:
@@ -48,12 +50,18 @@ class Promise:
         search, here = self.search, self.search.here
         if search.is_feasible(trial) and search.is_feasible(here):
             # Violations this small are rounding, and must not bar the way.
-            worth = largest(search.last.multipliers[search.layout.n :]) * here.h
-            return self._gain(trial) + 2 * worth >= ARMIJO * self.decrease
+            return self._gain(trial) + 2 * self.price * here.h >= ARMIJO * self.decrease
         if not (search.filter.accepts(trial) and search.filter.improves(trial, here)):
             return False
+        if -self._gain(trial) > 2 * abs(self.decrease) + _MOST_PRICE * max(self.price, 1) * here.h:
+            return False  # no filter objects to a point that is more feasible, however dear
         nearer = here.h > _FAR_FROM_FEASIBLE and trial.h < 0.9 * here.h
         return nearer or not self.for_objective or self.lowers_objective(trial)
+
+    def is_exceeded(self, trial: Trial) -> bool:
+        """Whether it is acceptable, and better than a Newton step of a slow series would be."""
+        lower = self.for_objective and self._gain(trial) >= self.decrease
+        return (lower or trial.h < self.search.here.h / 4) and self.is_kept(trial)
 
     def is_kept_in_the_residuals(self, trial: Trial, multipliers: Array) -> bool:
         """Where values are too close to compare, the optimality error can still tell."""

@@ -11,7 +11,7 @@ from ocp_ext.engines.qp import QpResult
 from ocp_ext.plugins.filter_sqp.model import BROKEN, FREE, HELD, Limits, Quadratic, Step, overshoot
 from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex
 
-_STIFFNESS = 1e3  # of a spring, relative to the largest curvature
+_STIFFNESS = 1e2  # of a spring, relative to the largest curvature
 _GIVE = 1e-7  # of equalities in the test of convexity, about as much as in PIQP
 _AT_LIMIT = 1e-5
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp_ext.arrays import largest
+from ocp_ext.arrays import Array, largest
 from ocp_ext.plugins.filter_sqp.acceptance import ARMIJO
 from ocp_ext.plugins.filter_sqp.filter import Trial
 from ocp_ext.plugins.filter_sqp.model import Limits, Penalty, Quadratic, Step, penalised
@@ -60,7 +60,8 @@ class ElasticDescent:
         return self._weight * (here.f - trial.f) + self._violation(here) - self._violation(trial)
 
     def _model(self) -> Quadratic:
-        search, x, hessian = self.search, self.search.here.x, None
+        search, x = self.search, self.search.here.x
+        hessian: Array | float = 0.0
         gradient, slopes = search.evaluator.derivatives(x)
         if self._weight or self._second_order:
             multipliers = self._last.multipliers[search.layout.n :] * self._second_order

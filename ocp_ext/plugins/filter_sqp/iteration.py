@@ -22,8 +22,10 @@ from ocp_ext.plugins.filter_sqp.subproblem import (
     solve_subproblem,
 )
 from ocp_ext.plugins.filter_sqp.systems import fitted_multipliers
+from ocp_ext.plugins.filter_sqp.trend import Trend
 
 _HUGE = 1e20
+_NOTICEABLE = 100.0  # times the tolerance
 _PATIENCE = 15  # iterations in a row that may change nothing measurable
 # Negative curvature is followed only this near feasibility; further out it misleads.
 _NEARLY_FEASIBLE = 1e-3
@@ -49,6 +51,7 @@ class MainPhase:
         self._untried = not search.task.warm  # no step has tested the first radius
         self._relaxed = False  # the last step could not meet the linearised rows
         self._failed_pursuits = self._pursue_from = 0
+        self._trend = Trend()
 
     def run(self) -> Status:
         """Iterate until the optimality conditions hold, or nothing more can be done."""
@@ -64,7 +67,20 @@ class MainPhase:
             least_error = min(least_error, search.residuals.error)
             if idle >= _PATIENCE:
                 return Status.STALLED
+        # Large units can hide a violation that the user would notice, and one step removes it.
+        if search.residuals.user_violation > _NOTICEABLE * search.task.tol:
+            self._polish()
         return Status.SUCCESS
+
+    def _polish(self) -> None:
+        search, here, last = self.search, self.search.here, self.search.last
+        if search.monitor.limit:
+            return
+        step = quick_step(search.model(here, last.multipliers), search.limits(here), last)
+        if step is not None:
+            trial, step = search.take(here, step.d), search.without_region(here, step)
+            if trial.h < here.h / 2 and search.error(trial, step.multipliers) <= search.task.tol:
+                search.move(trial, step)
 
     def _iterate(self) -> Status | None:
         """Move to a new iterate, or say why there is none."""
@@ -83,9 +99,14 @@ class MainPhase:
             if first and (final := self._final(model, guess)):
                 search.move(here, final)
                 return None
-            promise = Promise(search, -model.cost(plan.limits, step.d), plan.share)
+            price = largest(step.multipliers[search.layout.n :])
+            promise = Promise(search, -model.cost(plan.limits, step.d), plan.share, price)
+            if first and plan.share == 1 and self._leapt(model, plan, promise, guess):
+                return None
             trial = search.take(here, step.d)
             move = self._judged(model, plan, promise, (trial, guess), first)
+            if move is None or move[0] is not trial:
+                self._trend.reset()
             if move is not None and search.is_usable(move[0]):
                 self._accept(model, plan, promise, *move)
                 return None
@@ -145,6 +166,19 @@ class MainPhase:
             if search.error(search.here, fitted) <= tol:
                 return replace(step, multipliers=fitted)
         return None
+
+    def _leapt(self, model: Quadratic, plan: _Plan, promise: Promise, step: Step) -> bool:
+        """Whether a lengthened step was called for, did better than promised, and was taken."""
+        search = self.search
+        d = self._trend.stretched(model, plan.limits, step)
+        if d is None:
+            return False
+        trial = search.take(search.here, d)
+        if not (promise.is_exceeded(trial) and search.is_usable(trial)):
+            self._trend.reset()
+            return False
+        self._accept(model, plan, promise, trial, replace(step, d=d))
+        return True
 
     def _judged(
         self, model: Quadratic, plan: _Plan, promise: Promise, move: Move, first: bool
@@ -214,8 +248,10 @@ class MainPhase:
             search.region.widen(here.x, step.d)
         self._relaxed = plan.share < 1
         # A shift inflates the multipliers, which inflate the Hessian, and so the next shift.
-        size = largest(step.multipliers[n:])
-        if step.shift and size > 10 * largest(model.gradient):
+        # Limits that only just allow a step inflate them too.
+        size, slope = largest(step.multipliers[n:]), largest(model.gradient)
+        leapt = size > 1e3 * max(largest(search.last.multipliers[n:]), slope)
+        if leapt or (step.shift and size > 10 * slope):
             fitted = plan.limits.signed(fitted_multipliers(model, step.states, 1e-8), step.states)
             if largest(fitted[n:]) < size / 10:
                 step = replace(step, multipliers=fitted)

@@ -67,22 +67,22 @@ class Step:
 
 
 class Quadratic:
-    """The derivatives at an iterate. Without `hessian` the model is linear."""
+    """The derivatives at an iterate. A number as `hessian` is a multiple of the identity."""
 
     def __init__(
-        self, layout: Layout, gradient: Array, slopes: Array, hessian: Array | None = None
+        self, layout: Layout, gradient: Array, slopes: Array, hessian: Array | float
     ) -> None:
-        hessian = np.zeros(len(layout.hessian.rows)) if hessian is None else hessian
         self.layout, self.gradient, self.slopes = layout, gradient, slopes
-        self.off_diagonal = np.append(hessian[layout.above], slopes)
         self.diagonal = np.zeros(layout.n + layout.m)
-        self.diagonal[layout.hessian.rows[layout.on_diagonal]] = hessian[layout.on_diagonal]
-        self.largest_curvature = largest(hessian)
+        if isinstance(hessian, np.ndarray):
+            self.off_diagonal = np.append(hessian[layout.above], slopes)
+            self.diagonal[layout.hessian.rows[layout.on_diagonal]] = hessian[layout.on_diagonal]
+        else:
+            self.off_diagonal = np.append(np.zeros(len(layout.above)), slopes)
+            self.diagonal[: layout.n] = hessian
+        self.largest_curvature = largest(np.asarray(hessian))
         self.matrix = layout.symmetric(np.append(self.off_diagonal, self.diagonal))
         self._kept: bytes | None = None
-
-    def linear(self) -> Quadratic:
-        return Quadratic(self.layout, self.gradient, self.slopes)
 
     def products(self, d: Array) -> tuple[Array, Array]:
         """The Hessian and the Jacobian, times a step."""

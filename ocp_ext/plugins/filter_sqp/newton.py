@@ -11,7 +11,7 @@ from ocp_ext.plugins.filter_sqp.model import BROKEN, FREE, HELD, Limits, Quadrat
 from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex, solve_refined
 
 # An extension is at most this many times as long as its step.
-_LONGEST_EXTENSION = 10.0
+_LONGEST_EXTENSION = 3.0
 
 
 def newton_step(

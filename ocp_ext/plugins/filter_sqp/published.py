@@ -32,7 +32,8 @@ def run_published(search: Search) -> tuple[Status, str]:
         trial, step = found
         d = trial.x - here.x
         if trial.h < tol:
-            slow = trial.f >= here.f - tol / (search.monitor.iterations + 1)
+            # As printed, any rise in f would end the run too; we leave a rise to the filter.
+            slow = abs(trial.f - here.f) <= tol / (search.monitor.iterations + 1)
             if slow or np.linalg.norm(d) < tol:
                 search.move(trial, step)
                 return Status.STALLED, STOPPED

@@ -66,7 +66,7 @@ class Search:
         n, equal = self.layout.n, self._lower == self._upper
         states, multipliers = np.where(equal, HELD, FREE), np.zeros(len(equal))
         if equal[n:].any():
-            model = Quadratic(self.layout, *self.evaluator.derivatives(self.here.x))
+            model = Quadratic(self.layout, *self.evaluator.derivatives(self.here.x), 0.0)
             fitted = fitted_multipliers(model, states, ridge=1e-8)
             if largest(fitted) <= 1e3 * max(largest(model.gradient), 1.0):
                 multipliers = fitted

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocp_ext.arrays import Array, largest
@@ -12,6 +14,7 @@ from ocp_ext.plugins.filter_sqp.newton import extended, newton_step
 # Active sets that are tried from the last iterate's, and from one that is nearly right.
 _ATTEMPTS, _FEWER_ATTEMPTS = 5, 3
 _THOROUGH_ROUNDS = 3
+_SHORT_STEP = 1e-5
 _EXTENSIONS = 2
 
 
@@ -52,17 +55,22 @@ def qp_step(
     for _ in range(_THOROUGH_ROUNDS if thorough else 1):
         convex = convexify(model, limits, guess, centre, damping)
         step = convex.solve()
-        if step is None or not (cost := model.cost(limits, step.d)) < least:
+        if step is None:
+            break
+        cost = model.cost(limits, step.d)
+        noise = 1e-6 * abs(cost) + 10 * limits.tol * (1 + np.abs(step.multipliers).sum())
+        if not cost <= least + noise:
             break
         exact = newton_step(model, limits, step, _FEWER_ATTEMPTS, damping)
-        if exact is not None:
-            noise = 1e-6 * abs(cost) + 10 * limits.tol * (1 + np.abs(exact.multipliers).sum())
-            if model.cost(limits, exact.d) <= cost + noise:
-                return exact
+        if exact is not None and model.cost(limits, exact.d) <= cost + noise:
+            return exact
         unaltered = convex.shift == damping and not convex.springs.any()
         if unaltered or least - cost < 1e-3 * abs(cost):
             return step
         best, least, centre, guess = step, cost, step.d, step
+        if largest(step.d) < _SHORT_STEP:
+            # Only the multipliers are left to find, and springs, pulling both ways, falsify them.
+            guess = replace(step, states=0 * step.states)
     return best
 
 

@@ -80,9 +80,10 @@ def fitted_multipliers(model: Quadratic, states: Indices, ridge: float) -> Array
 
     A `ridge` above zero keeps them small where the rows are nearly dependent.
     """
-    layout, held, flat = model.layout, states != FREE, model.linear()
+    layout, held = model.layout, states != FREE
+    flat = Quadratic(layout, model.gradient, model.slopes, 1.0)
     kept, start = held == layout.is_row, np.zeros(len(states))
-    added = np.where(layout.is_row, ridge * flat.pivot_sizes(kept), flat.typical_curvature)
+    added = ridge * flat.pivot_sizes(kept) * layout.is_row
     if not is_convex(flat, kept, added):
         return start
     right = np.append(-model.gradient, np.zeros(layout.m))

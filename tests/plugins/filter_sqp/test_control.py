@@ -1,0 +1,43 @@
+import importlib
+from itertools import pairwise
+
+import casadi as ca
+import pytest
+
+import ocp_ext as ox
+from ocp_ext import models
+from tests.problems import LQ_OPTIMUM, lq
+
+
+@pytest.mark.parametrize("name", models.CLASSIC)
+def test_the_classic_problems(name):
+    module = importlib.import_module(f"ocp_ext.models.{name}")
+    solution = ox.solve(module.build(), "filter-sqp", max_iter=100)
+    assert solution.objective == pytest.approx(module.OPTIMUM, rel=1e-3)
+
+
+def test_the_cart_pole_converges_quadratically():
+    solution = ox.solve(models.build("cart_pole"), "filter-sqp", tol=1e-11)
+    errors = [max(step.violation, step.optimality) for step in solution.history]
+    near = [(a, b) for a, b in pairwise(errors) if a < 1e-2]
+    assert 1 <= len(near) <= 3
+    assert all(after <= 30 * before**2 + 1e-11 for before, after in near)
+
+
+def test_a_small_change_of_parameters_takes_a_few_newton_steps():
+    ocp = models.build("van_der_pol")
+    solver, changed = ox.Solver(ocp, "filter-sqp"), {"x": [0.01, 1.01]}
+    first = solver.solve()
+    assert solver.solve(start=first).iterations == 0
+    again = solver.solve(start=first, parameters=changed)
+    assert again.iterations <= 3
+    assert again.objective == pytest.approx(ox.solve(ocp, "ipopt", parameters=changed).objective)
+
+
+def test_a_black_box_gets_secant_blocks_and_is_refused_the_exact_hessian():
+    box = ox.BlackBox(lambda z: z[1:], 2, 1)
+    ocp, _, _ = lq(lambda x, u: box(ca.vertcat(x, u)))
+    solution = ox.solve(ocp, "filter-sqp")
+    assert (solution.hessian, solution.objective) == ("secant blocks", pytest.approx(LQ_OPTIMUM))
+    with pytest.raises(ox.ModelError, match="black box"):
+        ox.solve(ocp, ox.FilterSQP(hessian="exact"))
