@@ -41,7 +41,8 @@ class Declarations:
         self.updates: dict[tuple[str, int], ca.MX] = {}  # the same, for a user's own step
         self.objective: ca.MX | None = None
         self.maximize = False
-        self.t, self.dt = t, ca.MX.sym("dt") if shared is None else shared.dt
+        self.t = t
+        self.dt: ca.MX = ca.MX.sym("dt") if shared is None else shared.dt
         self.prefix, self.shared = prefix, shared
         self.solved: list[tuple[Quantity, ca.MX]] = []  # algebraic variables that were eliminated
         self._live = self.functionals

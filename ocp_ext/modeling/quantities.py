@@ -50,7 +50,7 @@ class Quantity:
 
     @classmethod
     def declare(cls, name: str, kind: str, symbol: ca.MX, **given: Any) -> Quantity:
-        settings = {}
+        settings: dict[str, Any] = {}
         for key, label in SETTING_NAMES.items():
             value = given.get(key)
             keep = key == "guess" and callable(value) and kind != "variable"
@@ -72,7 +72,7 @@ class Quantity:
     def size(self) -> int:
         return int(self.symbol.numel())
 
-    def entry_name(self, entry: int) -> str:
+    def entry_name(self, entry: int | np.intp) -> str:
         return self.name if self.size == 1 else f"{self.name}[{entry}]"
 
     def check_limits(self, lower: Array, upper: Array, initial: Array, final: Array) -> None:

@@ -25,7 +25,7 @@ from ocp_ext.transcription.horizon import Horizon, Result
 from ocp_ext.transcription.integrators import CVODES, scalar_form
 from ocp_ext.transcription.program import OcpProgram
 from ocp_ext.transcription.rules import rule
-from ocp_ext.transcription.sites import through_pieces, times_at
+from ocp_ext.transcription.sites import through_pieces, times_at, within
 
 if TYPE_CHECKING:
     from ocp_ext.solution.solution import Solution
@@ -88,8 +88,8 @@ def verify(solution: Solution) -> Verification:
         edges = _pieces(horizon, result, paths)
         # Just inside each piece, so that a control which jumps is taken on the right side.
         inward = np.clip(_ALONG, 1e-9, 1 - 1e-9)
-        claimed = sampled(horizon, result, paths, _within(edges, _ALONG))
-        applied = sampled(horizon, result, paths, _within(edges, inward))
+        claimed = sampled(horizon, result, paths, within(edges, _ALONG).ravel())
+        applied = sampled(horizon, result, paths, within(edges, inward).ravel())
         scales = state_scales(horizon, claimed.states, origin.scaling)
         whole, restarted = _simulate(horizon, result, paths, edges, claimed.states, scales)
         gaps, local_gaps = (_largest(states - claimed.states) for states in (whole, restarted))
@@ -116,10 +116,6 @@ def verify(solution: Solution) -> Verification:
 
 def _largest(values: Array) -> Array:
     return np.asarray(np.where(np.isnan(values), np.inf, np.abs(values)).max(axis=0))
-
-
-def _within(edges: Array, along: Array) -> Array:
-    return (edges[:-1, None] + np.diff(edges)[:, None] * along).ravel()
 
 
 def _pieces(horizon: Horizon, result: Result, paths: Mapping[str, Trajectory]) -> Array:
@@ -150,7 +146,7 @@ def _simulate(
     terms = max([2, *(paths[control.name].coefficients.shape[1] for control in form.controls)])
     along = rule(Gauss, terms).nodes[1:-1]
     unbounded = {name: replace(path, lower=None, upper=None) for name, path in paths.items()}
-    arguments = result.arguments(sampled(horizon, result, unbounded, _within(edges, along)))
+    arguments = result.arguments(sampled(horizon, result, unbounded, within(edges, along).ravel()))
     inputs = np.hstack([arguments[1], arguments[3], arguments[4]]).reshape(count, terms, -1)
     durations = np.diff(edges) * (result.span[1] - result.span[0])
     data = np.column_stack([through_pieces(along, inputs).reshape(count, -1), durations])

@@ -16,7 +16,7 @@ from ocp_ext.transcription.collocation import CollocatedHorizon
 from ocp_ext.transcription.formulation import stack
 from ocp_ext.transcription.horizon import Horizon, Result, Samples
 from ocp_ext.transcription.rules import Group, lagrange, rule
-from ocp_ext.transcription.sites import times_at
+from ocp_ext.transcription.sites import times_at, within
 
 # Below these shares of their units, a state's or an integral's own size would be only noise.
 _LEAST_STATE, _LEAST_INTEGRAL = 1e-2, 1e-4
@@ -72,7 +72,7 @@ def estimate(
     for group in grid.groups:
         own, finer = group.rule, rule(Gauss, len(group.rule.collocated) + 3)
         along, widths = finer.nodes[1:-1], np.diff(grid.breakpoints)[group.intervals, None, None]
-        fractions = grid.breakpoints[group.intervals, None] + widths[:, 0] * along
+        fractions = within(grid.breakpoints, along)[group.intervals]
         samples = sampled(horizon, result, paths, fractions.ravel())
         rates = horizon.evaluate(result, per_time, samples).reshape(*fractions.shape, len(scales))
         change = lagrange(along, finer.nodes, -1) @ rates * (result.span[1] - result.span[0])

@@ -12,7 +12,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription.formulation import slices
 from ocp_ext.transcription.horizon import Result, Samples, evaluate_rows
-from ocp_ext.transcription.sites import through_pieces, times_at
+from ocp_ext.transcription.sites import through_pieces, times_at, within
 
 if TYPE_CHECKING:
     from ocp_ext.transcription.shooting import ShotHorizon
@@ -33,7 +33,7 @@ class Flow:
         self._along = _STRAIGHT if len(horizon.stepper.nodes) == 1 else _CUBIC
 
     def _fractions(self, along: Array) -> Array:
-        return self._edges[:-1, None] + self._widths[:, None] * along
+        return within(self._edges, along)
 
     def _controls(self, fractions: Array) -> Array:
         horizon = self._horizon

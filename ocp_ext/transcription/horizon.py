@@ -248,7 +248,8 @@ class Horizon(ABC):
 
     def integrand_weights(self, point: Point) -> Array:
         """What each of the formulation's integrands counts for in the Lagrangian."""
-        return np.append(1.0, point.lam_g)[self.totals[self.form.integral_rows] + 1]
+        rows: Indices = self.totals[self.form.integral_rows]
+        return np.append(1.0, point.lam_g)[rows + 1]
 
 
 def evaluate_rows(function: ca.Function, arguments: Sequence[Array]) -> Array:

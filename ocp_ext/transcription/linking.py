@@ -39,7 +39,8 @@ def linked(problem: Phases, meshes: Sequence[Mesh]) -> tuple[list[Formulation], 
     objective, maximize = _objective([shared, *models])
     totals = stack([objective, *(link.expression for link in links)])
     shares, lifted = _shared_out(totals, models)
-    variables, forms = everything.of_kind("variable"), []
+    variables = everything.of_kind("variable")
+    forms: list[Formulation] = []
     for model, phase, share in zip(models, phases, shares, strict=True):
         last = model is models[-1]
         used = symbols_in(stack([phase.t0, phase.tf, share, *_expressions(model)]))
@@ -77,7 +78,8 @@ def _objective(models: Sequence[Declarations]) -> tuple[ca.MX, bool]:
             "The phases' objectives are added up, but some are minimised and some maximised. "
             "Turn the signs so that all agree."
         )
-    return sum((model.objective for model in given), ca.MX(0)), any(m.maximize for m in given)
+    total = ca.sum1(stack([0, *(model.objective for model in given)]))
+    return total, any(model.maximize for model in given)
 
 
 def _shared_out(

@@ -20,7 +20,7 @@ from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading, SetMembership
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.transcription import reading, units
+from ocp_ext.transcription import lifted, reading, units
 from ocp_ext.transcription.algebraic import eliminate
 from ocp_ext.transcription.collocation import CollocatedHorizon
 from ocp_ext.transcription.formulation import Formulation, entry_names, slices
@@ -140,20 +140,13 @@ class OcpProgram(Nlp):
                 reached = horizon.guessed_end(instance, own, reached)
         for name, rows in self._links.items():
             instance.lbg[rows], instance.ubg[rows] = settings[0].limits[name]
-        self._settle_lifted(instance.guess, instance)
+        lifted.settle(self, self.horizons, instance.guess, instance)
         return instance
 
-    def _settle_lifted(self, x: Array, instance: Instance) -> None:
-        """Give the constants that stand for integrals and end values those of `x`."""
-        for horizon in self.horizons:
-            count = sum(functional.symbol.numel() for functional in horizon.form.lifted)
-            for _ in range(horizon.form.nesting):
-                inside = np.clip(x, instance.lbx, instance.ubx)
-                gaps = Evaluator(self, instance).values(inside)[1][horizon.once[-count:]]
-                x[horizon.constants[-count:]] -= np.nan_to_num(gaps, posinf=0, neginf=0)
-
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
-        return units.scaling(self.horizons, evaluator, x)
+        found = units.scaling(self.horizons, evaluator, x)
+        typical = lifted.at_typical_sizes(self.horizons, evaluator, x, found.variables)
+        return found if typical is None else units.scaling(self.horizons, evaluator, typical)
 
     def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
         if units.outgrown(self.horizons, evaluator, x):
@@ -187,7 +180,7 @@ class OcpProgram(Nlp):
         ):
             return point  # the same mesh
         x = np.where(known, x, instance.guess)
-        self._settle_lifted(x, instance)
+        lifted.settle(self, self.horizons, x, instance)
         return reading.carried_multipliers(self.horizons, self._links, earlier, x, instance)
 
     def read(self, point: Point, instance: Instance) -> Reading:

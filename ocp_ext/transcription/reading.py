@@ -40,7 +40,7 @@ class OcpReading(Reading):
     _evaluator: Callable[[], Evaluator]
 
     @cached_property
-    def trajectories(self) -> Mapping[str, Trajectory]:  # type: ignore[override]
+    def trajectories(self) -> Mapping[str, Trajectory]:
         found = self._with_joined(
             [horizon.trajectories(result) for horizon, result in self._phases]
         )
@@ -58,15 +58,15 @@ class OcpReading(Reading):
         return [horizon.adjoints(result, evaluator) for horizon, result in self._phases]
 
     @cached_property
-    def costates(self) -> Mapping[str, Trajectory]:  # type: ignore[override]
+    def costates(self) -> Mapping[str, Trajectory]:
         return self._with_joined([costates for costates, _ in self._adjoints])
 
     @cached_property
-    def hamiltonian(self) -> Trajectory:  # type: ignore[override]
+    def hamiltonian(self) -> Trajectory:
         return joined("H", [hamiltonian for _, hamiltonian in self._adjoints])
 
     @cached_property
-    def multipliers(self) -> Mapping[str, Trajectory]:  # type: ignore[override]
+    def multipliers(self) -> Mapping[str, Trajectory]:
         found = self._with_joined([_densities(*phase) for phase in self._phases])
         point = self._phases[0][1].point
         for horizon, _ in self._phases:
@@ -249,7 +249,8 @@ def evaluate(phases: Sequence[Phase], everything: Declarations, expression: Any)
 
 def _with_numbers(phases: Sequence[Phase], column: ca.MX) -> ca.MX:
     """The column with a number in the place of all that does not vary in time."""
-    symbols, numbers = [], []
+    symbols: list[ca.MX] = []
+    numbers: list[ca.MX] = []
 
     def put(symbol: ca.MX, value: Array) -> None:
         if hash(symbol) in needed:
@@ -267,12 +268,9 @@ def _with_numbers(phases: Sequence[Phase], column: ca.MX) -> ca.MX:
                 inner = _with_numbers(phases, ca.vec(functional.expression))
                 put(functional.symbol, horizon.functional(result, functional.kind, inner))
     for horizon, result in phases:
-        form = horizon.form
-        for items, values in (
-            (form.constants, result.constants),
-            (form.model.parameters, result.settings.parameters),
-        ):
-            edges = np.cumsum([item.symbol.numel() for item in items], dtype=np.intp)
-            for item, value in zip(items, np.split(values, edges), strict=False):
-                put(item.symbol, value)
+        items: list[Any] = [*horizon.form.constants, *horizon.form.model.parameters]
+        values = np.append(result.constants, result.settings.parameters)
+        edges = np.cumsum([item.symbol.numel() for item in items], dtype=np.intp)
+        for item, value in zip(items, np.split(values, edges), strict=False):
+            put(item.symbol, value)
     return ca.substitute([column], symbols, numbers)[0] if symbols else column

@@ -81,7 +81,8 @@ class Grid:
     def __init__(self, mesh: Collocation) -> None:
         self.breakpoints, degrees = mesh.breakpoints, mesh.degrees
         widths = np.diff(self.breakpoints)
-        rules = {int(degree): rule(type(mesh), int(degree)) for degree in np.unique(degrees)}
+        scheme: type = type(mesh)
+        rules = {int(degree): rule(scheme, int(degree)) for degree in np.unique(degrees)}
         strides = np.zeros(mesh.count, dtype=np.intp)
         for degree, one in rules.items():
             strides[degrees == degree] = len(one.nodes) - 1

@@ -24,7 +24,7 @@ from ocp_ext.transcription.formulation import Formulation, stack
 from ocp_ext.transcription.horizon import Horizon, Layout, Result, check_size
 from ocp_ext.transcription.integrators import Stepper, scalar_form
 from ocp_ext.transcription.settings import Settings
-from ocp_ext.transcription.sites import Basis
+from ocp_ext.transcription.sites import Basis, within
 from ocp_ext.transcription.stations import Stations
 
 _PROBED_NODES = 8  # for scaling
@@ -48,7 +48,7 @@ class ShotHorizon(Horizon):
             mesh.count * stepper.steps * len(stepper.nodes) * size,
         )
         along = (np.arange(stepper.steps)[:, None] + stepper.nodes).ravel() / stepper.steps
-        stages = edges[:-1, None] + widths[:, None] * along
+        stages = within(edges, along)
         self._intervals = Stations(layout, form, basis, stages, widths)
         self._nodes = Stations(layout, form, basis, edges[:, None], np.append(widths, widths[-1]))
         self._node_sites = Basis(edges, 1)
@@ -89,8 +89,8 @@ class ShotHorizon(Horizon):
     def _add_path(self, layout: Layout, first_slot: int = 0) -> list[Terms]:
         """The rows, as terms in the outputs of `_path_function` at one node after another."""
         width = sum(constraint.size for constraint in self.form.path)
-        slots = first_slot + np.arange((self.mesh.count + 1) * width)
-        slots, terms = slots.reshape(self.mesh.count + 1, width), []
+        nodes, terms = self.mesh.count + 1, []
+        slots: Indices = first_slot + np.arange(nodes * width).reshape(nodes, width)
         for constraint in self.form.path:
             sites = Basis(self.mesh.breakpoints, 0 if self._skips_end(constraint) else 1)
             own, slots = np.hsplit(slots, [constraint.size])
@@ -107,7 +107,9 @@ class ShotHorizon(Horizon):
     def _coefficients(self, stations: Stations) -> Indices:
         """The variables of the control coefficients at each point."""
         windows = stations.windows
-        return self.controls[windows].reshape(len(windows), windows.shape[1] * self.form.u.numel())
+        return np.reshape(
+            self.controls[windows], (len(windows), windows.shape[1] * self.controls.shape[1])
+        )
 
     def fill_data(self, instance: Instance, settings: Settings) -> None:
         self._intervals.fill(instance.data, settings)

@@ -24,6 +24,11 @@ def times_at(fractions: Array, span: Span) -> Array:
     return span[0] + fractions * (span[1] - span[0])
 
 
+def within(edges: Array, along: Array) -> Array:
+    """For each piece between `edges`, a row of the places that are these shares along it."""
+    return np.asarray(edges[:-1, None] + np.diff(edges)[:, None] * along)
+
+
 def through_pieces(nodes: Array, values: Array) -> Array:
     """Coefficients of polynomials through `values`, (pieces, nodes, entries), on equal `nodes`."""
     return interpolation_coefficients(len(values), [(np.arange(len(values)), nodes, values)])
@@ -135,7 +140,7 @@ class Basis(Sites):
         if self.held:
             return values[:, None]
         nodes = (leggauss(self.degree + 1)[0] + 1) / 2
-        fractions = self.edges[:-1, None] + np.diff(self.edges)[:, None] * nodes
+        fractions = within(self.edges, nodes)
         samples = self.matrix(fractions) @ values
         return through_pieces(nodes, samples.reshape(*fractions.shape, values.shape[1]))
 

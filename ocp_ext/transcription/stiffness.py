@@ -23,7 +23,8 @@ def settled(form: Formulation, mesh: Shooting) -> Shooting:
     """The mesh with an integrator of its own: RK4 where a few steps are stable, or else Radau."""
     if mesh.integrator != "auto":
         return mesh
-    reach = _fastest_rate(form) * np.diff(mesh.breakpoints).max()
+    widest = float(np.diff(mesh.breakpoints).max())
+    reach = widest * _fastest_rate(form, widest / (mesh.steps or _USUAL_STEPS))
     steps = mesh.steps or (
         1 if form.stepped else int(np.clip(np.ceil(reach), _USUAL_STEPS, _MOST_STEPS))
     )
@@ -32,10 +33,10 @@ def settled(form: Formulation, mesh: Shooting) -> Shooting:
     return replace(mesh, integrator="rk4", steps=steps)
 
 
-def _fastest_rate(form: Formulation) -> float:
+def _fastest_rate(form: Formulation, step: float) -> float:
     """The largest |eigenvalue| along the guess, times the horizon. Black boxes are not called."""
-    size = form.x.numel()
-    if size == len(form.stepped) or has_black_box(form.function("rates", [form.rates])):
+    size, rates = form.x.numel(), form.function("rates", [form.rates])
+    if size == len(form.stepped) or has_black_box(rates):
         return 0.0
     try:
         jacobian = ca.jacobian(form.rates, form.x)
@@ -51,7 +52,13 @@ def _fastest_rate(form: Formulation) -> float:
     x, u = (settings.guess(kind, _PROBES, t0, tf) for kind in (form.states, form.controls))
     v, p = (np.tile(row, (len(times), 1)) for row in (v, settings.parameters))
     arguments = [x, u, v, times[:, None], settings.signals_at(times), p]
-    found = evaluate_rows(form.function("pace", [ca.densify(measure)]), arguments)
+    # A guess of zeros hides the speed of products, so look one step on as well.
+    moved = x + step * (tf - t0) * evaluate_rows(rates, arguments)
+    lower, upper = (settings.joined(form.states, key) for key in ("lower", "upper"))
+    pace = form.function("pace", [ca.densify(measure)])
+    found = np.vstack(
+        [evaluate_rows(pace, [at, *arguments[1:]]) for at in (x, np.clip(moved, lower, upper))]
+    )
     found = np.where(np.isfinite(found), found, 0.0)
-    rates = np.linalg.eigvals(found.reshape(-1, size, size)) if small else found
-    return float(np.abs(rates).max() * (tf - t0))
+    speeds = np.linalg.eigvals(found.reshape(-1, size, size)) if small else found
+    return float(np.abs(speeds).max() * (tf - t0))

@@ -145,6 +145,16 @@ def test_functionals_may_feed_the_model(mesh):
 
 
 @on_every_mesh
+def test_a_large_integral_that_is_zero_at_the_guess_is_scaled(mesh):
+    """A steady 10 kW warms the tank at the least ∫P², which is 1e8 × 3600."""
+    ocp = ox.Ocp(tf=3600.0)
+    temperature, power = ocp.state("T", initial=290, final=380), ocp.control("P", lower=0)
+    ocp.dynamics(temperature, power / 4e5)
+    ocp.minimize((1 + ocp.integral(power**2) / 3.6e11) ** 2)
+    assert ox.solve(ocp, mesh=mesh).objective == pytest.approx(4, abs=1e-6)
+
+
+@on_every_mesh
 def test_parameters_change_without_a_rebuild(mesh):
     ocp = ox.Ocp(tf=1.0)
     first, most = ocp.parameter("first", 1), ocp.parameter("most", 10)

@@ -99,6 +99,16 @@ def test_stiff_models(integrator):
     assert sol["x"](T) == pytest.approx(lq_state(T), abs=1e-3)
 
 
+def test_stiffness_that_the_guess_hides_is_found():
+    """Robertson's reactions, whose first species is at 0.715827 when t = 40."""
+    ocp = ox.Ocp(tf=40.0)
+    y = ocp.state("y", 3, initial=[1, 0, 0], lower=0)
+    slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    ocp.dynamics(y, [-slow, slow - fast, fast])
+    sol = ox.solve(ocp, mesh=ox.MultipleShooting(20), max_iter=50)
+    assert sol["y"](40)[0] == pytest.approx(0.715827, abs=1e-4)
+
+
 def test_an_unstable_explicit_step_is_explained():
     with pytest.raises(ox.ModelError, match="integrator='radau'"):
         ox.solve(lq(lambda x, u: u - 1e4 * x**3)[0], mesh=ox.MultipleShooting(5, integrator="rk4"))
