@@ -70,23 +70,33 @@ def stock_ipopt(problem: Problem) -> Solve:
     return solve
 
 
+def _scaled(
+    both: Callable[[Vector], tuple[float, Vector]], factor: float, point: Vector
+) -> tuple[float, Vector]:
+    value, gradient = both(point)
+    return factor * value, factor * gradient
+
+
 def scipy_method(problem: Problem, method: str) -> Solve:
     both = value_and_gradient(problem)
     bounds = optimize.Bounds(vector(problem, "lbx"), vector(problem, "ubx"), keep_feasible=True)
     options = {
         "L-BFGS-B": {"gtol": TOL, "ftol": 0.0, "maxiter": 15000},
-        "SLSQP": {"ftol": 1e-12, "maxiter": 3000},
+        "SLSQP": {"ftol": 1e-15, "maxiter": 3000},
         "trust-constr": {"gtol": TOL, "maxiter": 3000},
     }[method]
 
     def solve(start: Vector) -> tuple[Vector, int]:
         if method == "trust-constr":  # an interior-point method, which cannot leave a bound
             start = np.clip(start, bounds.lb + 0.01, bounds.ub - 0.01)
+        objective = both
+        if method == "SLSQP":  # its first Hessian is the identity, and it does no scaling itself
+            objective = partial(_scaled, both, 1 / max(np.abs(both(start)[1]).max(), 1.0))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 found = optimize.minimize(
-                    both, start, jac=True, method=method, bounds=bounds, options=options
+                    objective, start, jac=True, method=method, bounds=bounds, options=options
                 )
             except (ValueError, np.linalg.LinAlgError):  # it met a NaN
                 return np.full(len(start), np.nan), 0

@@ -83,8 +83,7 @@ def hessians(
     """`measured` takes secant blocks by differences at each point, as for points far apart."""
     nlp = evaluator.nlp
     if kind == "auto":
-        differenced = any(part.foreign_differences for part in nlp.compiled)
-        kind = "secant" if differenced or nlp.missing_hessian() else "exact"
+        kind = "exact" if nlp.has_true_hessian() else "secant"
     if kind == "exact":
         return Assembled(evaluator, ExactHessian(evaluator))
     if kind == "limited-memory" or why_not_partitioned(nlp):

@@ -154,9 +154,7 @@ class LimitedIntegrator(Plugin):
             )
         path = _paths[task.monitor]
         details = {**descent.hessians.details(), "path": path}
-        if not evaluator.nlp.read(
-            evaluator.to_user(descent.point), evaluator.instance
-        ).trajectories:
+        if not _has_trajectories(task, descent):
             details["figure"] = path.figure
         remark = " ".join(dict.fromkeys(remarks))
         return Outcome(descent.point, stop, remark, details, descent.hessians.memory())
@@ -193,9 +191,17 @@ class LimitedIntegrator(Plugin):
         tau = descent.recorder.tau or 1.0
         left = (self.horizon or np.inf) - descent.recorder.tau
         descent.longest = max(min(tau, left) / 100, 1e-16 * tau)
-        return SteadyState(
-            descent, _given_gain(self, descent.box.evaluator.scaling), near=True
-        ).run()
+        gain = _given_gain(self, descent.box.evaluator.scaling)
+        return SteadyState(descent, gain, near=True).run()
+
+
+def _has_trajectories(task: Task, descent: Descent) -> bool:
+    """Whether `Solution.plot` has more to show than the path. Asked once, as it may simulate."""
+    if _has_trajectories not in task.cache:
+        evaluator = task.evaluator
+        reading = evaluator.nlp.read(evaluator.to_user(descent.point), evaluator.instance)
+        task.cache[_has_trajectories] = bool(reading.trajectories)
+    return bool(task.cache[_has_trajectories])
 
 
 def _given_gain(options: LimitedIntegrator, scaling: Scaling) -> Array | None:
