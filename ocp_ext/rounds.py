@@ -58,7 +58,7 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
     evaluator, point, memory = _beginning(unscaled, request.start)
     aim = tol = request.tol or default_tolerance(evaluator.nlp, evaluator.ledger.boxes)
     remarks = [
-        f"The black box {box.name!r} has noise of about {noise:.0e}, and tol is {tol:.0e}."
+        f"The black box {box.name!r} has noise of up to {noise:.0e}, and tol is {tol:.0e}."
         for box, noise in evaluator.ledger.boxes.measured_noise.items()
         if noise > ROUNDING
     ]

@@ -13,6 +13,7 @@ from ocp_ext.nlp.differences import Stencil
 _FINE, _COARSE, _ASIDE = 1e-6, 1e-3, 0.0271
 _SAMPLES, _ORDER = 8, 4
 _GAIN = np.sqrt(70)  # how much a fourth difference magnifies independent errors
+_CAUTION = 10.0  # one line shows less than the whole solve will meet
 _NEGLIGIBLE = 1e-13  # a long formula's rounding, which the usual steps tolerate
 
 
@@ -41,4 +42,4 @@ def measure_noise(evaluate: Callable[[Array], Array], point: Array, stencil: Ste
         errors = np.abs(np.diff(np.where(stepped, coarse, fine), _ORDER, axis=0)).max(axis=0)
         relative = errors / _GAIN / magnitude
     noise = float(relative[np.isfinite(relative)].max(initial=0.0))
-    return noise if noise > _NEGLIGIBLE else ROUNDING
+    return _CAUTION * noise if noise > _NEGLIGIBLE else ROUNDING
