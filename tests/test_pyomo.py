@@ -295,6 +295,7 @@ def spoil_sets(m):
         (spoil_bound, "cap has no value"),
         (spoil_fixed, r"fixed variable x\[1\] has no value"),
         (spoil_expression, "sphere holds an Expression"),
+        (lambda m: m.x.fix(), "no free variable"),
         (spoil_sets, "choose is a SOSConstraint"),
     ],
 )
@@ -312,6 +313,14 @@ def test_abstract_models_and_unknown_parameters_are_refused():
         ox.solve(pyo.AbstractModel("plant"))
     with pytest.raises(ox.ModelError, match="Did you mean 'radius'"):
         ox.solve(hs071(), parameters={"radios": 1})
+
+
+def test_rows_without_variables_are_checked():
+    m = hs071()
+    m.sane = pyo.Constraint(expr=m.radius <= 50)
+    assert ox.solve(m).objective == pytest.approx(HS071)
+    with pytest.warns(ox.ConvergenceWarning, match="sane"):
+        ox.solve(m, parameters={"radius": 51})
 
 
 def test_a_fixed_integer_is_data():

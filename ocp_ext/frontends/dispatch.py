@@ -29,7 +29,7 @@ def lower_foreign(problem: Any, mesh: Mesh | None, blocks: Any = None) -> Nlp:
         advice = (
             "Read an .nl file with ox.Nlp.from_nl(path)."
             if isinstance(problem, str | PathLike)
-            else "Give an ox.Ocp, a Pyomo model, a casadi.Opti, an nlpsol dictionary or an ox.Nlp."
+            else "Give an ox.Ocp, a ConcreteModel, an Opti, an nlpsol dictionary or an ox.Nlp."
         )
         raise ModelError(
             f"A {type(problem).__name__} is not a problem that can be solved. {advice}"

@@ -91,7 +91,7 @@ class NlText:
 
     def _next(self) -> list[str]:
         if (words := next(self._words, None)) is None:
-            raise Unreadable("it ends in the middle of a segment")
+            raise Unreadable("it ends too early" if self._lines else "it is empty")
         return words
 
     def read(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -61,10 +62,11 @@ class OptiProgram(FoldedProgram):
                     "problems are solved. Relax it, or make it a parameter."
                 )
         for constraint in self._baked.constraints():
-            if (meta := self._baked.get_meta_con(constraint)).type == ca.OPTI_PSD:
+            if self._baked.get_meta_con(constraint).type == ca.OPTI_PSD:
+                text = _source(self._baked.describe(constraint))[1] or constraint
                 raise ModelError(
-                    f"{self.user_row_name(meta.start)} is a semidefinite constraint. For one on "
-                    "each entry of a matrix, write it with casadi.vec."
+                    f"{text!s:.80} is a semidefinite constraint. For one on each entry of a "
+                    "matrix, write it with casadi.vec."
                 )
 
     def _current(self, symbols: ca.MX, initial: list[ca.MX]) -> Array:
@@ -101,11 +103,9 @@ class OptiProgram(FoldedProgram):
             places[symbol.name()] = (slice(start, start := start + symbol.numel()), symbol)
         for key, given in parameters.items():
             name = key.name() if isinstance(key, ca.MX) and key.is_symbolic() else str(key)
+            name = name if name in places else self._parameter_names.get(name, name)
             if name not in places:
-                names = {self._symbol_name(symbol): own for own, (_, symbol) in places.items()}
-                if name not in names:
-                    raise ModelError(unknown_name("parameter in use", name, names))
-                name = names[name]
+                raise ModelError(unknown_name("parameter in use", name, self._parameter_names))
             place, symbol = places[name]
             values[place] = named[name] = numbers(f"The parameter {name!r}", given, symbol.shape)
         for place, symbol in places.values():
@@ -118,6 +118,13 @@ class OptiProgram(FoldedProgram):
         return self.filled(
             self._guess, self._bounds(values), values, multipliers=multipliers, parameters=named
         )
+
+    @cached_property
+    def _parameter_names(self) -> dict[str, str]:
+        """Opti's names, by the user's. A name that a loop gave to several stands for none."""
+        pairs = [(self._symbol_name(symbol), symbol.name()) for symbol in ca.symvar(self.p)]
+        counts = Counter(name for name, _ in pairs)
+        return {name if counts[name] == 1 else own: own for name, own in pairs}
 
     def given_units(self) -> tuple[Array, Array]:
         variables, objective, rows = (np.where(s == 1, np.nan, s) for s in self._scales)
@@ -188,9 +195,5 @@ class OptiProgram(FoldedProgram):
 
     def __getstate__(self) -> dict[str, Any]:
         self._read()
-        return {
-            **super().__getstate__(),
-            "_families": self._families,
-            "_opti": None,
-            "_baked": None,
-        }
+        described = {"_families": self._families, "_parameter_names": self._parameter_names}
+        return {**super().__getstate__(), **described, "_opti": None, "_baked": None}

@@ -82,6 +82,11 @@ class Translation:
             raise ModelError(f"{owner.name} holds {error}.") from None
         except ValueError as error:
             raise ModelError(f"{owner.name} cannot be translated. {error}") from None
+        if not translator.variables:
+            raise ModelError(
+                f"The active objective and constraints of {model.name!r} hold no free variable. "
+                "Unfix or add something to optimise."
+            )
         self._limits = np.array([lower, upper], dtype=float)
         self.variables, self.parameters = translator.variables, translator.parameters
         self._named = translator.named

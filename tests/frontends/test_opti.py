@@ -119,6 +119,15 @@ def test_wrong_models_are_refused_by_name():
         ox.solve(opti)
 
 
+def test_a_semidefinite_constraint_is_refused():
+    opti = ca.Opti("conic")
+    x = opti.variable(2, 2, "symmetric")
+    opti.minimize(ca.trace(x))
+    opti.subject_to(x >= ca.DM.eye(2))
+    with pytest.raises(ox.ModelError, match="is a semidefinite constraint"):
+        ox.solve(opti)
+
+
 def test_the_users_scales_are_used():
     opti = ca.Opti()
     x = opti.variable()
@@ -137,7 +146,8 @@ def test_compare_and_pickling():
     table = ox.compare(opti, ["partitioned-bfgs"])
     objective = table["ipopt"].objective
     assert table["partitioned-bfgs"].objective == pytest.approx(objective)
-    assert pickle.loads(pickle.dumps(ox.Solver(opti))).solve().objective == objective
+    copy = pickle.loads(pickle.dumps(ox.Solver(opti)))
+    assert copy.solve(parameters={"top": 1.5}).objective == objective
 
 
 @pytest.mark.parametrize("plugin", ["partitioned-bfgs", "partitioned-secant"])
