@@ -78,6 +78,13 @@ def test_the_baseline_is_stock_ipopt():
     assert abs(solution.iterations - stock.stats()["iter_count"]) <= 1
 
 
+def test_the_baseline_leaves_a_flat_start():
+    x = ca.SX.sym("x", 5)  # Hock and Schittkowski's problem 45
+    f = 2 - x[0] * x[1] * x[2] * x[3] * x[4] / 120
+    solution = ox.solve({"x": x, "f": f, "lbx": 0, "ubx": [1, 2, 3, 4, 5]}, "ipopt")
+    assert solution.objective == pytest.approx(1, abs=1e-6)
+
+
 def test_no_convergence_names_the_worst_constraint():
     ocp, x, _ = lq(lower=-0.1)
     ocp.subject_to(ocp.at_end(x) <= 0.5, name="target")

@@ -154,7 +154,13 @@ class CompiledElement:
     def hessian(self) -> tuple[Mapped, Indices, Indices]:
         """Maps (z, data, multipliers) to the upper triangle's nonzeros; their rows and columns."""
         multipliers = type(self._z).sym("m", self.element.outputs)
-        triangle = ca.triu(ca.hessian(ca.dot(multipliers, self._outputs), self._z)[0])
+        lagrangian, z = ca.dot(multipliers, self._outputs), self._z
+        gradient = ca.gradient(lagrangian, z)
+        # The colouring that exploits symmetry takes cubic time on a wide, dense block.
+        if z.numel() > 50 and ca.jacobian_sparsity(gradient, z).nnz() > 50 * z.numel():
+            triangle = ca.triu(ca.jacobian(gradient, z))
+        else:
+            triangle = ca.triu(ca.hessian(lagrangian, z)[0])
         mapped = self._mapped("hessian", [self._z, self._data, multipliers], nonzeros(triangle))
         return mapped, *entries(triangle.sparsity())
 

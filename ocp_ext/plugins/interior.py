@@ -67,32 +67,41 @@ class InsideIpopt(Plugin):
             **self.options,
         }
 
-        closest: tuple[float, int, Point] = (np.inf, 0, task.start)
-        noisy = any(view.jacobian_error > ROUNDING for view in evaluator.elements)
-
-        def on_iterate(point: Point) -> bool:
-            """Stops where rounding or noise keeps IPOPT from its own test of convergence."""
-            nonlocal closest
-            error = monitor.report(evaluator, point).error
-            if error < 0.8 * closest[0]:
-                closest = error, monitor.iterations, point
-            waited = monitor.iterations - closest[1]
-            if closest[0] <= MARGIN * task.tol:
-                return waited >= _WAIT_IF_GOOD_ENOUGH and "tol" not in self.options
-            return noisy and closest[0] < NEARLY_FEASIBLE and waited >= _WAIT_IN_NOISE
-
+        watch = _FloorWatch(task, stop_if_good="tol" not in self.options)
         monitor.restart()
-        result = run_ipopt(evaluator, curvature, task.start, limits, options, on_iterate)
+        result = run_ipopt(evaluator, curvature, task.start, limits, options, watch)
         monitor.iterations = before + result.iterations  # restoration's are not reported
         if result.return_status == "User_Requested_Stop":
-            good = closest[0] <= MARGIN * task.tol
-            result = replace(
-                result, point=closest[2], status=Status.SUCCESS if good else Status.STALLED
-            )
+            status = Status.SUCCESS if watch.good else Status.STALLED
+            result = replace(result, point=watch.point, status=status)
         details = {"hessian": "L-BFGS"} if curvature is None else curvature.details()
         details["ipopt_status"] = result.return_status
         memory = None if curvature is None else curvature.memory()
         return Outcome(result.point, result.status, remark, details, memory)
+
+
+class _FloorWatch:
+    """Reports each iterate, and stops IPOPT where rounding or noise keeps it from its own test."""
+
+    def __init__(self, task: Task, *, stop_if_good: bool) -> None:
+        self._task, self._stop_if_good = task, stop_if_good
+        self._noisy = any(view.jacobian_error > ROUNDING for view in task.evaluator.elements)
+        self.point, self._error, self._f, self._waited = task.start, np.inf, np.inf, 0
+
+    @property
+    def good(self) -> bool:
+        return bool(self._error <= MARGIN * self._task.tol)
+
+    def __call__(self, point: Point) -> bool:
+        now, near = self._task.monitor.report(self._task.evaluator, point), 1e3 * self._task.tol
+        self._waited += 1
+        # A flat start can look optimal; moving away from it, or downhill, is progress.
+        moved_on = self.good and (now.error > near or now.f < self._f - near)
+        if now.error < 0.8 * self._error or moved_on:
+            self.point, self._error, self._f, self._waited = point, now.error, now.f, 0
+        if self.good:
+            return self._stop_if_good and self._waited >= _WAIT_IF_GOOD_ENOUGH
+        return self._noisy and self._error < NEARLY_FEASIBLE and self._waited >= _WAIT_IN_NOISE
 
 
 def _row_limits(task: Task) -> tuple[Array, Array]:
