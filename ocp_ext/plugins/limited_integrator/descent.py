@@ -20,6 +20,7 @@ class Descent:
 
     Attributes:
         scale: Below one for an objective so flat that the plain tolerance would pass any point.
+        rounding: The relative error of f, black boxes aside.
         longest: The most virtual time that one step adds to the path.
     """
 
@@ -28,8 +29,8 @@ class Descent:
         self.monitor, self.tol = task.monitor, task.tol
         self.remarks: list[str] = []
         self.scale, self.longest = 1.0, np.inf
-        noises = [black.noise for part in box.evaluator.nlp.compiled for black in part.boxes]
-        self.relative_noise = 4 * max([4 * ROUNDING, *noises])
+        self.rounding = 16 * ROUNDING
+        self._boxes = [black for part in box.evaluator.nlp.compiled for black in part.boxes]
         self.move(box.clip(task.start.x), 0.0)
         self._endless_fall = -_ENDLESS * max(abs(self.f), 1.0)
 
@@ -44,7 +45,8 @@ class Descent:
     @property
     def noise(self) -> float:
         """Changes in f below this cannot be told from rounding, or from a black box's noise."""
-        return self.relative_noise * max(abs(self.f), self.scale)
+        noises = [4 * self.box.evaluator.ledger.boxes.noise(black) for black in self._boxes]
+        return max([self.rounding, *noises]) * max(abs(self.f), self.scale)
 
     @property
     def stationary(self) -> bool:

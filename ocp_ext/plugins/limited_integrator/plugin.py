@@ -169,7 +169,7 @@ class LimitedIntegrator(Plugin):
         with np.errstate(all="ignore"):
             descent = Descent(task, box, curvature, recorder)
             if again:
-                descent.relative_noise = max(descent.relative_noise, _CANCELLATION)
+                descent.rounding = _CANCELLATION
             if box.empty:
                 stop = Status.INFEASIBLE
             elif not np.isfinite(descent.error):

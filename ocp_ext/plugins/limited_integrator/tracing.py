@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
+from ocp_ext.arrays import Array
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.limited_integrator.descent import Descent
 from ocp_ext.plugins.limited_integrator.field import LimiterField
@@ -15,6 +17,8 @@ from ocp_ext.solution.check import MARGIN
 
 Integrator = Literal["auto", "BDF", "Radau", "LSODA", "RK45", "DOP853"]
 
+# Their steps are too long to interpolate between.
+_STRIDING = ("Radau", "RK45", "DOP853")
 _NO_HORIZON = 1e100
 _MOST_RETRIES = 12  # in a row
 _NEARLY_AT_REST = 1e-3
@@ -67,6 +71,8 @@ def trace(
         still = (np.abs(x - descent.x) <= options["atol"] + options["rtol"] * np.abs(x)).all()
         f = box.value(x) if np.isfinite(x).all() else np.nan
         if -np.inf < f <= descent.f and np.isfinite(box.gradient(x)).all():
+            if integrator in _STRIDING:
+                length -= _fill_in(descent, solver.dense_output(), tau, length, f)
             descent.move(x, length)
             tau, state, retries = solver.t, solver.y.copy(), 0
             continue
@@ -80,3 +86,16 @@ def trace(
         if explicit and descent.f + descent.noise < f < np.inf:
             options["max_step"] = 0.7 * length  # it has passed its limit of stability
     return None
+
+
+def _fill_in(
+    descent: Descent, state_at: Callable[[float], Array], tau: float, length: float, last_f: float
+) -> float:
+    """Add points within a step to the path. Gives the virtual time up to the last of them."""
+    covered, ceiling = 0.0, descent.f
+    for offset in length * np.array([0.2, 0.4, 0.6, 0.8]):
+        x = descent.box.clip(state_at(tau + offset))
+        if np.isfinite(x).all() and last_f <= (f := descent.box.value(x)) <= ceiling:
+            descent.recorder.add(offset - covered, x, f)
+            covered, ceiling = offset, f
+    return covered

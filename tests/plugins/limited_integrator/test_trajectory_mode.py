@@ -22,7 +22,7 @@ def test_both_methods_trace_the_exact_path(integrator, method):
     solution = ox.solve(box_quadratic.build(), plugin)
     path = solution.path
     assert path.x == pytest.approx(exact_path(path.tau), abs=1e-4)
-    assert path([0.3, 1, 99]) == pytest.approx(exact_path(np.array([0.3, 1, 99])), abs=2e-2)
+    assert path([0.3, 1, 99]) == pytest.approx(exact_path(np.array([0.3, 1, 99])), abs=1e-3)
     assert np.diff(path.objective).max() <= 0
     assert solution.x == pytest.approx([0, 2], abs=1e-7)
 
