@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp_ext.arrays import largest
 from ocp_ext.errors import ModelError
 from ocp_ext.nlp.box_function import ROUNDING
 from ocp_ext.nlp.diagnosis import checked_instance, evaluable_start, evaluation_fault
@@ -26,6 +27,7 @@ DEFAULT_TOL = 1e-8
 _LOOSEST_UNASKED = 1e-4  # noise that the user did not declare excuses no more than this
 # A claim of success that fails the check is resumed from there, in stricter terms.
 _MOST_ROUNDS = 3
+_RUNAWAY = 1e6  # scaled multipliers beyond this are no help to the next round
 _BOTTOMLESS = -1e20  # a scaled objective below this has no minimum
 
 
@@ -62,10 +64,12 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
         for box, noise in evaluator.ledger.boxes.measured_noise.items()
         if noise > ROUNDING
     ]
+    resume: Point | None = None
     for _ in range(_MOST_ROUNDS):
-        warm = bool(point.lam_x.any() or point.lam_g.any())
+        start, resume = resume or point, None
+        warm = bool(start.lam_x.any() or start.lam_g.any())
         monitor.restart()
-        outcome = plugin.run(Task(evaluator, point, warm, aim, monitor, memory, request.cache))
+        outcome = plugin.run(Task(evaluator, start, warm, aim, monitor, memory, request.cache))
         remarks.append(outcome.remark)
         evaluator.forget()  # so that the check does not rest on the plugin's work
         evaluator.sharpen()
@@ -83,6 +87,8 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
             residuals = measure(evaluator, point)
         elif outcome.stop is Status.SUCCESS:
             aim = max(aim / 100, 1e-14)
+            if largest(point.lam_g) > _RUNAWAY:
+                resume = Point(point.x, np.zeros(evaluator.n), np.zeros(evaluator.m))
         else:
             break
         if residuals.within(tol) or monitor.limit:

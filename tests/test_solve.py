@@ -53,6 +53,20 @@ def test_a_multiplier_of_the_wrong_sign_is_no_success():
         assert not ox.solve({"x": x, "f": x, "lbx": 0, "ubx": 1}, AtTheMaximum()).success
 
 
+def test_huge_multipliers_on_redundant_rows_excuse_nothing():
+    @dataclass(frozen=True)
+    class Cancelling(Plugin):
+        name: ClassVar[str] = "cancelling"
+
+        def run(self, task):
+            return Outcome(replace(task.start, lam_g=np.array([1e12, -1e12])), ox.Status.SUCCESS)
+
+    x = ca.MX.sym("x", 2)
+    rows = {"g": ca.repmat(ca.sum1(x), 2), "lbg": 1, "ubg": 1}
+    with pytest.warns(ox.ConvergenceWarning):
+        assert not ox.solve({"x": x, "f": ca.sumsqr(x), "x0": [1, 0], **rows}, Cancelling()).success
+
+
 def test_another_package_adds_a_plugin(monkeypatch):
     class Entry:
         name = "tampering"

@@ -12,6 +12,7 @@ from ocp_ext.nlp.problem import Point
 
 # Solvers aim at the tolerance by measures of their own, which differ a little from ours.
 MARGIN = 10.0
+_MOST_CANCELLATION = 100.0  # times the objective's steepest slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,9 @@ def stationarity(evaluator: Evaluator, point: Point) -> Array:
     terms = slopes * point.lam_g[pattern.rows]
     total = gradient + np.bincount(pattern.columns, terms, evaluator.n) + point.lam_x
     size = np.abs(gradient) + np.bincount(pattern.columns, np.abs(terms), evaluator.n)
-    return np.where(evaluator.lbx < evaluator.ubx, total, 0.0) / np.maximum(size, 1.0)
+    # On redundant rows, huge multipliers can cancel each other; they must not excuse an error.
+    most = _MOST_CANCELLATION * max(largest(gradient), 1.0)
+    return np.where(evaluator.lbx < evaluator.ubx, total, 0.0) / np.clip(size, 1.0, most)
 
 
 def measure(evaluator: Evaluator, point: Point) -> Residuals:
