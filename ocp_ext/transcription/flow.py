@@ -9,9 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
+from ocp_ext.nlp.differences import Stencil
+from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.trajectory import Trajectory
-from ocp_ext.transcription.formulation import slices
-from ocp_ext.transcription.horizon import Result, Samples, evaluate_rows
+from ocp_ext.transcription.formulation import slices, stack
+from ocp_ext.transcription.horizon import Result, Samples, compiled, evaluate_rows
 from ocp_ext.transcription.sites import through_pieces, times_at, within
 
 if TYPE_CHECKING:
@@ -105,14 +107,22 @@ class Flow:
         """Carry the costates back through each interval, by the steps' own derivatives."""
         horizon, form, result, steps = self._horizon, self._form, self._result, self._steps
         weights = horizon.integrand_weights(result.point)
-        symbols, later = horizon.step.mx_in(), ca.MX.sym("later", arriving.shape[1])
-        gain = ca.dot(ca.vertcat(later, ca.DM(weights)), horizon.step(*symbols))
-        back = ca.Function("back", [later, *symbols], [ca.densify(ca.gradient(gain, symbols[0]))])
+        (x, *given), later = horizon.step.mx_in(), ca.MX.sym("later", arriving.shape[1])
+        gain = ca.dot(ca.vertcat(later, ca.DM(weights)), horizon.step(x, *given))
+        function = ca.Function("gain", [x, stack([later, *given])], [ca.densify(gain)])
+        back, boxes = compiled(function), BoxSession()
+        boxes.central = True
+        sizes = np.nan_to_num(np.abs(self._nodes)).max(axis=0)
+        limits = (result.settings.joined(form.states, key) for key in ("lower", "upper"))
+        columns = Stencil(np.arange(len(sizes)), np.where(sizes > 0, sizes, 1.0), *limits)
         arguments = [self._states[:-1], *self._step_arguments(1)]
         costates = np.zeros((len(self._widths), 2, arriving.shape[1]))
         for step in reversed(range(steps)):
             costates[step::steps, 1] = arriving
-            arriving = evaluate_rows(back, [arriving, *(a[step::steps] for a in arguments)])
+            first, *rest = (argument[step::steps] for argument in arguments)
+            slopes = back.jacobian(first, np.hstack([arriving, *rest]), boxes, columns)
+            arriving = np.zeros(arriving.shape)
+            arriving[:, back.jacobian_inputs] = slopes
             costates[step::steps, 0] = arriving
         flat = costates.reshape(2 * len(costates), costates.shape[2])
         found = {

@@ -18,6 +18,8 @@ from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.quantities import Quantity
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.builder import OBJECTIVE, Builder
+from ocp_ext.nlp.compiled import CompiledElement
+from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.mapped import Mapped
 from ocp_ext.nlp.problem import Instance, Point, SetMembership
@@ -255,6 +257,12 @@ class Horizon(ABC):
 def evaluate_rows(function: ca.Function, arguments: Sequence[Array]) -> Array:
     """A function of dense columns at many points; NaN if an integrator gives up."""
     return Mapped(function, may_raise=True)(*arguments)
+
+
+def compiled(function: ca.Function) -> CompiledElement:
+    """A function of (variables, data) outside any program, with black boxes batched as in one."""
+    unplaced = np.zeros((1, function.numel_in(0)), dtype=np.intp)
+    return CompiledElement(Element("the model", function, unplaced, unplaced, None))
 
 
 def _label(form: Formulation, names: list[str], fractions: Array, site: int, entry: int) -> str:

@@ -83,7 +83,9 @@ def solve_for(unknowns: ca.MX, residual: ca.MX, given: ca.MX, guess: ca.MX | Arr
     equations = scalar_form(ca.Function("equations", [unknowns, given], [residual]))
     root = ca.rootfinder("newton", "newton", equations, {**_NEWTON, **_QUIET})(guess, given)
     left = equations(unknowns, given)
-    correction = ca.solve(ca.jacobian(left, unknowns), left, "qr")
+    slopes = ca.jacobian(left, unknowns)
+    # Unlike ca.solve of a diagonal matrix, this can be serialised.
+    correction = ca.Linsol("correction", "qr", slopes.sparsity()).solve(slopes, left)
     converged = ca.Function(
         "converged",
         [unknowns, given],

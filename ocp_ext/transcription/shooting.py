@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,15 +15,14 @@ from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.builder import Terms
 from ocp_ext.nlp.compiled import CompiledElement
 from ocp_ext.nlp.differences import Stencil
-from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription.clock import with_shared
 from ocp_ext.transcription.flow import Flow
 from ocp_ext.transcription.formulation import Formulation, stack
-from ocp_ext.transcription.horizon import Horizon, Layout, Result, check_size
-from ocp_ext.transcription.integrators import Stepper, scalar_form
+from ocp_ext.transcription.horizon import Horizon, Layout, Result, check_size, compiled
+from ocp_ext.transcription.integrators import Stepper
 from ocp_ext.transcription.settings import Settings
 from ocp_ext.transcription.sites import Basis, within
 from ocp_ext.transcription.stations import Stations
@@ -125,10 +125,10 @@ class ShotHorizon(Horizon):
         rates = form.rates_function()(x, u, *arguments[2:], duration / self.stepper.steps)
         outputs = [ca.densify(rates * duration / own[0])]
         function = ca.Function("rates", [stack([x, u, v]), stack([own, shared])], outputs)
-        unplaced = np.zeros((1, function.numel_in(0)), dtype=np.intp)
-        return CompiledElement(
-            Element("the model", scalar_form(function), unplaced, unplaced, None)
-        )
+        return compiled(function)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_rates"}
 
     def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
         part, instance, boxes = self._rates, evaluator.instance, evaluator.ledger.boxes

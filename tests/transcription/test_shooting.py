@@ -1,3 +1,5 @@
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -170,6 +172,16 @@ def test_a_stepped_state_is_held_while_the_others_are_integrated():
         ox.solve(ocp, mesh=ox.Radau(3))
 
 
+def test_costates_do_not_call_a_black_box_beyond_the_controls_bounds():
+    seen = []
+    box = ox.BlackBox(lambda z: seen.append(z[1]) or z[1] - z[0] / 9, 2, 1)
+    mesh = ox.MultipleShooting(4, steps=2)
+    costate = ox.solve(lq(box, lower=-0.4)[0], mesh=mesh).costate("x")
+    reference = ox.solve(lq(lambda x, u: u - x / 9, lower=-0.4)[0], mesh=mesh).costate("x")
+    assert costate(T) == pytest.approx(reference(T), abs=1e-6)
+    assert min(seen) >= -0.4
+
+
 def test_black_boxes_are_called_for_all_intervals_at_once():
     widths = []
     box = ox.BlackBox(
@@ -209,6 +221,13 @@ def test_bounds_hold_for_a_spline_at_all_times(kind):
     sol = ox.solve(ocp, mesh=kind(UNEVEN, controls=ox.BSpline(6, 2)))
     assert sol.value(u).values.min() >= -0.5
     assert sol["u"](0) == pytest.approx(-0.5, abs=1e-6)
+
+
+@both
+def test_a_used_solver_can_be_pickled(kind):
+    solver = ox.Solver(lq()[0], mesh=kind(3, integrator="radau"))
+    objective = solver.solve().objective
+    assert pickle.loads(pickle.dumps(solver)).solve().objective == pytest.approx(objective)
 
 
 def test_algebraic_equations_must_determine_their_variables():
