@@ -162,12 +162,17 @@ class Sparse(Symmetric):
 
         # Minimum degree takes quadratic time on a nearly full row, which COLAMD sets aside.
         ordering = "COLAMD" if self._layout.crowded else "MMD_AT_PLUS_A"
+        # Narrow panels suit the small supernodes of a mesh.
+        tuning = {"relax": 2, "panel_size": 2, "options": {"SymmetricMode": True}}
         try:
-            factor = splu(sparse.csc_array(block), ordering, 0.0, options={"SymmetricMode": True})
+            factor = splu(sparse.csc_array(block), ordering, 0.0, **tuning)
         except RuntimeError:  # singular
             return None
-        # With every pivot on the diagonal, their signs are those of the eigenvalues.
-        definite = np.array_equal(factor.perm_r, factor.perm_c) and factor.U.diagonal().min() > 0
+        # A dominant diagonal settles it, and saves copying the factor. Otherwise, with every pivot
+        # on the diagonal, their signs are those of the eigenvalues.
+        definite = (2 * block.diagonal() >= abs(block).sum(axis=0)).all() or (
+            np.array_equal(factor.perm_r, factor.perm_c) and factor.U.diagonal().min() > 0
+        )
         return np.asarray(factor.solve(right)) if definite else None
 
 
