@@ -1,7 +1,8 @@
 """Automatic scaling of a model whose meaning is unknown, from its guess, bounds and equations.
 
 A model of moderate numbers is scaled as IPOPT itself would scale it. One with very large or small
-quantities gets a unit for each, and rows and an objective to match.
+quantities gets a unit for each, and rows and an objective to match. So does a discretised dynamic
+model, which then looks to a solver much as it would had it been written as an `Ocp`.
 """
 
 from __future__ import annotations
@@ -29,9 +30,14 @@ def automatic_scaling(
 ) -> Scaling:
     """`evaluator` is unscaled. `given` are the user's units for variables and rows, or NaN."""
     families, insisted = _alike(families, evaluator), not np.isnan(given[0]).all()
-    if (found := _family_units(evaluator, x, families, insisted)) is not None:
+    found, extreme = _family_units(
+        evaluator, x, families, insisted or _is_dynamic(evaluator, families)
+    )
+    if found is not None:
         units = np.where(np.isnan(given[0]), found[families], given[0])
         rows = _row_units(evaluator, x, units)
+        if not (extreme or insisted):  # an overrated control must not shrink the objective
+            rows[0] = min(rows[0], gradient_scaling(evaluator, x, np.ones(evaluator.n)).rows[0])
     else:
         units = np.ones(evaluator.n)
         rows, sums = gradient_scaling(evaluator, x, units).rows, row_norms(evaluator, x, units)[0]
@@ -60,6 +66,13 @@ def revised_scaling(
     if outgrown.any():
         return Scaling(units, rows)
     return Scaling(units, np.minimum(rows, old.rows)) if (old.rows > SLACK * rows).any() else None
+
+
+def _is_dynamic(evaluator: Evaluator, families: Indices) -> bool:
+    """Whether the model is mostly several long series, tied together by equations."""
+    counts = np.bincount(families)
+    long, equations = counts[counts > SERIES], np.count_nonzero(evaluator.lbg == evaluator.ubg)
+    return bool(len(long) > 1 and 2 * long.sum() >= evaluator.n and 4 * equations >= evaluator.n)
 
 
 def _alike(families: Indices, evaluator: Evaluator) -> Indices:
@@ -95,12 +108,13 @@ def _row_units(evaluator: Evaluator, x: Array, units: Array) -> Array:
 
 
 def _family_units(
-    evaluator: Evaluator, x: Array, families: Indices, insisted: bool
-) -> Array | None:
+    evaluator: Evaluator, x: Array, families: Indices, wanted: bool
+) -> tuple[Array | None, bool]:
     """A quantity with a telling guess takes that; equations then pass sizes on to the others.
 
-    None if nothing is large or small. Equations alone do not show that, since in a fine mesh they
-    overrate a control: a guess, a limit that is missed, or a bound must agree.
+    Also whether any is very large or small; if not, units are found only where `wanted`. Equations
+    alone do not show that, since in a fine mesh they overrate a control: a guess, a limit that is
+    missed, or a bound must agree.
     """
     sizes = _by_family(np.abs(x), families)
     ranges = _by_family(np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx)), families)
@@ -110,14 +124,13 @@ def _family_units(
     g, peaks = evaluator.values(x)[1], row_norms(evaluator, x, np.ones(len(x)))[1][1:]
     misses = np.abs(g - np.clip(g, evaluator.lbg, evaluator.ubg))
     evident = (
-        insisted
-        or (sizes >= _MODERATE).any()
+        (sizes >= _MODERATE).any()
         or (ranges <= 1 / _MODERATE).any(where=ranges > 0)
         or (misses >= _MODERATE * peaks).any(where=peaks > _TOKEN)
     )
     roomy = (ranges >= _MODERATE) & (ranges < 1e9)
-    if not (evident or roomy.any()):
-        return None
+    if not (wanted or evident or roomy.any()):
+        return None, False
     units = np.where(token, 0.0, sizes)
     if token.any() and evaluator.m:
         effects, linear = _effects(evaluator, x, families, misses)
@@ -126,10 +139,9 @@ def _family_units(
             if not found.any():
                 break
             units = np.where(found > 0, np.maximum(np.minimum(found, ranges), sizes), units)
-    if not (evident or (units >= np.maximum(_MODERATE, 0.1 * ranges))[roomy].any()):
-        return None
+    extreme = bool(evident or (units >= np.maximum(_MODERATE, 0.1 * ranges))[roomy].any())
     unknown = np.maximum(sizes, np.where(ranges > 0, np.minimum(ranges, 1), 1))
-    return np.where(units > 0, units, unknown)
+    return np.where(units > 0, units, unknown) if wanted or extreme else None, extreme
 
 
 def _effects(
