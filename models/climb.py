@@ -92,7 +92,7 @@ def _symbolic_rates(z: ca.MX) -> list[Any]:
 
     def spline(name: str, x: Any, y: Any) -> Any:
         table = ca.interpolant(name, "bspline", [x], y)
-        return lambda at: table(ca.fmin(at, x[-1]))  # beyond its data, CasADi's spline is zero
+        return lambda at: table(ca.fmin(ca.fmax(at, x[0]), x[-1]))  # beyond its data it is zero
 
     return rates(ca.vertsplit(z), {n: spline(n, *xy) for n, xy in TABLES.items()}, thrust, ca)
 

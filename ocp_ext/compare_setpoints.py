@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.compare import Comparison
+from ocp_ext.comparison import Comparison
 from ocp_ext.modeling.setpoint import Measurement, SetpointProblem
 from ocp_ext.nlp.status import Status
 from ocp_ext.report import tables

@@ -167,7 +167,12 @@ class Shooting(Mesh):
                 + " A step of your own is declared with ocp.step(state, next_value)."
             )
         if self.steps is not None:
-            _check_count(subject, "steps", self.steps, 1, MAX_INTERVALS // self.count)
+            _check_count(subject, "steps", self.steps, 1, MAX_INTERVALS)
+            if self.steps * self.count > MAX_INTERVALS:
+                raise ModelError(
+                    f"{subject} has {self.count:,} intervals of {self.steps:,} steps each, but "
+                    f"takes at most {MAX_INTERVALS:,} steps in all. Use fewer of either."
+                )
         if not (isinstance(self.controls, BSpline) or str(self.controls) in ("constant", "linear")):
             raise ModelError(
                 f"{subject} was given controls={self.controls!r}. "

@@ -68,8 +68,10 @@ def evaluation_fault(evaluator: Evaluator, x: Array) -> str | None:
     def subject(row: int) -> str:
         return nlp.row_name(row - 1) if row else "the objective"
 
-    def described(index: int) -> str:
-        return f"{nlp.variable_name(index)} = {raw[index]:g}"
+    def described(index: int, row: int) -> str:
+        name, at, time = nlp.variable_name(index).partition(" at ")
+        said = subject(row).endswith(at + time)
+        return f"{name} = {raw[index]:g}{'' if said else at + time}"
 
     def with_box(text: str) -> str:
         return f"{text} {evaluator.ledger.boxes.last_fault}".strip()
@@ -77,7 +79,7 @@ def evaluation_fault(evaluator: Evaluator, x: Array) -> str | None:
     f, g = evaluator.values(x)
     values = np.concatenate([[f], g])
     for row in map(int, np.flatnonzero(~np.isfinite(values))):
-        inputs = ", ".join(map(described, _inputs_at_fault(evaluator, raw, row)[:8]))
+        inputs = ", ".join(described(i, row) for i in _inputs_at_fault(evaluator, raw, row)[:8])
         where = f", where {inputs}" if inputs else ""
         return with_box(f"{subject(row)} is {_word(values[row])}{where}.")
     gradient, nonzeros = evaluator.derivatives(x)
@@ -87,7 +89,7 @@ def evaluation_fault(evaluator: Evaluator, x: Array) -> str | None:
     for entry in np.flatnonzero(~np.isfinite(slopes)):
         return with_box(
             f"the derivative of {subject(rows[entry])} with respect to "
-            f"{described(columns[entry])} is {_word(slopes[entry])}, though its value is finite."
+            f"{described(columns[entry], rows[entry])} is {_word(slopes[entry])}, though its value is finite."
         )
     return None
 

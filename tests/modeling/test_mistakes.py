@@ -118,7 +118,9 @@ def test_the_error_names_the_thing(mistake, message):
 def test_nan_at_the_guess_names_the_constraint(mesh):
     ocp, _, u = lq()
     ocp.subject_to(ca.sqrt(u - 1) <= 5, "pressure drop")
-    with pytest.raises(ox.ModelError, match=r"pressure drop at t = .* is NaN, where u at t"):
+    with pytest.raises(
+        ox.ModelError, match=r"pressure drop at t = .* is NaN, where u( at t = .*)? = 0"
+    ):
         ox.solve(ocp, mesh=mesh)
 
 
