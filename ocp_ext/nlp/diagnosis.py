@@ -89,7 +89,8 @@ def evaluation_fault(evaluator: Evaluator, x: Array) -> str | None:
     for entry in np.flatnonzero(~np.isfinite(slopes)):
         return with_box(
             f"the derivative of {subject(rows[entry])} with respect to "
-            f"{described(columns[entry], rows[entry])} is {_word(slopes[entry])}, though its value is finite."
+            f"{described(columns[entry], rows[entry])} is {_word(slopes[entry])}, "
+            "though its value is finite."
         )
     return None
 
