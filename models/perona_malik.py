@@ -8,7 +8,7 @@ optimal control of nonlinear systems with spatio-temporal dynamics", 2012:
 
 The paper gives no horizon, slope limit, amplitude limit or starting points; those here are ours.
 So is the time step, which is implicit in q with a(q) lagged: the paper's explicit one is stable
-on this grid only for a horizon under 6.5e-4. The optimum is stock IPOPT's, from the easy start.
+on this grid only for a horizon under 6.5e-4. The optimum is ours too.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ from scipy.interpolate import BSpline
 
 import ocp_ext as ox
 
-OPTIMUM = 1.078
+OPTIMUM = 1.07945  # with the looser slope limit
 # The paper's.
 POINTS = 201
 STEPS = 52

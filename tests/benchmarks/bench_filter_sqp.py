@@ -75,5 +75,6 @@ One change at a time, with at most {MAX_ITERATIONS} iterations:
 {_variants(problems)}"""
     if options.full:
         suite = [problem_on(name, 15) for name in SUITE]
-        text += f"\n\nThe same on the classic problems and the diesel, 15 intervals:\n\n{_variants(suite)}"
+        text += "\n\nThe same on the classic problems and the diesel, with 15 intervals:\n\n"
+        text += _variants(suite)
     return text

@@ -45,16 +45,16 @@ def _cold(full):
         f"{solver} {geometric_mean(own):.2f} over {len(own)} problems"
         for solver, own in ratios.items()
     )
-    return f"""Milliseconds (iterations) on {INTERVALS} Radau intervals, with exact Hessians and without \
-building.
+    return f"""Milliseconds (iterations) on {INTERVALS} Radau intervals, without building.
+All have exact Hessians.
 Uno's `filtersqp` preset and `sqpmethod` (PIQP, reflected eigenvalues) get the same scaled NLP and
 start as CasADi expressions. They fail if they take over {limit} s with building, or if their result
 misses our check at a tolerance of 1e-6.
 
 {as_markdown(rows)}
 
-The filter SQP solves {solved} of {len(rows)}. Geometric mean of a peer's time over the filter SQP's,
-where both solve: {summary}."""
+The filter SQP solves {solved} of {len(rows)}. Geometric mean of a peer's time over the filter
+SQP's, where both solve: {summary}."""
 
 
 def _change(name, solution):
@@ -86,9 +86,8 @@ def _warm():
             )
         ratios.append(seconds["ipopt"] / seconds["filter-sqp"])
         rows.append({**row, "ratio": f"{ratios[-1]:.1f}"})
-    return f"""Re-solves after a change of one per cent in an initial state, or in the diesel's NOx \
-limit. Each
-plugin starts from its own solution and multipliers; IPOPT also with a small barrier parameter.
+    return f"""Re-solves after a change of one per cent in an initial state or the NOx limit.
+Each plugin starts from its own solution and multipliers; IPOPT also with a small barrier parameter.
 
 {as_markdown(rows)}
 

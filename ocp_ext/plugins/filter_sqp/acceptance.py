@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, largest
 from ocp_ext.plugins.filter_sqp.filter import Trial
 from ocp_ext.plugins.filter_sqp.search import Search
 
@@ -14,7 +14,8 @@ ARMIJO = 1e-4
 _SWITCHING = 0.999  # a step is for the objective if it promises this times h²
 # Above this violation, cutting it by a tenth is progress enough, whatever was promised.
 _FAR_FROM_FEASIBLE = 1e-4
-_MOST_PRICE = 100.0
+# How much dearer than the multipliers foretell a change in the violation may prove.
+_MOST_PRICE, _MOST_SURPRISE = 100.0, 20.0
 _GOOD_RATIO = 0.25
 # Relative changes below this may be lost in the noise of an integrator or a black box.
 _FAINT = 1e-6
@@ -32,7 +33,7 @@ class Promise:
     search: Search
     decrease: float
     share: float
-    price: float  # of violation: the rows' largest multiplier
+    prices: Array  # of violation: the magnitudes of the rows' multipliers
 
     @property
     def for_objective(self) -> bool:
@@ -42,6 +43,20 @@ class Promise:
     def _gain(self, trial: Trial) -> float:
         return self.search.here.f - trial.f + rounding(self.search.here)
 
+    def _net_gain(self, trial: Trial) -> float:
+        """The fall in the objective, less the price of any added violation."""
+        search = self.search
+        growth = np.abs(search.broken(trial.g)) - np.abs(search.broken(search.here.g))
+        return self._gain(trial) - float(self.prices @ growth)
+
+    def _is_out_of_proportion(self, trial: Trial) -> bool:
+        """A filter lets either measure grow without limit if the other falls at all."""
+        search, price, promised = self.search, largest(self.prices), abs(self.decrease)
+        if -self._gain(trial) > 2 * promised + _MOST_PRICE * max(price, 1.0) * search.here.h:
+            return True
+        worth = promised + price * search.residuals.violation
+        return price * largest(search.broken(trial.g)) > _MOST_SURPRISE * worth + rounding(trial)
+
     def lowers_objective(self, trial: Trial) -> bool:
         """Whether the step was for the objective and did its job, so the filter need not grow."""
         return self.for_objective and self._gain(trial) >= ARMIJO * self.decrease
@@ -50,11 +65,12 @@ class Promise:
         search, here = self.search, self.search.here
         if search.is_feasible(trial) and search.is_feasible(here):
             # Violations this small are rounding, and must not bar the way.
-            return self._gain(trial) + 2 * self.price * here.h >= ARMIJO * self.decrease
+            worth = largest(self.prices) * here.h
+            return self._gain(trial) + 2 * worth >= ARMIJO * self.decrease
         if not (search.filter.accepts(trial) and search.filter.improves(trial, here)):
             return False
-        if -self._gain(trial) > 2 * abs(self.decrease) + _MOST_PRICE * max(self.price, 1) * here.h:
-            return False  # no filter objects to a point that is more feasible, however dear
+        if self._is_out_of_proportion(trial):
+            return False
         nearer = here.h > _FAR_FROM_FEASIBLE and trial.h < 0.9 * here.h
         return nearer or not self.for_objective or self.lowers_objective(trial)
 
@@ -65,20 +81,19 @@ class Promise:
 
     def is_kept_in_the_residuals(self, trial: Trial, multipliers: Array) -> bool:
         """Where values are too close to compare, the optimality error can still tell."""
-        search, faint = self.search, _FAINT * (1 + abs(self.search.here.f))
+        search, faint = self.search, _FAINT * (0.01 + abs(self.search.here.f))
         close = max(abs(self.decrease), abs(self._gain(trial))) < faint
-        if not (close and search.residuals.violation < _FAINT):
+        needed = min(search.monitor.errors) / 2
+        if not (close and largest(search.broken(trial.g)) < min(needed, _FAINT)):
             return False
-        return search.error(trial, multipliers) < min(search.monitor.errors) / 2
+        return search.residuals.violation < _FAINT and search.error(trial, multipliers) < needed
 
-    def is_well_kept(self, trial: Trial, multipliers: Array) -> bool:
+    def is_well_kept(self, trial: Trial) -> bool:
         """Whether the model was good enough for the trust region to grow."""
         search, here = self.search, self.search.here
         if not search.is_feasible(here) and here.h - trial.h >= _GOOD_RATIO * self.share * here.h:
             return True
-        growth = np.abs(search.broken(trial.g)) - np.abs(search.broken(here.g))
-        price = np.abs(multipliers[search.layout.n :]) @ growth
-        return bool(self._gain(trial) - price >= _GOOD_RATIO * self.decrease > 0)
+        return self._net_gain(trial) >= _GOOD_RATIO * self.decrease > 0
 
     def shrinkage(self, trial: Trial, slope: float) -> float:
         """The share of a rejected step to try next. `slope` is the objective's along it."""

@@ -99,8 +99,8 @@ class MainPhase:
             if first and (final := self._final(model, guess)):
                 search.move(here, final)
                 return None
-            price = largest(step.multipliers[search.layout.n :])
-            promise = Promise(search, -model.cost(plan.limits, step.d), plan.share, price)
+            prices = np.abs(step.multipliers[search.layout.n :])
+            promise = Promise(search, -model.cost(plan.limits, step.d), plan.share, prices)
             if first and plan.share == 1 and self._leapt(model, plan, promise, guess):
                 return None
             trial = search.take(here, step.d)
@@ -244,7 +244,7 @@ class MainPhase:
         search, here, n = self.search, self.search.here, self.search.layout.n
         if here.h and not promise.lowers_objective(trial):
             search.filter.add(here)
-        if promise.is_well_kept(trial, step.multipliers):
+        if promise.is_well_kept(trial):
             search.region.widen(here.x, step.d)
         self._relaxed = plan.share < 1
         # A shift inflates the multipliers, which inflate the Hessian, and so the next shift.

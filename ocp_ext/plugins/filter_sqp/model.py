@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -88,6 +89,13 @@ class Quadratic:
         """The Hessian and the Jacobian, times a step."""
         both = self.matrix @ np.concatenate([d, np.zeros(self.layout.m)])
         return both[: self.layout.n], both[self.layout.n :]
+
+    def stationary_at(self, step: Step) -> Quadratic:
+        """With the gradient for which this step, shift and multipliers solve the subproblem."""
+        n, other = self.layout.n, copy(self)
+        pull = (self.matrix @ np.append(step.d, step.multipliers[n:]))[:n]
+        other.gradient = -(pull + step.shift * step.d + step.multipliers[:n])
+        return other
 
     def cost(self, limits: Limits, d: Array) -> float:
         """The subproblem's objective."""

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices, largest
 from ocp_ext.plugins.filter_sqp.model import BROKEN, FREE, HELD, Limits, Quadratic, Step
-from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex, solve_refined
+from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, solve_refined
 
 # An extension is at most this many times as long as its step.
 _LONGEST_EXTENSION = 3.0
@@ -75,25 +73,30 @@ def _revised(states: Indices, values: Array, multipliers: Array, limits: Limits,
 def extended(model: Quadratic, limits: Limits, step: Step) -> Step | None:
     """Go on from a step that a shift cut short, until the true model or a limit says stop."""
     n, is_row, held = model.layout.n, model.layout.is_row, np.abs(step.states) == HELD
-    kept, added, zero = held == is_row, step.shift * ~is_row, np.zeros(len(held))
-    if not is_convex(model, kept, added):
+    kept, zero = held == is_row, np.zeros(len(held))
+    # A QP may have needed a far larger shift than its active set does.
+    shift = convexifying_shift(model, kept, zero, 0.0, step.shift)
+    if shift is None:
         return None
-    # One step of inverse iteration, which leans towards the most negative curvature.
-    direction = solve_refined(model, kept, added, zero, np.append(step.d, zero[n:]))[0][:n]
+    curved, change = model.products(step.d)
+    start, right = step.multipliers * (held & is_row), np.append(-model.gradient - curved, zero[n:])
+    solution, residual = solve_refined(model, kept, shift * ~is_row, start, right)
+    direction, size = solution[:n], largest(solution[:n])
     bent, rates = model.products(direction)
-    slope, curvature = -step.shift * step.d @ direction, direction @ bent
-    size = largest(direction)
-    rounding = step.shift * size <= 1e-6 * largest(step.d) or largest(rates[held[n:]]) > 1e-8 * size
-    if rounding or not slope < 0:
-        return None
-    values, rates = np.append(step.d, model.products(step.d)[1]), np.append(direction, rates)
+    curvature = direction @ bent
+    slope = -curvature - shift * direction @ direction
+    if not (slope < 0 and size > 1e-6 * largest(step.d)) or largest(rates[held[n:]]) > 1e-8 * size:
+        return None  # the direction is only rounding
+    values, rates = np.append(step.d, change), np.append(direction, rates)
     moving = np.flatnonzero(~held & (np.abs(rates) > 1e-12 * size))
     room = (limits.on_side(rates) - values)[moving] / rates[moving]
-    length = _LONGEST_EXTENSION * largest(step.d) / size
+    length = max(_LONGEST_EXTENSION * largest(step.d) / size, float(shift < step.shift / 4))
     length = min(length, -slope / curvature) if curvature > 0 else length
     states = step.states.copy()
     if room.min(initial=np.inf) < length:
-        length, first = room.min(), moving[room.argmin()]
+        length, first = max(room.min(), 0.0), moving[room.argmin()]
         states[first] = np.sign(rates[first])
-    d = np.clip(step.d + max(length, 0.0) * direction, limits.lower[:n], limits.upper[:n])
-    return replace(step, d=d, states=states)
+    multipliers = np.where(is_row, solution, residual) * held
+    multipliers = step.multipliers + min(length, 1.0) * (multipliers - step.multipliers)
+    d = np.clip(step.d + length * direction, limits.lower[:n], limits.upper[:n])
+    return Step(d, limits.signed(multipliers, states), states, step.shift)

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ocp_ext.hessian.partitioned import why_not_partitioned
 from ocp_ext.limits import MAX_DENSE_HESSIAN
-from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Task
@@ -25,9 +25,11 @@ from ocp_ext.plugins.filter_sqp.restoration import restore
 from ocp_ext.plugins.filter_sqp.search import Record, Search
 from ocp_ext.report.filter_plots import TradeOff
 from ocp_ext.solution.check import MARGIN
-from ocp_ext.solution.monitor import NEARLY_FEASIBLE
+from ocp_ext.solution.monitor import NEARLY_FEASIBLE, Monitor
 
 _EVENTS = ("rejections", "corrections", "inner_steps", "restorations", "restarts")
+# A solve that is resumed in stricter units keeps its monitor, and so its record.
+_RECORDS: WeakKeyDictionary[Monitor, Record] = WeakKeyDictionary()
 _PAPER: dict[str, Any] = {
     "published": True,
     "hessian": "dense-bfgs",
@@ -84,7 +86,7 @@ class FilterSQP(Options):
     def run(self, task: Task) -> Outcome:
         if self.differences:
             task = replace(task, evaluator=DifferencedEvaluator(task.evaluator))
-        record = Record()
+        record = _RECORDS.setdefault(task.monitor, Record())
         search = Search(task, self, record)
         stop, remark = _run_search(search)
         for options in self._second_tries():
@@ -98,7 +100,7 @@ class FilterSQP(Options):
                 search, stop = again, verdict
         details = {
             **search.curvature.details(),
-            "filter": _trade_off(record, task.evaluator),
+            "filter": _trade_off(record, task.evaluator.nlp),
             "events": {event: record.events[event] for event in _EVENTS},
         }
         return Outcome(search.point, stop, remark, details, search.curvature.memory())
@@ -124,10 +126,10 @@ def _is_lost(search: Search, stop: Status) -> bool:
     return stop is Status.INFEASIBLE or (stop is Status.STALLED and far)
 
 
-def _trade_off(record: Record, evaluator: Evaluator) -> TradeOff:
+def _trade_off(record: Record, nlp: Nlp) -> TradeOff:
     entries = sorted(record.front.entries, key=lambda entry: entry.h)
     return TradeOff(
         np.array([entry.h for entry in entries]),
-        np.array([evaluator.user_objective(entry.f) for entry in entries]),
-        np.array([entry.x * evaluator.scaling.variables for entry in entries]),
+        np.array([-entry.f if nlp.maximize else entry.f for entry in entries]),
+        np.array([entry.x for entry in entries]),
     )

@@ -25,7 +25,7 @@ _CEILING = 10.0
 
 @dataclass(eq=False)
 class Record:
-    """What the result says of a run. `front` holds iterates with `h` in the user's units."""
+    """What the result says of a run. `front` holds iterates in the user's units."""
 
     front: Filter = field(default_factory=lambda: Filter(1.0, 0.0, np.inf))
     events: Counter[str] = field(default_factory=Counter)
@@ -133,6 +133,7 @@ class Search:
     def move(self, trial: Trial, step: Step) -> None:
         """Make it the iterate, and report it."""
         self.here, self.last = trial, step
-        violation = np.abs(self.broken(trial.g)) @ self.evaluator.scaling.rows[1:]
-        self.record.front.add(replace(trial, h=float(violation)))
+        variables, rows = self.evaluator.scaling.variables, self.evaluator.scaling.rows
+        violation = float(np.abs(self.broken(trial.g)) @ rows[1:])
+        self.record.front.add(Trial(trial.x * variables, trial.f * rows[0], np.zeros(0), violation))
         self.residuals = self.monitor.report(self.evaluator, self.point)

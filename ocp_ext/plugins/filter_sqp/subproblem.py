@@ -15,7 +15,7 @@ from ocp_ext.plugins.filter_sqp.newton import extended, newton_step
 _ATTEMPTS, _FEWER_ATTEMPTS = 5, 3
 _THOROUGH_ROUNDS = 3
 _SHORT_STEP = 1e-5
-_EXTENSIONS = 2
+_EXTENSIONS = 4
 
 
 def solve_subproblem(
@@ -79,11 +79,15 @@ def deepened(model: Quadratic, limits: Limits, step: Step) -> Step:
     """A shifted step, carried on along the negative curvature that the shift hid."""
     for _ in range(_EXTENSIONS):
         further = extended(model, limits, step) if step.shift else None
-        if further is None or not model.cost(limits, further.d) < model.cost(limits, step.d):
+        if further is None or not (cost := model.cost(limits, further.d)) <= model.cost(
+            limits, step.d
+        ):
             break
-        step = newton_step(model, limits, further, 2) or further
-        if step is further or not model.cost(limits, step.d) <= model.cost(limits, further.d):
-            return further
+        blocked = not np.array_equal(further.states, step.states)
+        exact = newton_step(model, limits, further, 2) if blocked else None
+        step = exact if exact is not None and model.cost(limits, exact.d) <= cost else further
+        if not blocked:
+            break
     return step
 
 
@@ -91,4 +95,6 @@ def deepened(model: Quadratic, limits: Limits, step: Step) -> Step:
 def correction(model: Quadratic, limits: Limits, step: Step, change: Array) -> Step | None:
     """The second-order correction of a step that brought this `change` in the rows."""
     missed = change - model.products(step.d)[1]
+    if step.shift:
+        model = model.stationary_at(step)  # so that a step that was carried on is not undone
     return newton_step(model, limits.shifted(missed), step, _FEWER_ATTEMPTS, step.shift)
