@@ -88,7 +88,7 @@ translation is kept. Memory is the peak of Python's allocations, in a separate r
 {as_markdown(sizes)}
 
 Iterations on the same problem as an `Ocp`, in pyomo.dae and as an Opti loop, with {INTERVALS} Radau
-intervals and the same guess. pyomo.dae rounds its times to six decimals, which moves its optimum.
+intervals and the same guess.
 
 {as_markdown(ways)}
 
