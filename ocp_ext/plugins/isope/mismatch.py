@@ -8,6 +8,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 
+# The last term of the Taylor series. With fewer, a strongly curved plant is taken for a noisy one.
+_ORDER = 7
 # The hypotheses that the fit chooses from, for steps measured in whole ranges: over what distance
 # the curvature changes, and how large the noise is against the curvature.
 _NO_NOISE = 1e-13
@@ -47,8 +49,8 @@ def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mis
     """Fit a quadratic to more than n + 1 residuals, trusting the near ones most.
 
     This is a Taylor series with random coefficients: nothing is assumed about value and slope,
-    the second and third derivatives are Gaussian, and the remainder grows as the fourth power of
-    the step. Restricted maximum likelihood sets their sizes, and the noise unless it is given.
+    the higher derivatives are Gaussian, and the remainder grows as the next power of the step.
+    Restricted maximum likelihood sets their sizes, and the noise unless it is given.
     """
     span = max(span, float(np.abs(steps).max()))
     d = steps / span
@@ -56,12 +58,14 @@ def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mis
     offset = residuals[np.argmin(np.linalg.norm(d, axis=1))]
     gram = d @ d.T
     lengths, ratios = _LENGTHS, _NOISE_RATIOS
-    covariance = gram**2 + gram**3 / lengths[:, None, None] ** 2
+    growth = gram / lengths[:, None, None] ** 2
+    term, covariance = gram**2, np.zeros_like(growth)
+    for _ in range(2, _ORDER + 1):
+        covariance += term
+        term = term * growth
     diagonal = np.arange(count)
     covariance[:, diagonal, diagonal] *= 1 + 1e-11
-    covariance[:, diagonal, diagonal] += (
-        np.diag(gram) ** 4 / lengths[:, None] ** 4 + ratios[:, None] ** 2
-    )
+    covariance[:, diagonal, diagonal] += term[:, diagonal, diagonal] + ratios[:, None] ** 2
     factor = np.linalg.cholesky(covariance)
     whitened = _solve_lower(factor, np.column_stack([np.ones(count), d, residuals - offset]))
     design, data = whitened[..., : n + 1], whitened[..., n + 1 :]

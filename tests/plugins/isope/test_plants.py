@@ -83,6 +83,15 @@ def test_awkward_forms_of_the_papers_plant(changes):
     assert len(solution.runs) <= 25
 
 
+def test_a_curved_valley_is_not_taken_for_noise():
+    def beale(c):
+        return np.sum(([1.5, 2.25, 2.625] - c[0] + c[0] * c[1] ** np.arange(1, 4)) ** 2)
+
+    problem = declare(2, beale, ca.sumsqr, lower=[0, -1], upper=[4.5, 1.5], guess=[1, 1])
+    solution = ox.solve(problem)
+    assert solution.x == pytest.approx([3, 0.5], abs=2e-3) and "Noise" not in solution.message
+
+
 def test_one_faulty_reading_does_not_hold_the_search():
     calls = itertools.count(1)
     problem = papers_plant(plant=lambda c: example.plant(c) + (next(calls) == 4))
