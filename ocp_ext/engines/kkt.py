@@ -9,15 +9,14 @@ from scipy.linalg import lapack
 
 from ocp_ext.arrays import Array, Indices
 
-_ALWAYS_DENSE = 120  # unknowns
-_NEVER_DENSE = 6000
-_DENSE_SHARE = 0.2  # of the upper triangle
+# Up to each size, a matrix is dense if its entries are more than this share of the triangle.
+_DENSE_SHARES = {120: 0.0, 400: 0.1, 6000: 0.4}
 
 
 class DenseFactors:
     """Bunch and Kaufman's pivoted factorisation."""
 
-    regularisation = 1e-14  # what it needs on the diagonal, relative to the rows
+    regularisation = 1e-14, 1e-14  # relative, on the diagonal: of the variables, of the rows
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
         self._size, self._places = size, columns * size + rows
@@ -43,7 +42,9 @@ class DenseFactors:
 class SparseFactors:
     """LDLᵀ in an order that is chosen once. Without pivoting, it needs more regularisation."""
 
-    regularisation = 1e-9
+    # With a much smaller product, rounding falsifies the inertia. On a fine mesh the rows are
+    # nearly dependent, so they get the smaller part.
+    regularisation = 1e-6, 1e-9
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
         self._order = np.lexsort((rows, columns))
@@ -67,7 +68,6 @@ class SparseFactors:
 
 def symmetric_factors(size: int, rows: Indices, columns: Indices) -> DenseFactors | SparseFactors:
     """For matrices with these distinct entries in the upper triangle, the diagonal among them."""
-    crowded = size <= _NEVER_DENSE and len(rows) > _DENSE_SHARE * size**2 / 2
-    return (DenseFactors if size <= _ALWAYS_DENSE or crowded else SparseFactors)(
-        size, rows, columns
-    )
+    share = len(rows) / (size**2 / 2)
+    dense = any(size <= most and share > least for most, least in _DENSE_SHARES.items())
+    return (DenseFactors if dense else SparseFactors)(size, rows, columns)

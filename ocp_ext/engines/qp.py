@@ -15,7 +15,7 @@ _OPTIONS = {
     "eps_duality_gap_abs": 1e-9,
     "eps_duality_gap_rel": 1e-9,
     # PIQP then needs convexity only along the equalities.
-    "delta_init": 1e-7,
+    "delta_init": 1e-8,
     # It seldom proves infeasibility, so this is how an infeasible problem ends.
     "max_iter": 50,
 }

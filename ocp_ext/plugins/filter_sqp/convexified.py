@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices, largest
+from ocp_ext.arrays import Array, largest
 from ocp_ext.engines.qp import QpResult
 from ocp_ext.plugins.filter_sqp.model import BROKEN, FREE, HELD, Limits, Quadratic, Step, overshoot
 from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex
 
 _STIFFNESS = 1e2  # of a spring, relative to the largest curvature
-_GIVE = 1e-7  # of equalities in the test of convexity, about as much as in PIQP
+_GIVE = 1e-9  # of equalities in the test of convexity, about as much as in PIQP
 _AT_LIMIT = 1e-5
 
 
@@ -30,7 +30,7 @@ class Convexified:
     shift: float
     springs: Array
     anchors: Array
-    sides: Indices
+    guess: Step
 
     @property
     def length(self) -> float:
@@ -40,10 +40,15 @@ class Convexified:
     def solve(self) -> Step | None:
         """None if the limits are incompatible, or PIQP fails."""
         model, limits, n, length = self.model, self.limits, self.model.layout.n, self.length
-        violation = largest(np.clip(0.0, limits.lower[n:], limits.upper[n:]))
-        size = max(largest(model.gradient), 1e-4 * length * model.largest_curvature, 1e-30)
+        needed = np.abs(np.clip(0.0, limits.lower[n:], limits.upper[n:]))
+        violation = largest(needed)
+        # The cost's unit. PIQP is slow to reach multipliers that are far above one.
+        reach = float(np.clip(needed.sum(), 1e-4 * length, length))
+        size = max(largest(model.gradient), reach * model.largest_curvature, 1e-30)
         if limits.penalty:
             size = max(size, violation if limits.penalty == "squared" else 1.0)
+        else:
+            size = max(size, 1e-3 * largest(self.guess.multipliers[n:][limits.equal[n:]]))
         found = self._call_piqp(size)
         d = np.clip(found.x[:n] * length, limits.lower[:n], limits.upper[:n])
         values = np.append(d, model.products(d)[1])
@@ -52,14 +57,16 @@ class Convexified:
         if not (np.isfinite(values).all() and np.isfinite(multipliers).all()):
             return None
         broken = np.abs(overshoot(values, limits.lower, limits.upper))
-        if not (found.solved or limits.penalty) and broken.max() > limits.tol + 1e-6 * violation:
+        # On a large problem PIQP may stall a little short of its tolerance.
+        allowed = limits.tol + 1e-3 * violation + 1e-7 * min(largest(d), length)
+        if not (found.solved or limits.penalty) and broken.max() > allowed:
             return None
         # Of a multiplier and the distance to its limit, an interior point leaves one small.
         sides = np.where(multipliers > 0, HELD, -HELD)
         distance = sides * (limits.on_side(sides) - values)
         sprung = self.springs > 0
         active = (np.abs(multipliers) / size > distance / length) | limits.equal
-        active |= sprung & (sides * self.sides > 0)
+        active |= sprung & (sides * self.guess.states > 0)
         states = np.where(active, sides, FREE)
         if limits.penalty == "l1":
             states[n:][(broken / length > (1 - np.abs(multipliers)) / size + 1e-9)[n:]] *= BROKEN
@@ -105,7 +112,7 @@ def convexify(
     give = np.where(exact, -1.0 if squared else _GIVE * model.pivot_sizes(kept), 0.0)
     if is_convex(model, kept, give + damping * ~is_row):
         none = np.zeros(len(kept))
-        return Convexified(model, limits, centre, damping, none, none, guess.states)
+        return Convexified(model, limits, centre, damping, none, none, guess)
     anchors = limits.on_side(guess.states)
     values = np.clip(np.append(centre, model.products(centre)[1]), limits.lower, limits.upper)
     at_limit = np.abs(anchors - values) <= _AT_LIMIT * min(limits.radius, 1.0)
@@ -118,7 +125,7 @@ def convexify(
     shift = convexifying_shift(model, kept | (tied & is_row), give, damping, guess.shift)
     shift = damping + n * model.largest_curvature if shift is None else shift
     anchors = np.where(tied, anchors, 0.0)
-    return Convexified(model, limits, centre, shift, springs, anchors, guess.states)
+    return Convexified(model, limits, centre, shift, springs, anchors, guess)
 
 
 def is_out_of_reach(model: Quadratic, limits: Limits) -> bool:

@@ -28,7 +28,7 @@ _HUGE = 1e20
 _NOTICEABLE = 100.0  # times the tolerance
 _PATIENCE = 15  # iterations in a row that may change nothing measurable
 # Negative curvature is followed only this near feasibility; further out it misleads.
-_NEARLY_FEASIBLE = 1e-3
+_NEARLY_FEASIBLE = 3e-3
 # Where the linearised rows cannot be met, a step aims at this part of the attainable share,
 # which leaves it room to lower the objective. Below the least share, restoration takes over.
 _AIM, _LEAST_SHARE = 0.7, 0.03
@@ -94,11 +94,12 @@ class MainPhase:
                     break
                 region.radius /= 10  # standing still is compatible, so the QP solver was at fault
                 continue
-            step = plan.step
-            guess = search.without_region(here, step)
-            if first and (final := self._final(model, guess)):
+            if first and (final := self._final(model, search.without_region(here, plan.step))):
                 search.move(here, final)
                 return None
+            if here.h <= _NEARLY_FEASIBLE:
+                plan = replace(plan, step=deepened(model, plan.limits, plan.step))
+            step, guess = plan.step, search.without_region(here, plan.step)
             prices = np.abs(step.multipliers[search.layout.n :])
             promise = Promise(search, -model.cost(plan.limits, step.d), plan.share, prices)
             if first and plan.share == 1 and self._leapt(model, plan, promise, guess):
@@ -129,15 +130,13 @@ class MainPhase:
                     plan = self._compatible_plan(model, guess, doubtful)
                 else:
                     plan = replace(plan, limits=search.limits(here))
-        if plan is None or search.residuals.violation > _NEARLY_FEASIBLE:
-            return plan
-        return replace(plan, step=deepened(model, plan.limits, plan.step))
+        return plan
 
     def _compatible_plan(self, model: Quadratic, guess: Step, doubtful: bool) -> _Plan | None:
         """If `doubtful`, an LP goes before the QP, since PIQP is slow to give up on one."""
         search, here = self.search, self.search.here
         limits, feasible = search.limits(here), search.is_feasible(here)
-        thorough = search.residuals.violation <= _NEARLY_FEASIBLE
+        thorough = here.h <= _NEARLY_FEASIBLE
         step = quick_step(model, limits, guess)
         if step is None and (feasible or not doubtful):
             step = qp_step(model, limits, guess, thorough=thorough)
@@ -160,6 +159,9 @@ class MainPhase:
             return None
         if search.error(search.here, step.multipliers) <= tol:
             return step
+        errors = search.monitor.errors
+        if len(errors) < 2 or errors[-1] < errors[-2] / 10:
+            return None
         # Where rows become dependent, Newton's multipliers run away or lag behind.
         for ridge in (1e-10, 0.0):
             fitted = fitted_multipliers(model, step.states, ridge)

@@ -32,6 +32,7 @@ class Layout:
         self.is_row = diagonal >= self.n
         rows, columns = np.append(self.rows, diagonal), np.append(self.columns, diagonal)
         self.factors = symmetric_factors(size, rows, columns)
+        self.regularisation = np.repeat(self.factors.regularisation, [self.n, self.m])
         sources = np.append(np.arange(count), np.arange(count + size))
         places = np.append(self.columns, rows), np.append(self.rows, columns)
         self._whole = sparse.csr_array((sources + 1, places), (size, size))

@@ -98,5 +98,7 @@ def extended(model: Quadratic, limits: Limits, step: Step) -> Step | None:
         states[first] = np.sign(rates[first])
     multipliers = np.where(is_row, solution, residual) * held
     multipliers = step.multipliers + min(length, 1.0) * (multipliers - step.multipliers)
+    if not np.array_equal(multipliers, limits.signed(multipliers, states)):
+        multipliers = step.multipliers  # on a degenerate set, the QP's are the better choice
     d = np.clip(step.d + length * direction, limits.lower[:n], limits.upper[:n])
-    return Step(d, limits.signed(multipliers, states), states, step.shift)
+    return Step(d, multipliers, states, step.shift)

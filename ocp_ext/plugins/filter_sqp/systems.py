@@ -19,7 +19,7 @@ def is_convex(model: Quadratic, kept: Mask, added: Array) -> bool:
     Returns whether the model is convex along the kept rows.
     """
     layout = model.layout
-    diagonal = model.diagonal + added + layout.factors.regularisation * model.pivot_sizes(kept)
+    diagonal = model.diagonal + added + layout.regularisation * model.pivot_sizes(kept)
     entries = np.append(model.kept_entries(kept), np.where(kept, diagonal, 1.0))
     negative = layout.factors.factorise(entries)
     return negative is not None and negative <= int(np.count_nonzero(kept[layout.n :]))
