@@ -19,7 +19,7 @@ from ocp_ext.report.tables import as_markdown
 from .. import perona_malik as model
 
 PAPER_SOLVES = {"easy": 1372, "far": 2237, "wild": 3008}
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 400
 MODIFICATIONS: dict[str, dict[str, Any]] = {
     "with 1: a feasible start": {"feasible_start": True},
     "with 2: f + νh": {"restore_with_objective": True},

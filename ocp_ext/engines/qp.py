@@ -75,9 +75,9 @@ class QpSolver:
         found = {"x": x, "lam_x": lam_x, "lam_a": lam_rows, "cost": np.zeros(1)}
         for name, values in given.items():
             if values.size:
-                self._buffer.set_arg(self._inputs.index(name), memoryview(values))
+                self._buffer.set_arg(self._inputs.index(name), values.data)
         for name, values in found.items():
             if values.size:
-                self._buffer.set_res(self._outputs.index(name), memoryview(values))
+                self._buffer.set_res(self._outputs.index(name), values.data)
         self._evaluate()
         return QpResult(x, lam_x, lam_rows, bool(self._buffer.stats()["success"]))

@@ -100,7 +100,7 @@ class ElasticDescent:
                 return left <= (1e-2 if self.penalty == "squared" else 1e-6) * violation
             search.record.events["rejections"] += 1
             # Enough damping to take back a good part of what this step promised.
-            self._damping = max(4 * self._damping, 0.3 * promised / (unit * (step.d @ step.d)))
+            self._damping = max(4 * self._damping, 0.3 * promised / (unit * float(step.d @ step.d)))
             region.shrink(here.x, step.d, 0.5 if ratio > -1 else 0.25)
         return None
 

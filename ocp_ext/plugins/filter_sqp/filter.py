@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 from ocp_ext.arrays import Array
 
+_MOST_BARRED = 3  # iterations in a row
+_MOST_RESETS = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -23,6 +26,7 @@ class Filter:
     def __init__(self, beta: float, gamma: float, ceiling: float) -> None:
         self.beta, self.gamma, self.ceiling = beta, gamma, ceiling
         self.entries: list[Trial] = []
+        self._barred = self._resets = 0
 
     def improves(self, trial: Trial, entry: Trial) -> bool:
         return trial.h < self.beta * entry.h or trial.f <= entry.f - self.gamma * trial.h
@@ -34,6 +38,13 @@ class Filter:
         """Enter a point in the place of those it dominates, unless it is dominated itself."""
         if not any(e.h <= trial.h and e.f <= trial.f for e in self.entries):
             self.entries = [e for e in self.entries if e.h < trial.h or e.f < trial.f] + [trial]
+
+    def note(self, trial: Trial, here: Trial) -> None:
+        """Take in an iterate's first trial. Old entries that keep barring good ones are dropped."""
+        good = trial.h <= self.ceiling and self.improves(trial, here)
+        self._barred = self._barred + 1 if good and not self.accepts(trial) else 0
+        if self._barred >= _MOST_BARRED and self._resets < _MOST_RESETS:
+            self.entries, self._barred, self._resets = [], 0, self._resets + 1
 
     def unblock(self, trial: Trial) -> None:
         """Drop the entries that bar a point, and lower the ceiling so that this cannot cycle."""

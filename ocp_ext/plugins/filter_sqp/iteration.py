@@ -105,6 +105,8 @@ class MainPhase:
             if first and plan.share == 1 and self._leapt(model, plan, promise, guess):
                 return None
             trial = search.take(here, step.d)
+            if first:
+                search.filter.note(trial, here)
             move = self._judged(model, plan, promise, (trial, guess), first)
             if move is None or move[0] is not trial:
                 self._trend.reset()
@@ -141,7 +143,7 @@ class MainPhase:
         if step is None and (feasible or not doubtful):
             step = qp_step(model, limits, guess, thorough=thorough)
         if step is not None or feasible:
-            return step and _Plan(step, limits, 1.0)
+            return None if step is None else _Plan(step, limits, 1.0)
         share = attainable_share(model, limits)
         if share > 1 and doubtful and (step := qp_step(model, limits, guess, thorough=thorough)):
             return _Plan(step, limits, 1.0)
@@ -150,7 +152,7 @@ class MainPhase:
             return None
         limits = limits.shifted((share - 1) * search.broken(here.g))
         step = solve_subproblem(model, limits, guess, thorough=thorough)
-        return step and _Plan(step, limits, share)
+        return None if step is None else _Plan(step, limits, share)
 
     def _final(self, model: Quadratic, step: Step) -> Step | None:
         """The step, with multipliers that make the iterate optimal as it is, if there are such."""

@@ -24,7 +24,7 @@ def newton_step(
     if limits.penalty != "l1":
         states = np.sign(states)
     states[limits.equal & (states == FREE)] = HELD
-    softness = -1.0 * (is_row & (limits.penalty == "squared"))
+    softness = np.where(is_row & (limits.penalty == "squared"), -1.0, 0.0)
     shift, changes_before = damping, len(states)
     for _ in range(attempts):
         held = np.abs(states) == HELD
@@ -80,11 +80,11 @@ def extended(model: Quadratic, limits: Limits, step: Step) -> Step | None:
         return None
     curved, change = model.products(step.d)
     start, right = step.multipliers * (held & is_row), np.append(-model.gradient - curved, zero[n:])
-    solution, residual = solve_refined(model, kept, shift * ~is_row, start, right)
+    solution, residual = solve_refined(model, kept, np.where(is_row, 0.0, shift), start, right)
     direction, size = solution[:n], largest(solution[:n])
     bent, rates = model.products(direction)
-    curvature = direction @ bent
-    slope = -curvature - shift * direction @ direction
+    curvature = float(direction @ bent)
+    slope = -curvature - shift * float(direction @ direction)
     if not (slope < 0 and size > 1e-6 * largest(step.d)) or largest(rates[held[n:]]) > 1e-8 * size:
         return None  # the direction is only rounding
     values, rates = np.append(step.d, change), np.append(direction, rates)

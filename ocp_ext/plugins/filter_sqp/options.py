@@ -56,7 +56,7 @@ class Options(Plugin):
     def _hessian_kind(self, nlp: Nlp) -> HessianKind:
         if self.hessian != "auto":
             return self.hessian
-        if not (any(part.foreign_differences for part in nlp.compiled) or nlp.missing_hessian()):
+        if nlp.has_true_hessian():
             return "exact"
         return "dense-bfgs" if why_not_partitioned(nlp) else "partitioned-secant"
 

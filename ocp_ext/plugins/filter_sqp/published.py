@@ -50,7 +50,8 @@ def run_published(search: Search) -> tuple[Status, str]:
 
 def _inner_steps(search: Search) -> tuple[Trial, Step] | None:
     """Modification 4: QP steps that the filter does not see. None if the first QP is infeasible."""
-    at, guess, taken = search.here, search.last, []
+    at, guess = search.here, search.last
+    taken: list[tuple[Trial, Step]] = []
     for _ in range(search.options.inner_steps):
         step = solve_subproblem(search.model(at, guess.multipliers), search.limits(at), guess)
         if step is None:

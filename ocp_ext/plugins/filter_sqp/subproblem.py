@@ -37,7 +37,7 @@ def quick_step(model: Quadratic, limits: Limits, guess: Step, damping: float = 0
     n = model.layout.n
     allowed = penalised(np.clip(0.0, limits.lower[n:], limits.upper[n:]), limits.penalty)
     if not limits.penalty:
-        allowed = 2 * largest(step.multipliers[n:]) * allowed + step.shift * step.d @ step.d
+        allowed = 2 * largest(step.multipliers[n:]) * allowed + step.shift * float(step.d @ step.d)
     return step if model.cost(limits, step.d) <= allowed + limits.tol else None
 
 

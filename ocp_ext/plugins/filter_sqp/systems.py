@@ -88,4 +88,4 @@ def fitted_multipliers(model: Quadratic, states: Indices, ridge: float) -> Array
         return start
     right = np.append(-model.gradient, np.zeros(layout.m))
     solution, residual = solve_refined(flat, kept, added, start, right)
-    return np.where(layout.is_row, solution, residual) * held
+    return np.where(held, np.where(layout.is_row, solution, residual), 0.0)

@@ -41,3 +41,9 @@ def test_a_black_box_gets_secant_blocks_and_is_refused_the_exact_hessian():
     assert (solution.hessian, solution.objective) == ("secant blocks", pytest.approx(LQ_OPTIMUM))
     with pytest.raises(ox.ModelError, match="black box"):
         ox.solve(ocp, ox.FilterSQP(hessian="exact"))
+
+
+def test_a_fine_mesh_does_not_spoil_a_convex_problem():
+    solution = ox.solve(models.build("bryson_denham"), "filter-sqp", mesh=ox.Radau(300))
+    assert solution.objective == pytest.approx(4, rel=1e-5)
+    assert solution.iterations <= 8

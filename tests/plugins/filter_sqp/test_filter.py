@@ -47,3 +47,12 @@ def test_the_result_has_the_filter_in_the_users_units(tmp_path):
     solution.save(tmp_path / "solution.npz")
     for copy in (pickle.loads(pickle.dumps(solution)), ox.load(tmp_path / "solution.npz")):
         assert copy.filter.points == pytest.approx(found.points)
+
+
+def test_old_entries_that_keep_barring_good_steps_are_dropped_only_so_often():
+    held, here, good, dropped = Filter(0.9, 0.01, 100), pair(0.1, 9.0), pair(2.0, 7.0), []
+    for _ in range(30):
+        held.add(pair(1.0, 5.0))
+        held.note(good, here)
+        dropped.append(held.accepts(good))
+    assert dropped == [False, False, True] * 5 + [False] * 15
