@@ -49,8 +49,11 @@ def run(options):
         return "## Filter SQP on Hock-Schittkowski problems\n\nNot run: it needs `--nl`."
     problems = [ox.Nlp.from_nl(file) for file in sorted((options.nl / "hs").glob("*.nl"))]
     ours = _solutions(problems, "filter-sqp")
-    counts, false = {"filter-sqp": _counts(ours)}, {}
-    for peer in ("uno", "ipopt", "sqpmethod"):
+    counts, false = (
+        {"filter-sqp": _counts(ours), "ipopt": _counts(_solutions(problems, "ipopt"))},
+        {},
+    )
+    for peer in ("uno", "sqpmethod"):
         runs = [run_peer(peer, solution, time_limit=10) for solution in ours]
         counts[peer] = np.array([run.evaluations if run.verified else np.inf for run in runs])
         false[peer] = sum(run.claimed and not run.verified for run in runs)
@@ -62,9 +65,9 @@ def run(options):
     text = f"""## Filter SQP on Hock-Schittkowski problems
 
 Objective evaluations, as geometric means over the problems that both a solver and the default
-filter SQP solve. Uno's `filtersqp` preset, IPOPT and `sqpmethod` run in CasADi on the same scaled
-NLP and start; their results must pass our check at a tolerance of 1e-6, and ours at 1e-8. Our
-counts include the fresh evaluation for that check, which is not added to theirs.
+filter SQP solve. Uno's `filtersqp` preset and `sqpmethod` run in CasADi on the same scaled NLP and
+start; their results must pass our check at a tolerance of 1e-6, and the plugins' at 1e-8. The
+plugins' counts include the fresh evaluation for that check, which is not added to the peers'.
 
 {as_markdown(rows)}
 

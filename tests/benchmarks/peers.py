@@ -1,6 +1,7 @@
 """Solvers from CasADi's wheel, run on the same scaled program and start as a plugin."""
 
 import multiprocessing
+import os
 from dataclasses import dataclass
 
 import casadi as ca
@@ -15,7 +16,6 @@ from tests.benchmarks.measuring import fastest
 TOL = 1e-8
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 PEERS = {
-    "ipopt": {"ipopt": {"print_level": 0, "sb": "yes", "tol": TOL}},
     "uno": {"uno": {"preset": "filtersqp", "logger": "SILENT"}},
     "sqpmethod": {
         "qpsol": "piqp",
@@ -87,7 +87,7 @@ def _solve(name, evaluator, start, tol, repeats):
         bool(stats["success"]),
         passes(residuals.violation, residuals.optimality, tol),
         stats.get("iter_count", 0),
-        max(stats.get(key, 0) for key in ("n_call_nlp_f", "n_call_nlp_fg")),
+        max(stats.get(key, 0) for key in ("n_call_nlp_f", "n_call_nlp_fg", "n_call_nlp_jac_fg")),
         seconds,
     )
 
@@ -101,6 +101,7 @@ def run_peer(name, solution, *, time_limit, tol=1e-6, repeats=1):
     receiver, sender = context.Pipe(duplex=False)
 
     def work():
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Uno prints even when told not to
         try:
             sender.send(_solve(name, *scaled_as(solution), tol, repeats))
         except RuntimeError:

@@ -32,6 +32,7 @@ _NEARLY_FEASIBLE = 3e-3
 # Where the linearised rows cannot be met, a step aims at this part of the attainable share,
 # which leaves it room to lower the objective. Below the least share, restoration takes over.
 _AIM, _LEAST_SHARE = 0.7, 0.03
+_MOST_BEND = 1.0  # of a correction, relative to its step
 
 Move = tuple[Trial, Step]
 
@@ -203,7 +204,7 @@ class MainPhase:
         search, here, step = self.search, self.search.here, plan.step
         for _ in range(0 if search.is_feasible(trial) else search.options.corrections):
             bent = correction(model, plan.limits, step, trial.g - here.g)
-            if bent is None or largest(bent.d - plan.step.d) > largest(plan.step.d):
+            if bent is None or largest(bent.d - plan.step.d) > _MOST_BEND * largest(plan.step.d):
                 break
             if promise.for_objective and trial.f + model.gradient @ (bent.d - step.d) > here.f:
                 break  # not worth an evaluation

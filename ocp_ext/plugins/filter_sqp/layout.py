@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,13 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.engines.kkt import symmetric_factors
 from ocp_ext.engines.qp import QpSolver
 from ocp_ext.nlp.patterns import Pattern
+
+
+def with_data(matrix: sparse.csr_array, data: Array) -> sparse.csr_array:
+    """The same pattern with other values. SciPy's constructor would check the pattern again."""
+    other = copy(matrix)
+    other.data = data
+    return other
 
 
 class Layout:
@@ -41,8 +49,7 @@ class Layout:
 
     def symmetric(self, entries: Array) -> sparse.csr_array:
         """The whole KKT matrix."""
-        whole = self._whole
-        return sparse.csr_array((entries[self._sources], whole.indices, whole.indptr), whole.shape)
+        return with_data(self._whole, entries[self._sources])
 
     def qp_solver(self, extra: Indices) -> QpSolver:
         """For a QP with a further variable in each of the rows `extra`."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices, Mask, largest
-from ocp_ext.plugins.filter_sqp.layout import Layout
+from ocp_ext.plugins.filter_sqp.layout import Layout, with_data
 
 # The state of a variable or a row. Its sign is the multiplier's: negative at a lower limit.
 FREE, HELD, BROKEN = 0, 1, 2  # only a row with an ℓ₁ penalty counts as broken
@@ -108,7 +108,7 @@ class Quadratic:
 
     @cached_property
     def _magnitudes(self) -> sparse.csr_array:
-        return abs(self.matrix)
+        return with_data(self.matrix, np.abs(self.matrix.data))
 
     @cached_property
     def typical_curvature(self) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices, Mask, largest
 from ocp_ext.plugins.filter_sqp.model import FREE, Quadratic
 
-_SHIFT_GROWTH = 3.0
-_MOST_SHIFT_CUTS = 6
+_SHIFT_GROWTH = 4.0
+_MOST_SHIFT_CUTS = 5
 _SHIFT_MARGIN = 1.25  # keeps the shifted matrix away from singularity
 _MOST_REFINEMENTS = 12
 
@@ -50,6 +50,8 @@ def convexifying_shift(
         if shift / _SHIFT_GROWTH <= 2 * least or not suffices(shift / _SHIFT_GROWTH):
             break
         shift /= _SHIFT_GROWTH
+    if shift / 2 > least and suffices(shift / 2):  # a tight shift saves iterations
+        shift /= 2
     return _SHIFT_MARGIN * shift if suffices(_SHIFT_MARGIN * shift) else None
 
 
