@@ -20,7 +20,7 @@ from ocp_ext.plugins.filter_sqp.trust_region import TrustRegion
 from ocp_ext.solution.check import Residuals, measure
 
 # No point may have more violation than this, a tenth for each row, or a little more than the start.
-_CEILING = 100.0
+_CEILING = 10.0
 
 
 @dataclass(eq=False)
