@@ -149,7 +149,7 @@ class Convection(ox.NonlinearTerm):
 
     def _gradient(self, local: Array) -> Array:
         """(component, reference axis, point, triangle)."""
-        return (self._slopes @ local).reshape(2, 2, len(self._values), -1)
+        return np.reshape(self._slopes @ local, (2, 2, len(self._values), -1))
 
     def _transport(self, wind: Array, carried: Array) -> Array:
         return np.asarray(np.einsum("aqt,caqt->cqt", self._wind(wind), self._gradient(carried)))

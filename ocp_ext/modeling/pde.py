@@ -15,6 +15,7 @@ from ocp_ext.modeling.nonlinear_term import NonlinearTerm, SymbolicTerm, check_d
 from ocp_ext.modeling.pde_nlp import PdeNlp
 from ocp_ext.modeling.sets import Box, ConvexSet
 from ocp_ext.modeling.sets.data import Places
+from ocp_ext.modeling.sets.declaring import as_set
 from ocp_ext.modeling.tracking import StateCost, Tracking
 from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.problem import Nlp
@@ -54,7 +55,7 @@ class PdeProblem(Portable):
         source: ArrayLike | Callable[[float], ArrayLike] = 0.0,
         running: Tracking | Sequence[Tracking] = (),
         terminal: Tracking | Sequence[Tracking] = (),
-        control_set: ConvexSet | None = None,
+        control_set: ConvexSet | Callable[..., Any] | None = None,
         control_size: int = 1,
         control_weights: ArrayLike = 1.0,
         control_points: ArrayLike | None = None,
@@ -85,12 +86,7 @@ class PdeProblem(Portable):
         self.control_weights = pde_inputs.vector("`control_weights`", control_weights, self.points)
         pde_inputs.positive("The least of `control_weights`", float(self.control_weights.min()))
         self.control_points = _coordinates(control_points, self.points)
-        self.control_set = Box() if control_set is None else control_set
-        if not isinstance(self.control_set, ConvexSet):
-            raise ModelError(
-                f"`control_set` is {control_set!r}. Expected a Box, Ball, Polytope, PolarSet or "
-                "ProjectionSet."
-            )
+        self.control_set = Box() if control_set is None else as_set(control_set, "`control_set`")
         where = self.points if self.control_points is None else self.control_points
         self.places = Places(self.midpoints, self.control_points, self.points)
         self.projector = self.control_set.at(self.control_size, self.midpoints, where)

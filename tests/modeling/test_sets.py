@@ -153,6 +153,20 @@ def test_a_given_derivative_is_used_and_a_projection_may_change_its_argument():
     assert region.distance(point) == 2
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda v: [min(v[0], 1), min(v[1], 2)],
+        lambda v: np.minimum(v, [[1], [2]]),
+        lambda v: np.vstack([np.minimum(v[0, :], 1), np.minimum(v[1, :], 2)]),
+        ca.Function("clip", [v := ca.SX.sym("v", 2)], [ca.fmin(v, ca.DM([1, 2]))]),
+    ],
+)
+def test_a_plain_function_of_a_vector_or_of_columns_is_a_set(function):
+    region = inside(ca.MX.sym("u", 2), function).set
+    assert region.project([[5, 0], [0, 5]]) == pytest.approx(np.array([[1, 0], [0, 2]]))
+
+
 def test_sets_survive_pickling():
     for size, region in (SETS["egg"], SETS["simplex"], SETS["cone"]):
         point = np.arange(size) + 2.0
@@ -189,7 +203,8 @@ U, T = ca.MX.sym("u", 2), ca.MX.sym("t")
         (lambda: inside(ca.MX.sym("u", 3), PolarSet(EGG)), "2 entries, but this has 3"),
         (lambda: inside(U, Ball(1, [0, 0, 0])), "center has 3 entries"),
         (lambda: inside(U, Polytope([[1, 1, 1]], 1)), "3 columns"),
-        (lambda: inside(U, cone), "ProjectionSet"),
+        (lambda: inside(U, Ball), "Expected a Box"),
+        (lambda: inside(U, 1.0), "Expected a Box"),
         (lambda: inside("u", Ball(1)), "Expected a control"),
         (lambda: inside(U, Ball(lambda t: math.sin(t))).relations(T), "ca.sin"),
         (lambda: inside(U, Ball(lambda t: 1 if t < 1 else 2)).relations(T), "ca.if_else"),

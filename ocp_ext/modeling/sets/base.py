@@ -1,11 +1,10 @@
-"""What every convex set offers, and `inside`, which ties a control to one."""
+"""What every convex set offers."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -157,21 +156,3 @@ class Membership:
         self.set._check_size(self.control.numel(), *(d.numel() for d in data))
         pairs = self.set._inequalities(self.control, *data)
         return None if pairs is None else [a <= b for a, b in pairs]
-
-
-def inside(control: Any, set: ConvexSet) -> Membership:
-    """Keep a control, or a column of controls, in a convex set: `ocp.subject_to(inside(u, s))`."""
-    if not isinstance(set, ConvexSet):
-        raise ModelError(
-            f"inside(control, set) got {set!r} as its set. Expected a Box, Ball, Polytope or "
-            "PolarSet, or ProjectionSet(function) for a projection of your own."
-        )
-    if isinstance(control, list | tuple) and all(isinstance(c, ca.MX) for c in control):
-        control = ca.vertcat(*control)
-    if not isinstance(control, ca.MX) or not control.is_column() or control.is_empty():
-        raise ModelError(
-            f"inside(control, set) got {control!r} as its control. Expected a control of the Ocp, "
-            "or several joined by ca.vertcat."
-        )
-    set._check_constant(control.numel())
-    return Membership(control, set)

@@ -21,7 +21,8 @@ class ProjectionSet(ConvexSet):
     `project` takes `(v)`, `(v, t)` or `(v, t, x)`, where `v` is a NumPy vector. If `vectorized`,
     `v` and `x` have one column per point and `t` one entry per point. `derivative` takes the same
     arguments and returns the Jacobian, `(size, size)` or `(size, size, points)`; finite
-    differences stand in for it. Only "convex-active-set" can solve with such a set.
+    differences stand in for it. Unless `vectorized` is given, columns are passed only to a
+    function that fails on a vector. Only "convex-active-set" can solve with such a set.
     """
 
     def __init__(
@@ -29,7 +30,7 @@ class ProjectionSet(ConvexSet):
         project: Callable[..., Any],
         derivative: Callable[..., Any] | None = None,
         *,
-        vectorized: bool = False,
+        vectorized: bool | None = None,
     ) -> None:
         for function in (project,) if derivative is None else (project, derivative):
             if not callable(function) or required_arguments(function) > 3:
@@ -60,14 +61,31 @@ class ProjectionSet(ConvexSet):
         if any(f and required_arguments(f) == 3 for f in (self._project, self._derivative)):
             arguments.append(np.tile(places.coordinates(repr(self)), places.times.size))
         sample = np.linspace(0, places.count - 1, 12).astype(np.intp)
-        _UserProjector(self, [a[..., sample] for a in arguments]).verify(size, sample.size)
-        return _UserProjector(self, arguments)
+        trial = [argument[..., sample] for argument in arguments]
+        columns = self._takes_columns(size, trial)
+        _UserProjector(self, trial, columns).verify(size, sample.size)
+        return _UserProjector(self, arguments, columns)
+
+    def _takes_columns(self, size: int, arguments: list[Array]) -> bool:
+        if self._vectorized is not None:
+            return self._vectorized
+        point, first = np.linspace(1, 2, size)[:, None], [a[..., :1] for a in arguments]
+        try:
+            _UserProjector(self, first, False).project(point)
+        except (IndexError, ValueError) as on_vector:
+            try:
+                _UserProjector(self, first, True).project(point)
+            except (IndexError, ValueError):
+                raise on_vector from None
+            return True
+        return False
 
 
 @dataclass(frozen=True, eq=False)
 class _UserProjector(Projector):
     set: ProjectionSet
     arguments: list[Array]  # t, and perhaps x, with the places along the last axis
+    vectorized: bool
 
     def project(self, points: Array) -> Array:
         return self._call(self.set._project, "projection", points, points.shape[:1])
@@ -80,7 +98,9 @@ class _UserProjector(Projector):
         jacobians = identities(size, count)
         outside = (nearest != points).any(axis=0)
         if outside.any():
-            part = _UserProjector(self.set, [a[..., outside] for a in self.arguments])
+            part = _UserProjector(
+                self.set, [a[..., outside] for a in self.arguments], self.vectorized
+            )
             jacobians[:, :, outside] = part._differences(points[:, outside], nearest[:, outside])
         return nearest, jacobians
 
@@ -99,7 +119,7 @@ class _UserProjector(Projector):
     ) -> Array:
         count = points.shape[1]
         given = [points.copy(), *self.arguments[: max(required_arguments(function) - 1, 0)]]
-        if self.set._vectorized:
+        if self.vectorized:
             result = self._shaped(function(*given), role, (*shape, count))
         else:
             each = zip(*(array.T for array in given), strict=True)

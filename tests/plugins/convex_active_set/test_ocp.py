@@ -169,8 +169,10 @@ def test_analytic_optimum_control_and_costate():
 
 
 def test_a_users_projection_gives_the_optimum_of_the_built_in_set():
-    disc = ox.ProjectionSet(lambda v, t: v / max(1, np.linalg.norm(v) / (1 + t / 4)))
-    solution = ox.solve(puck(disc))
+    def disc(v, t):
+        return v / max(1, np.linalg.norm(v) / (1 + t / 4))
+
+    solution = ox.solve(puck(lambda ocp: disc))
     assert solution.plugin == PLUGIN
     truth = ox.solve(puck(ox.Ball(lambda t: 1 + t / 4)), "ipopt", tol=1e-10)
     assert solution.objective == pytest.approx(truth.objective, rel=1e-7)
