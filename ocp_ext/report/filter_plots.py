@@ -37,7 +37,7 @@ class TradeOff:
             # Logarithmic, but with room for a violation of zero.
             edge = max(violated.min(), 1e-8 * violated.max())
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(edge)))
-            ax.locator_params("x", numticks=6)
+            ax.locator_params("x", numticks=4)
         ax.step(self.violations, self.objectives, "o-", where="post", label=label)
         ax.set(xlabel="total violation", ylabel="objective")
         ax.grid(alpha=0.3)

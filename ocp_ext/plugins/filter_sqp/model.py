@@ -24,6 +24,7 @@ def overshoot(values: Array, lower: Array, upper: Array) -> Array:
     return values - np.minimum(np.maximum(values, lower), upper)
 
 
+@np.errstate(over="ignore")
 def penalised(amounts: Array, penalty: Penalty | None) -> float:
     """Half the sum of squares if so asked, and otherwise the sum of magnitudes."""
     return float(amounts @ amounts / 2 if penalty == "squared" else np.abs(amounts).sum())

@@ -11,15 +11,17 @@ _SHIFT_GROWTH = 4.0
 _MOST_SHIFT_CUTS = 5
 _SHIFT_MARGIN = 1.25  # keeps the shifted matrix away from singularity
 _MOST_REFINEMENTS = 12
+_LIGHT = 1e-10  # a regularisation that is enough to solve with, if not to find the inertia
 
 
-def is_convex(model: Quadratic, kept: Mask, added: Array) -> bool:
+def is_convex(model: Quadratic, kept: Mask, added: Array, most: float = 1.0) -> bool:
     """Factorise the kept part of the KKT matrix, with `added` on its diagonal.
 
-    Returns whether the model is convex along the kept rows.
+    Returns whether the model is convex along the kept rows. `most` limits the regularisation.
     """
     layout = model.layout
-    diagonal = model.diagonal + added + layout.regularisation * model.pivot_sizes(kept)
+    regularisation = np.minimum(layout.regularisation, most) * model.pivot_sizes(kept)
+    diagonal = model.diagonal + added + regularisation
     entries = np.append(model.kept_entries(kept), np.where(kept, diagonal, 1.0))
     negative = layout.factors.factorise(entries)
     return negative is not None and negative <= int(np.count_nonzero(kept[layout.n :]))
@@ -62,19 +64,32 @@ def solve_refined(
 
     Unknowns that are not kept stay as they are in `start`.
     """
-    weights = kept / np.sqrt(np.abs(model.pivot_sizes(kept)))
-    solution, residual = start, right - model.matrix @ start - added * start
-    error = first = largest(residual * weights)
-    for attempt in range(_MOST_REFINEMENTS):
-        better = solution + model.layout.factors.solve(residual * kept)
-        left = right - model.matrix @ better - added * better
-        before, error = error, largest(left * weights)
-        if attempt and not error < before:
-            break
-        solution, residual = better, left
-        if error <= 1e-12 * first or (attempt and error > before / 2):
-            break
-    return solution, residual
+    layout, weights = model.layout, kept / np.sqrt(np.abs(model.pivot_sizes(kept)))
+
+    def state(solution: Array) -> tuple[Array, Array, float]:
+        residual = right - model.matrix @ solution - added * solution
+        return solution, residual, largest(residual * weights)
+
+    def improved(current: tuple[Array, Array, float]) -> tuple[Array, Array, float]:
+        return state(current[0] + layout.factors.solve(current[1] * kept))
+
+    def refined(current: tuple[Array, Array, float]) -> tuple[Array, Array, float]:
+        for _ in range(_MOST_REFINEMENTS):
+            if current[2] <= 1e-12 * first[2]:
+                break
+            better = improved(current)
+            if not better[2] <= current[2] / 2:
+                return better if better[2] < current[2] else current
+            current = better
+        return current
+
+    first = state(start)
+    best = refined(improved(first))
+    # Curvature that is smaller than the regularisation is left over, in the variables' residuals.
+    left_over = largest((best[1] * weights)[: layout.n]) > max(1e-4 * first[2], best[2] / 2)
+    if left_over and layout.regularisation[0] > _LIGHT and is_convex(model, kept, added, _LIGHT):
+        best = min(best, refined(improved(best)), key=lambda found: found[2])
+    return best[0], best[1]
 
 
 def fitted_multipliers(model: Quadratic, states: Indices, ridge: float) -> Array:
