@@ -15,7 +15,7 @@ try:
     import skfem
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        'The Navier-Stokes model needs scikit-fem. Install it with: pip install "ocp_ext[fem]"',
+        'The Navier-Stokes model needs scikit-fem. Install the fem extra, or: pip install scikit-fem',
         name="skfem",
     ) from error
 

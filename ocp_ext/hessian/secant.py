@@ -146,7 +146,7 @@ class SecantBlocks:
         if not groups:
             return
         self._credit += self._policy.probes * len(doubted)
-        count = int(min(np.count_nonzero(doubted), self._credit // len(groups)))
+        count = min(int(doubted.sum()), int(self._credit // len(groups)))
         if count:
             chosen = np.sort(np.argsort(np.where(doubted, -self._harm, np.inf))[:count])
             self._credit -= count * len(groups)

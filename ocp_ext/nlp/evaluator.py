@@ -126,6 +126,8 @@ class Evaluator:
         self.elements = [ElementView(part, self) for part in nlp.compiled]
         self._raw = _RawResults()
         self._derivatives_at: bytes | None = None
+        self._gradient: Array = np.zeros(0)
+        self._nonzeros: Array = np.zeros(0)
 
     def with_scaling(self, scaling: Scaling | None) -> Evaluator:
         """The same instance in other units, with the same ledger and the same last results."""

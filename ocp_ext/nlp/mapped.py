@@ -51,8 +51,8 @@ class Mapped:
         held = [np.ascontiguousarray(argument) for argument in arguments]
         for index, argument in enumerate(held):
             if argument.size:
-                buffer.set_arg(index, memoryview(argument.reshape(-1)))
-        buffer.set_res(0, memoryview(result.reshape(-1)))
+                buffer.set_arg(index, argument.reshape(-1).data)
+        buffer.set_res(0, result.reshape(-1).data)
         evaluate()
         if buffer.ret():
             result[:] = np.nan

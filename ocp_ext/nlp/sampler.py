@@ -101,7 +101,7 @@ class BoxSampler:
     def _inside(self, compute: Callable[[Array], Array], points: Array) -> Array:
         box = self.box
         allowed = np.isfinite(points) & (points >= box.lower) & (points <= box.upper)
-        inside = allowed.all(axis=1)
+        inside = np.asarray(allowed.all(axis=1))
         computed = compute(points[inside])
         result = np.full((len(points), *computed.shape[1:]), np.nan)
         result[inside] = computed

@@ -40,7 +40,6 @@ def on_mesh(refinements, name):
         "status": solution.status.name.lower(),
         "outer iterations": solution.iterations,
         "sweeps": solution.sweeps,
-        "time [s]": solution.times["total"],
         "peak memory [GB]": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
     }
 
@@ -81,7 +80,7 @@ can still solve all at once. Both get the same discrete problem, start and toler
 
 The paper's meshes, from u = 0 to a residual of 1e-6, each in a process of its own.
 
-{as_markdown(meshes, {"variables": ",", "time [s]": ".1f", "peak memory [GB]": ".2f"})}
+{as_markdown(meshes, {"variables": ",", "peak memory [GB]": ".2f"})}
 
 On {len(ratios)} small `Ocp`s with 50 Radau intervals, where a sparse factorisation is cheap,
 `{PLUGIN}` takes {geometric_mean(ratios.values()):.2f} times IPOPT's time in the geometric mean,

@@ -25,7 +25,7 @@ def _cell(solved, iterations, seconds):
 
 
 def _cold(full):
-    rows, ratios, limit = [], {}, 120 if full else 3
+    rows, ratios, limit = [], {}, 20 if full else 3
     for name in SUITE:
         problem, row, seconds = problem_on(name, INTERVALS), {"problem": name}, {}
         for plugin in ("filter-sqp", "ipopt"):
