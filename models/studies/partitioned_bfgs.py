@@ -39,8 +39,8 @@ def _variants(initial: float) -> dict[str, Any]:
     }
 
 
-def run(folder: Path, *, cases: str = "ab", seconds: float = 7200.0) -> str:
-    """`seconds` limits each solve; dense BFGS on case (b) takes a quarter of an hour."""
+def run(folder: Path, *, cases: str = "ab", seconds: float = 1800.0) -> str:
+    """`seconds` limits each solve; only dense BFGS on case (b) reaches it."""
     sweep = {
         multiple: {
             name: _solve("a", plugin, seconds) for name, plugin in _variants(multiple).items()

@@ -71,7 +71,7 @@ class SecantBlocks:
         residual = change - self._times(self._entries, step)
         usable = self._varying[:, None] & (np.abs(residual) > noise) & np.isfinite(residual)
         residual = np.where(usable, residual, 0.0)
-        self._correct(step, residual)
+        wrong = usable.any(axis=0)
         if self._policy.probes:
             weights = multipliers[structure.slope_outputs]
             missed, seen = (
@@ -83,7 +83,11 @@ class SecantBlocks:
             doubted = (missed > self._policy.mismatch * seen) | (
                 self._moved > self._policy.distance
             )
-            self._refresh(z, jacobian, doubted)
+            wrong[self._refresh(z, jacobian, doubted)] = False
+        if wrong.any():
+            points = np.flatnonzero(wrong)
+            own = np.take(step, points, axis=1), np.take(residual, points, axis=1)
+            self._entries[:, points] += self._correction(*own)
 
     def values(self, multipliers: Array) -> Array:
         """The entries at (`rows`, `columns`)."""
@@ -105,8 +109,8 @@ class SecantBlocks:
         """Sums over each output's Jacobian entries, repeated for each of them."""
         return np.asarray(self._structure.to_output @ values)[self._structure.slope_outputs]
 
-    def _correct(self, step: Array, residual: Array) -> None:
-        """Change the matrices, within their patterns, so that they explain the residual."""
+    def _correction(self, step: Array, residual: Array) -> Array:
+        """A change of the matrices, within their patterns, that explains the residual."""
         structure = self._structure
         slope, mirror = structure.slope, structure.mirror
         own = step[structure.slope_inputs] * self._varying[:, None]
@@ -117,13 +121,12 @@ class SecantBlocks:
         else:
             # Bofill's weight on the rank-one update fades as its denominator does.
             factor = _ratio(along, lengths)
-        rank_one = (residual * factor)[slope] * residual[slope[mirror]]
-        self._entries += rank_one
+        change: Array = (residual * factor)[slope] * residual[slope[mirror]]
         if self._update == "sr1":
-            return
+            return change
         # The least symmetric change that removes the rest is u sᵀ + s uᵀ within the pattern. Two
         # conjugate-gradient steps give u exactly for a dense pattern, and nearly otherwise.
-        rest = residual - self._times(rank_one, step)
+        rest = residual - self._times(change, step)
         moves = own[slope[mirror]] * self._varying[slope, None]
         inverse = _ratio(1.0, structure.to_slope @ moves**2)
         direction, previous = np.zeros((2, *rest.shape))
@@ -136,21 +139,26 @@ class SecantBlocks:
             image = structure.to_slope @ (matrix * moves)
             # A pattern with no diagonal may be unable to explain it, and would ask for any length.
             length = np.minimum(_ratio(current, self._per_output(direction * image)), 2.0)
-            self._entries += length[slope] * matrix
+            change += length[slope] * matrix
             rest, previous = rest - length * image, current
+        return change
 
-    def _refresh(self, z: Array, jacobian: Array, doubted: Mask) -> None:
+    def _refresh(self, z: Array, jacobian: Array, doubted: Mask) -> Indices:
+        """Measure as many of the doubted points as the budget allows, and say which."""
         slope, mirror = self._structure.slope, self._structure.mirror
         live = self._varying[slope] & self._varying[slope[mirror]]
         groups = [(inputs, e[live[e]]) for inputs, e in self._structure.probes if live[e].any()]
         if not groups:
-            return
+            return np.zeros(0, dtype=np.intp)
         self._credit += self._policy.probes * len(doubted)
         count = min(int(doubted.sum()), int(self._credit // len(groups)))
+        chosen = np.flatnonzero(doubted)
+        if count < len(chosen):
+            chosen = np.sort(chosen[np.argsort(-self._harm[chosen])[:count]])
         if count:
-            chosen = np.sort(np.argsort(np.where(doubted, -self._harm, np.inf))[:count])
             self._credit -= count * len(groups)
             self._measure(z, jacobian, chosen, groups)
+        return chosen
 
     def _measure(
         self, z: Array, jacobian: Array, points: Indices, groups: list[tuple[Indices, Indices]]

@@ -40,6 +40,16 @@ class Pattern:
     def nonzeros(self, source: Array) -> Array:
         return np.asarray(self._fill @ source)
 
+    def column_sums(self, values: Array) -> Array:
+        return np.asarray(self._summing @ values)
+
+    @cached_property
+    def _summing(self) -> sparse.csr_array:
+        count = len(self.rows)
+        return sparse.csr_array(
+            (np.ones(count), np.arange(count), self.pointers), (self.shape[1], count)
+        )
+
     def matrix(self, values: Array) -> sparse.csc_array:
         return sparse.csc_array((values, self.rows, self.pointers), self.shape)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
@@ -36,8 +37,9 @@ class _Memory:
         position = dict(zip(keys, range(len(keys)), strict=True))
         if len(self._recent) > max(self._capacity, 2 * len(keys)):
             self._older, self._recent = self._recent, {}
-        absent = position.keys() - self._recent.keys()
-        kept = absent & self._older.keys()
+        # A difference of key views would walk the whole memory.
+        absent = set(filterfalse(self._recent.__contains__, position))
+        kept = set(filter(self._older.__contains__, absent))
         self._recent.update(zip(kept, map(self._older.__getitem__, kept), strict=True))
         if new := sorted(map(position.__getitem__, absent - kept)):
             results = _row_bytes(compute(np.array(new)).reshape(len(new), -1))

@@ -52,8 +52,8 @@ def stationarity(evaluator: Evaluator, point: Point) -> Array:
     gradient, slopes = evaluator.derivatives(point.x)
     pattern = evaluator.pattern
     terms = slopes * point.lam_g[pattern.rows]
-    total = gradient + np.bincount(pattern.columns, terms, evaluator.n) + point.lam_x
-    size = np.abs(gradient) + np.bincount(pattern.columns, np.abs(terms), evaluator.n)
+    total = gradient + pattern.column_sums(terms) + point.lam_x
+    size = np.abs(gradient) + pattern.column_sums(np.abs(terms))
     # On redundant rows, huge multipliers can cancel each other; they must not excuse an error.
     most = _MOST_CANCELLATION * max(largest(gradient), 1.0)
     return np.where(evaluator.lbx < evaluator.ubx, total, 0.0) / np.clip(size, 1.0, most)
@@ -107,7 +107,5 @@ def with_fixed_multipliers(evaluator: Evaluator, point: Point) -> Point:
         return point
     gradient, slopes = evaluator.derivatives(point.x)
     pattern = evaluator.pattern
-    balance = gradient + np.bincount(
-        pattern.columns, slopes * point.lam_g[pattern.rows], evaluator.n
-    )
+    balance = gradient + pattern.column_sums(slopes * point.lam_g[pattern.rows])
     return Point(point.x, np.where(fixed, -balance, point.lam_x), point.lam_g)
