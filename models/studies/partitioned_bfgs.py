@@ -73,6 +73,10 @@ def run(folder: Path, *, cases: str = "ab", seconds: float = 1800.0) -> str:
         {"initial multiple": multiple, **{name: _count(s) for name, s in found.items()}}
         for multiple, found in sweep.items()
     ]
+    if "b" in cases:
+        for row, multiple in zip(by_multiple, MULTIPLES, strict=True):
+            published = ox.PartitionedBFGS(published=True, initial=multiple)
+            row["the same on case (b)"] = _count(_solve("b", published, seconds))
     return "\n\n".join(
         [
             f"Iterations to a tolerance of {TOLERANCE:g}, from {best:g} times the identity:",
