@@ -15,7 +15,7 @@ try:
     import skfem
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        'The Navier-Stokes model needs scikit-fem. Install the fem extra, or: pip install scikit-fem',
+        "The Navier-Stokes model needs scikit-fem. Install it: pip install scikit-fem",
         name="skfem",
     ) from error
 

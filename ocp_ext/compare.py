@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from importlib import import_module
 from typing import Any
+
+import casadi
 
 from ocp_ext.comparison import Comparison
 from ocp_ext.plugins.base import Plugin
@@ -31,7 +34,7 @@ def compare(
             for number in range(2, len(entries) + 2):
                 label = f"{name} ({number})" if label in entries else label
             entries[label] = plugin
-    _load_ipopt()
+    _load_libraries()
     solutions, errors = {}, []
     for label, entry in entries.items():
         try:
@@ -51,8 +54,8 @@ def compare(
     return Comparison(solutions)
 
 
-def _load_ipopt() -> None:
-    """So that the first plugin's time does not include loading the library."""
-    import casadi
-
+def _load_libraries() -> None:
+    """So that the first plugin's time does not include loading them."""
     casadi.has_nlpsol("ipopt")
+    for module in ("frontends.dispatch", "transcription.program"):
+        import_module(f"{__package__}.{module}")

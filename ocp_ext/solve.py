@@ -10,7 +10,6 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from ocp_ext.errors import ConvergenceWarning, ModelError, OptionError, unknown_name
-from ocp_ext.frontends.dispatch import lower_foreign
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
@@ -22,7 +21,6 @@ from ocp_ext.rounds import solve_program
 from ocp_ext.solution.monitor import Iterate, Monitor
 from ocp_ext.solution.solution import Origin, Solution
 from ocp_ext.solution.verdict import conclude
-from ocp_ext.transcription.program import transcribe
 
 Meshes = Mesh | Mapping[str, Mesh]  # by name, for phases
 Progress = bool | Callable[[Iterate], object]
@@ -32,6 +30,10 @@ _KEYWORDS = ("mesh", "tol", "max_iter", "time_limit", "start", "parameters", "pr
 
 def lower(problem: Any, mesh: Meshes | None, blocks: Sequence[Any] | None = None) -> Nlp:
     """Any problem as a nonlinear program."""
+    # Imported here, as they are a third of the package's import time.
+    from ocp_ext.frontends.dispatch import lower_foreign
+    from ocp_ext.transcription.program import transcribe
+
     if isinstance(problem, Ocp | Phases):
         if blocks is not None:
             raise ModelError("An Ocp's blocks are the points of its mesh. Leave blocks= out.")

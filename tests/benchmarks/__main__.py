@@ -26,10 +26,12 @@ def heading():
     )
     return f"""# Benchmarks
 
-`python -m tests.benchmarks --nl FOLDER --rockit PYTHON --full` regenerates this page; name topics
-to run only those. `FOLDER` holds AMPL files in `hs/` and `bound/`, and `PYTHON` is an interpreter
-with rockit installed. Each ratio is measured side by side in one process, with one BLAS thread.
-Baselines get the same NLP, start and tolerance.
+`python -m tests.benchmarks --nl FOLDER --rockit PYTHON` regenerates this page. Name topics to run
+only those, and add `--full` for the long runs, such as the finest Navier-Stokes mesh. `FOLDER` holds
+AMPL files in `hs/` and `bound/`, and `PYTHON` is an interpreter with rockit installed.
+
+Each ratio is measured side by side in one run, with one BLAS thread. Baselines get the same NLP,
+start and tolerance. Another job may have had the other core, and single times vary by a third.
 
 Measured on {os.cpu_count()} cores of an {model[1] if model else platform.machine()}, with Python \
 {platform.python_version()}, {packages}.

@@ -1,3 +1,4 @@
+import compileall
 import json
 import subprocess
 import sys
@@ -81,9 +82,13 @@ def python_share(name, plugin):
     return (total - spent["solver"] + spent["eval_buffer"] - spent["__call__"]) / total
 
 
-def import_seconds(statement):
-    script = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
-    return min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(7))
+def import_seconds(*statements):
+    """The least time of each in a new process, taken in turns."""
+    script = "import time; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
+    commands = [[sys.executable, "-c", script.format(statement)] for statement in statements]
+    return np.min(
+        [[float(subprocess.check_output(c)) for c in commands] for _ in range(15)], axis=0
+    )
 
 
 def run(options):
@@ -121,7 +126,8 @@ def run(options):
         shares.append(
             {"plugin": plugin, "mean": np.mean([*each.values()]), "most": each[worst], "on": worst}
         )
-    own, floor = import_seconds("import ocp_ext"), import_seconds("import casadi, scipy.sparse")
+    compileall.compile_dir(Path(ox.__file__).parent, quiet=1)  # as pip does on installing
+    own, floor = import_seconds("import ocp_ext", "import casadi, scipy.sparse")
     return f"""## From declaration to result
 
 Seconds on {INTERVALS} Radau intervals of degree 3, all with exact IPOPT. The rivals run in their own process,
