@@ -27,7 +27,7 @@ def heading():
     return f"""# Benchmarks
 
 `python -m tests.benchmarks --nl FOLDER --rockit PYTHON` regenerates this page. Name topics to run
-only those, and add `--full` for the long runs, such as the finest Navier-Stokes mesh. `FOLDER` holds
+only those, and add `--full` for long runs, such as the finest Navier-Stokes mesh. `FOLDER` holds
 AMPL files in `hs/` and `bound/`, and `PYTHON` is an interpreter with rockit installed.
 
 Each ratio is measured side by side in one run, with one BLAS thread. Baselines get the same NLP,
