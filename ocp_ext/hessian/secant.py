@@ -71,7 +71,7 @@ class SecantBlocks:
         residual = change - self._times(self._entries, step)
         usable = self._varying[:, None] & (np.abs(residual) > noise) & np.isfinite(residual)
         residual = np.where(usable, residual, 0.0)
-        wrong = usable.any(axis=0)
+        wrong = np.asarray(usable.any(axis=0))
         if self._policy.probes:
             weights = multipliers[structure.slope_outputs]
             missed, seen = (
