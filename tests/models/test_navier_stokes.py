@@ -86,5 +86,5 @@ def test_wrong_arguments_and_a_missing_extra_are_explained(monkeypatch):
             navier_stokes.build(**{"refinements": 1, **arguments})
     monkeypatch.setitem(sys.modules, "skfem", None)
     monkeypatch.delitem(sys.modules, taylor_hood.__name__)
-    with pytest.raises(ImportError, match=r"ocp_ext\[fem\]"):
+    with pytest.raises(ImportError, match="pip install scikit-fem"):
         importlib.import_module(taylor_hood.__name__)
