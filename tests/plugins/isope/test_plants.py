@@ -88,7 +88,8 @@ def test_a_curved_valley_is_not_taken_for_noise():
         return np.sum(([1.5, 2.25, 2.625] - c[0] + c[0] * c[1] ** np.arange(1, 4)) ** 2)
 
     problem = declare(2, beale, ca.sumsqr, lower=[0, -1], upper=[4.5, 1.5], guess=[1, 1])
-    solution = ox.solve(problem)
+    # At the default tol, where it stops along the flat valley depends on rounding.
+    solution = ox.solve(problem, tol=1e-5)
     assert solution.x == pytest.approx([3, 0.5], abs=2e-3) and "Noise" not in solution.message
 
 
