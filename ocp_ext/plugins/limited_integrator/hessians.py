@@ -29,9 +29,11 @@ class Assembled:
         if key not in cache:
             cache[key] = Layout(curvature.pattern)
         self.layout: Layout = cache[key]
+        self._last: Symmetric | None = None
 
     def at(self, x: Array) -> Symmetric:
-        return self.layout.matrix(self._curvature.values(x, 1.0, self._no_rows))
+        self._last = self.layout.matrix(self._curvature.values(x, 1.0, self._no_rows), self._last)
+        return self._last
 
 
 class LimitedMemory:

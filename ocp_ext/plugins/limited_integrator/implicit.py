@@ -20,6 +20,8 @@ _MOST_PASSES = 25
 _WORTHWHILE = 0.01
 # Soft limits: the size from which they pay, their stiffening, and their last stiffness.
 _LARGE, _HARDENING, _NEARLY_RIGID = 100, 16.0, 0.05
+# The accuracy of a solve: within a step, and where it only has to show which limits are pressed.
+_FINE, _ROUGH = 1e-3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ def implicit_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | 
     step, slope, fall = np.zeros(len(model.gradient)), model.gradient, 0.0
     held, released, softened = model.held(step, slope), [], False
     for count in range(_MOST_PASSES):
-        direction = model.matrix.solve(model.added, ~held, -slope)
+        direction = model.matrix.solve(model.added, ~held, -slope, _FINE)
         if direction is None or not np.isfinite(direction).all():
             return step if count else None
         unlimited = -float(direction @ slope) / 2
@@ -118,14 +120,15 @@ def _soft_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | Non
         # Stiffen again once the edge of the contact has slowed.
         while not changes or (2.5 * changes[-1] > changes[0] and len(changes) < 6):
             springs = pressed * (stiffness * diagonal)
-            right = springs * model.clip(step) - model.gradient
-            step = model.matrix.solve(model.added + springs, free, right)
-            if step is None or out_of_time():
+            right = springs * (model.clip(step) - step) - model.gradient - model.times(step)
+            change = model.matrix.solve(model.added + springs, free, right, _ROUGH)
+            if change is None or out_of_time():
                 return None
+            step = step + change
             before, pressed = pressed, model.clip(step) != step
             changes.append(int(np.count_nonzero(before != pressed)))
     rest = model.clip(step)
     rigid = model.matrix.solve(
-        model.added, free & (rest == step), -model.gradient - model.times(rest)
+        model.added, free & (rest == step), -model.gradient - model.times(rest), _FINE
     )
     return None if rigid is None else model.clip(rest + rigid)

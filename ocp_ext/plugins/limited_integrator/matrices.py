@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +13,14 @@ from scipy.linalg import lapack
 from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.nlp.patterns import Pattern
+from ocp_ext.plugins.limited_integrator.conjugate import FULL_ACCURACY, conjugate_gradients
 
 _ALWAYS_DENSE = 80  # variables
 # Within these a band's Cholesky factor beats a general sparse one.
 _WIDEST_BAND, _MOST_BAND_ENTRIES = 160, 20_000_000
-_MOST_CONJUGATE_STEPS = 400
+# An earlier factor serves as a preconditioner while this share of the variables, at most, has been
+# freed or limited since, and while it needs no more steps than a new factor would cost.
+_MOST_CHANGED, _STEPS_PER_FACTOR = 0.02, 12
 
 
 class Symmetric(ABC):
@@ -33,10 +36,12 @@ class Symmetric(ABC):
         """The product with |H|, taken entry by entry, or an estimate of it."""
 
     @abstractmethod
-    def solve(self, added: Array, free: Mask, right: Array) -> Array | None:
+    def solve(
+        self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
+    ) -> Array | None:
         """Solve with H + diag(added) on the free variables; the others come back zero.
 
-        None if that matrix is not positive definite.
+        None if that matrix is not positive definite. Only iterative solves look at `accuracy`.
         """
 
     @abstractmethod
@@ -53,7 +58,9 @@ class Dense(Symmetric):
     def magnitude_times(self, vector: Array) -> Array:
         return np.asarray(np.abs(self.entries) @ vector)
 
-    def solve(self, added: Array, free: Mask, right: Array) -> Array | None:
+    def solve(
+        self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
+    ) -> Array | None:
         result, chosen = np.zeros(len(right)), free.nonzero()[0]
         if len(chosen):
             block = self.entries.take(chosen, axis=0).take(chosen, axis=1)
@@ -94,22 +101,26 @@ class Layout:
             # Far wider than a plane's mesh, so that a factor would fill in.
             self.filling = not self.crowded and self.width > 3 * np.sqrt(n)
 
-    def matrix(self, values: Array) -> Symmetric:
+    def matrix(self, values: Array, earlier: Symmetric | None = None) -> Symmetric:
+        """It takes over any factor of `earlier`."""
         if not self.dense:
-            return Sparse(self, values)
+            return Sparse(self, values, earlier)
         entries, rows, columns = np.zeros((self.n, self.n)), self.pattern.rows, self.pattern.columns
         entries[rows, columns] = entries[columns, rows] = values
         return Dense(entries)
 
 
 class Sparse(Symmetric):
-    def __init__(self, layout: Layout, values: Array) -> None:
+    def __init__(self, layout: Layout, values: Array, earlier: Symmetric | None) -> None:
         self._layout, self._values = layout, values
         self.diagonal = np.zeros(layout.n)
         self.diagonal[layout.pattern.rows[layout.on_diagonal]] = values[layout.on_diagonal]
         self._upper = layout.pattern.matrix(values)
         self._lower = self._upper.T
         self._iterating = not layout.banded and layout.filling
+        self._factored: tuple[Mask, Any] | None = None  # the free variables, and their factor
+        if isinstance(earlier, Sparse):
+            self._factored, earlier._factored = earlier._factored, None
 
     def times(self, vector: Array) -> Array:
         return np.asarray(self._upper @ vector + self._lower @ vector - self.diagonal * vector)
@@ -125,7 +136,9 @@ class Sparse(Symmetric):
     def _whole(self) -> sparse.csc_array:
         return sparse.csc_array(self._upper + sparse.triu(self._upper, 1).T)
 
-    def solve(self, added: Array, free: Mask, right: Array) -> Array | None:
+    def solve(
+        self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
+    ) -> Array | None:
         diagonal, right = np.where(free, self.diagonal + added, 1.0), np.where(free, right, 0.0)
         if not diagonal.min() > 0:
             return None
@@ -133,17 +146,31 @@ class Sparse(Symmetric):
             return self._solve_banded(diagonal, free, right)
         if not free.any():
             return right
-        block = self._whole[:, free][free] + sparse.diags_array(added[free])
-        part = None
+
+        def times(vector: Array) -> Array:
+            return np.asarray(free * (self.times(vector) + added * vector))
+
+        found, curved_up = None, True
         if self._iterating:
-            part, curved_up = conjugate_gradients(block.dot, diagonal[free], right[free])
-            if not curved_up:
-                return None
-            self._iterating = part is not None
-        if part is None and (part := self._solve_factored(block, right[free])) is None:
+            found, curved_up = conjugate_gradients(times, lambda v: v / diagonal, right)
+            self._iterating = found is not None
+        elif self._factored and np.mean(self._factored[0] != free) <= _MOST_CHANGED:
+            precondition = partial(self._solve_as_before, diagonal, free)
+            found, curved_up = conjugate_gradients(
+                times, precondition, right, accuracy, _STEPS_PER_FACTOR
+            )
+        if not curved_up:
             return None
-        right[free] = part
-        return right
+        if found is None and self._factor(added, free):
+            return self._solve_as_before(diagonal, free, right)
+        return found
+
+    def _solve_as_before(self, diagonal: Array, free: Mask, right: Array) -> Array:
+        """With the last factor, and with `diagonal` alone for the variables that it lacks."""
+        assert self._factored is not None
+        (covered, factor), result = self._factored, right / diagonal
+        result[covered] = factor.solve(right[covered])
+        return np.asarray(result * free)
 
     def _solve_banded(self, diagonal: Array, free: Mask, right: Array) -> Array | None:
         layout, pattern = self._layout, self._layout.pattern
@@ -157,9 +184,12 @@ class Sparse(Symmetric):
         )
         return None if failed else right
 
-    def _solve_factored(self, block: sparse.csc_array, right: Array) -> Array | None:
+    def _factor(self, added: Array, free: Mask) -> bool:
+        """Factor the block of the free variables. False if it is not positive definite."""
         from scipy.sparse.linalg import splu
 
+        self._factored = None  # so that two are never held at once
+        block = self._whole[:, free][free] + sparse.diags_array(added[free])
         # Minimum degree takes quadratic time on a nearly full row, which COLAMD sets aside.
         ordering = "COLAMD" if self._layout.crowded else "MMD_AT_PLUS_A"
         # Narrow panels suit the small supernodes of a mesh.
@@ -167,36 +197,14 @@ class Sparse(Symmetric):
         try:
             factor = splu(sparse.csc_array(block), ordering, 0.0, **tuning)
         except RuntimeError:  # singular
-            return None
+            return False
         # A dominant diagonal settles it, and saves copying the factor. Otherwise, with every pivot
         # on the diagonal, their signs are those of the eigenvalues.
         definite = (2 * block.diagonal() >= abs(block).sum(axis=0)).all() or (
             np.array_equal(factor.perm_r, factor.perm_c) and factor.U.diagonal().min() > 0
         )
-        return np.asarray(factor.solve(right)) if definite else None
-
-
-def conjugate_gradients(
-    times: Callable[[Array], Array], diagonal: Array, right: Array
-) -> tuple[Array | None, bool]:
-    """The solution (None if it is slow to come) and True, or a direction curving down and False.
-
-    SciPy's version does not report such a direction.
-    """
-    result, residual, direction = np.zeros(len(right)), right.copy(), right / diagonal
-    size = first = residual @ direction
-    for _ in range(_MOST_CONJUGATE_STEPS):
-        if size <= 1e-18 * first:
-            return result, True
-        image = times(direction)
-        if (curvature := direction @ image) <= 0:
-            return direction, False
-        result += size / curvature * direction
-        residual -= size / curvature * image
-        scaled = residual / diagonal
-        size, previous = residual @ scaled, size
-        direction = scaled + size / previous * direction
-    return None, True
+        self._factored = (free.copy(), factor) if definite else None
+        return bool(definite)
 
 
 class LowRank(Symmetric):
@@ -212,7 +220,9 @@ class LowRank(Symmetric):
     def magnitude_times(self, vector: Array) -> Array:
         return self._size * vector
 
-    def solve(self, added: Array, free: Mask, right: Array) -> Array | None:
+    def solve(
+        self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
+    ) -> Array | None:
         inverse = free / (self._size + added)
         scaled = inverse[:, None] * self._columns
         core = np.diag(self._signs) + self._columns.T @ scaled

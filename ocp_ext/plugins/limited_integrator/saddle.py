@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ocp_ext.arrays import Array, Mask
+from ocp_ext.plugins.limited_integrator.conjugate import conjugate_gradients
 from ocp_ext.plugins.limited_integrator.descent import Descent
-from ocp_ext.plugins.limited_integrator.matrices import Dense, Symmetric, conjugate_gradients
+from ocp_ext.plugins.limited_integrator.matrices import Dense, Symmetric
 
 # Downward curvature below this, relative to the automatic gains, may be only rounding.
 _FLAT = 1e-7
@@ -37,6 +38,8 @@ def way_down(descent: Descent, hessian: Symmetric, metric: Array) -> Array | Non
 
 
 def _curving_down(hessian: Symmetric, metric: Array, free: Mask) -> Array | None:
+    if (hessian.magnitude_times(1.0 * free) <= 2 * hessian.diagonal + _FLAT * metric)[free].all():
+        return None  # the diagonal dominates
     probe = free * np.random.default_rng(0).standard_normal(len(free)) * np.sqrt(metric)
     if hessian.solve(_FLAT * metric, free, probe) is not None:
         return None
@@ -46,7 +49,7 @@ def _curving_down(hessian: Symmetric, metric: Array, free: Mask) -> Array | None
         direction[free] = np.linalg.eigh(scaled)[1][:, 0] / root
         return direction
     found, curved_up = conjugate_gradients(
-        lambda vector: free * (hessian.times(vector) + _FLAT * metric * vector), metric, probe
+        lambda vector: free * (hessian.times(vector) + _FLAT * metric * vector), lambda vector: vector / metric, probe
     )
     if not curved_up:
         return found
