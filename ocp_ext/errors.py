@@ -22,8 +22,9 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is no known `kind`, and offer the nearest one."""
     choices = list(known)
     message = f"There is no {kind} {name!r}."
-    if close := difflib.get_close_matches(str(name), choices, n=1):
-        message += f" Did you mean {close[0]!r}?"
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := difflib.get_close_matches(str(name).casefold(), folded, n=1):
+        message += f" Did you mean {folded[close[0]]!r}?"
     if not choices:
         return message + " None is declared."
     if len(choices) <= 20:

@@ -15,6 +15,7 @@ from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
 from ocp_ext.nlp.pickling import Portable
 from ocp_ext.nlp.problem import Nlp
+from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin, Request
 from ocp_ext.plugins.registry import AUTO, find_plugin
 from ocp_ext.rounds import solve_program
@@ -54,6 +55,8 @@ def _best_fit(nlp: Nlp) -> Plugin:
 class Solver(Portable):
     """Builds a problem once, so that it can be solved many times. The keywords are `solve`'s."""
 
+    _delivers = True  # whether an optimum is written back into the user's model
+
     def __init__(
         self,
         problem: Any,
@@ -71,8 +74,7 @@ class Solver(Portable):
     ) -> None:
         started = time.perf_counter()
         check_keywords(unknown)
-        _check_limits(tol, max_iter, time_limit)
-        self._tol, self._max_iter, self._time_limit = tol, max_iter, time_limit
+        self._tol, self._max_iter, self._time_limit = _limits(tol, max_iter, time_limit)
         self._start, self._parameters, self._progress = start, _mapping(parameters), progress
         # A problem of a special kind names the plugin that was made for it.
         wanted = getattr(type(problem), "default_plugin", AUTO) if plugin == AUTO else plugin
@@ -101,13 +103,16 @@ class Solver(Portable):
         start = self._start if start is None else start
         if start is not None and not isinstance(start, Solution):
             raise ModelError(
-                f"start={start!r:.60} is not a Solution. Give an earlier solve's result."
+                f"start={start!r:.60} is not a Solution. Give an earlier solve's result; numbers "
+                "to start from go in the model, as its guess."
             )
+        if start is not None and start.status is Status.ERROR:
+            raise ModelError(f"The start holds no point, as its solve failed: {start.message}")
         max_iter = plugin.default_max_iter if self._max_iter is None else self._max_iter
         with self._display() as progress:
             monitor = Monitor(max_iter, self._time_limit, progress)
             merged = {**self._parameters, **_mapping(parameters)}
-            request = Request(self._tol, monitor, start, merged, self._cache)
+            request = Request(self._tol or plugin.default_tol, monitor, start, merged, self._cache)
             if self._nlp is None:
                 finding = plugin.run_directly(self._problem, request)
             else:
@@ -118,7 +123,9 @@ class Solver(Portable):
             finding.source.nlp.deliver(finding.point, finding.source.instance)
         return solution
 
-    _delivers = True  # whether an optimum is written back into the user's model
+    def __repr__(self) -> str:
+        size = self._nlp and f": {self._nlp.n:,} variables, {self._nlp.m:,} constraints"
+        return f"<Solver with {self.plugin.name}{size or ''}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": {}}
@@ -193,12 +200,24 @@ def _mapping(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(parameters or {})
 
 
-def _check_limits(tol: Any, max_iter: Any, time_limit: Any) -> None:
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
+def _limits(
+    tol: Any, max_iter: Any, time_limit: Any
+) -> tuple[float | None, int | None, float | None]:
+    """The three as plain numbers, or None where they are not given."""
+    if tol is not None and not 0 < _number(tol) < 1:
         raise ModelError(f"tol={tol!r} must be a number between 0 and 1, such as 1e-8.")
-    if max_iter is not None and not (isinstance(max_iter, numbers.Integral) and int(max_iter) >= 0):
+    if max_iter is not None and not (_number(max_iter).is_integer() and max_iter >= 0):
         raise ModelError(f"max_iter={max_iter!r} must be a whole number, 0 or more.")
-    if time_limit is not None and not (
-        isinstance(time_limit, numbers.Real) and float(time_limit) > 0
-    ):
+    if time_limit is not None and not _number(time_limit) > 0:
         raise ModelError(f"time_limit={time_limit!r} must be a positive number of seconds.")
+    return (
+        tol and float(tol),
+        None if max_iter is None else int(max_iter),
+        time_limit and float(time_limit),
+    )
+
+
+def _number(given: Any) -> float:
+    """NaN for anything but a number."""
+    real = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    return float(given) if real else float("nan")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import numbers
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -38,6 +39,7 @@ _DEFAULTS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "bound_relax_factor": 0.0,  # square roots and logarithms fail beyond their bounds
+    "option_file_name": "",  # a stray ipopt.opt would change the method, and print warnings
 }
 
 
@@ -61,20 +63,19 @@ def run_ipopt(
     n, m, dense = evaluator.n, evaluator.m, ca.Sparsity.dense
     guard = Guard()
 
-    def objective(inputs: list[Any], outputs: list[Any]) -> bool:
-        return _deliver(np.array(evaluator.values(inputs[0])[0]), outputs[0])
+    def value(which: int, inputs: list[Any], outputs: list[Any]) -> None:
+        _deliver(evaluator.values(inputs[0])[which], outputs[0])
 
-    def rows(inputs: list[Any], outputs: list[Any]) -> bool:
-        return _deliver(evaluator.values(inputs[0])[1], outputs[0])
+    def derivative(which: int, inputs: list[Any], outputs: list[Any]) -> None:
+        _deliver(evaluator.derivatives(inputs[0])[which], outputs[1])
 
-    def derivative(which: int, inputs: list[Any], outputs: list[Any]) -> bool:
-        return _deliver(evaluator.derivatives(inputs[0])[which], outputs[1])
-
-    def hessian(inputs: list[Any], outputs: list[Any]) -> bool:
+    def hessian(inputs: list[Any], outputs: list[Any]) -> None:
         assert curvature is not None
-        return _deliver(curvature.values(inputs[0].copy(), inputs[2][0], inputs[3]), outputs[0])
+        _deliver(curvature.values(inputs[0].copy(), inputs[2][0], inputs[3]), outputs[0])
 
     def iterate(inputs: list[Any], outputs: list[Any]) -> None:
+        """CasADi calls this before each Hessian, but not in restoration."""
+
         def report() -> bool:
             return on_iterate(Point(inputs[0].copy(), inputs[3].copy(), inputs[4].copy()))
 
@@ -86,15 +87,14 @@ def run_ipopt(
 
     f, g, jacobian = {"f": dense(1)}, {"g": dense(m, 1)}, evaluator.pattern.sparsity
     functions = [
-        callback("nlp_f", f, objective),
-        callback("nlp_g", g, rows),
+        callback("nlp_f", f, partial(value, 0)),
+        callback("nlp_g", g, partial(value, 1)),
         callback("nlp_grad_f", {**f, "grad_f_x": dense(n)}, partial(derivative, 0)),
         callback("nlp_jac_g", {**g, "jac_g_x": jacobian}, partial(derivative, 1)),
     ]
     options = {**_DEFAULTS, **options}
-    if curvature is None:
-        options["hessian_approximation"] = "limited-memory"
-    else:
+    options["hessian_approximation"] = "limited-memory" if curvature is None else "exact"
+    if curvature is not None:
         triangle = {"triu_hess_gamma_x_x": curvature.pattern.sparsity}
         functions.append(
             callback("nlp_hess_l", triangle, hessian, lam_f=dense(1), lam_g=dense(m, 1))
@@ -131,8 +131,6 @@ def run_ipopt(
         for function in (*functions, oracle, watcher):
             del function.body  # frees the evaluator now, whenever CasADi lets go of the callbacks
     stats = solver.stats()
-    if stats["return_status"] == "Invalid_Option":
-        raise ModelError(f"IPOPT cannot run with these options: {options}.")
     if "iterations" in stats:  # otherwise it never started
         point = Point(*(found[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
     status = _STATUSES.get(stats["return_status"], Status.STALLED)
@@ -140,17 +138,21 @@ def run_ipopt(
     return IpoptResult(point, status, stats["return_status"], count)
 
 
-def _deliver(values: Array, output: Array | None) -> bool:
-    """Whether the evaluation failed."""
+def _deliver(values: Array | float, output: Array | None) -> None:
+    """CasADi looks for NaN and infinity itself, and tells IPOPT that the evaluation failed."""
     if output is not None:
         output[:] = values
-    return not np.isfinite(values).all()
 
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Raise `ModelError` for a name or value that IPOPT does not know."""
     x = ca.SX.sym("x")
     for name, value in options.items():
+        if name == "obj_scaling_factor" and isinstance(value, numbers.Real) and float(value) <= 0:
+            raise ModelError(
+                f"The IPOPT option {name!r} is {value!r}, but the result is checked as a minimum. "
+                "Give a positive factor; to maximise, turn the objective's sign."
+            )
         if name in ("output_file", "option_file_name") and isinstance(value, str):
             continue  # a trial would touch the file
         said = io.StringIO()

@@ -10,32 +10,38 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.hessian.curvature import Curvature
-from ocp_ext.hessian.structure import Structure, summing
+from ocp_ext.hessian.structure import Structure
 from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.nlp.evaluator import ElementView, Evaluator
-from ocp_ext.nlp.patterns import upper_triangle
+from ocp_ext.nlp.patterns import summing, upper_triangle
 
 _SMALLEST_SIZE = 1e-8
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.asarray(np.einsum("ik,ik->k", left, right))
 
 
 def damped_update(blocks: Array, steps: Array, changes: Array) -> None:
     """Update (n, n, k) blocks in place from (n, k) pairs. A zero step changes nothing."""
     image = np.einsum("ijk,jk->ik", blocks, steps)
-    predicted, seen = (steps * image).sum(axis=0), (steps * changes).sum(axis=0)
+    predicted, seen = _dots(steps, image), _dots(steps, changes)
     usable = (predicted > 1e-100) & np.isfinite(seen)
-    predicted = np.where(usable, predicted, 1.0)
-    damped = seen < 0.2 * predicted
-    theta = np.where(damped, 0.8 * predicted / np.where(damped, predicted - seen, 1.0), 1.0)
-    blend = np.where(usable, theta * changes + (1 - theta) * image, 0.0)
-    blend /= np.sqrt(np.where(usable, np.maximum(seen, 0.2 * predicted), 1.0))
-    image *= usable / np.sqrt(predicted)
+    if not usable.all():
+        image, changes = (np.where(usable, part, 0.0) for part in (image, changes))
+        predicted, seen = (np.where(usable, part, 1.0) for part in (predicted, seen))
+    kept = 0.8 * predicted
+    theta = kept / np.maximum(predicted - seen, kept)  # one, unless damping is needed
+    blend = theta * changes + (1 - theta) * image
+    blend /= np.sqrt(np.maximum(seen, 0.2 * predicted))
+    image /= np.sqrt(predicted)
     blocks += blend[:, None] * blend
     blocks -= image[:, None] * image
 
 
 def _curvature_size(steps: Array, changes: Array, fallback: Array) -> Array:
-    length = (steps * steps).sum(axis=0)
-    size = np.abs((steps * changes).sum(axis=0)) / np.where(length > 0, length, np.nan)
+    length = _dots(steps, steps)
+    size = np.abs(_dots(steps, changes)) / np.where(length > 0, length, np.nan)
     return np.where(np.isfinite(size), np.maximum(size, _SMALLEST_SIZE), fallback)
 
 
@@ -135,7 +141,7 @@ class DenseBfgs(Curvature):
         now = (x.copy(), *self._evaluator.derivatives(x))
         if self._last is not None and not np.array_equal(x, self._last[0]):
             step, gradient, slopes = (new - old for new, old in zip(now, self._last, strict=True))
-            change = sigma * gradient + self._evaluator.pattern.matrix(slopes).T @ lam_g
+            change = sigma * gradient + self._evaluator.pattern.transposed_times(slopes, lam_g)
             if self._unsized:
                 self._matrix *= _curvature_size(step[:, None], change[:, None], np.ones(1))
                 self._unsized = False

@@ -159,14 +159,15 @@ class Switching(Curvature):
         self.pattern = Pattern(
             (n, n), rows, columns, np.arange(len(rows)), np.ones(len(rows)), len(rows)
         )
+        self._slots = {own: self.pattern.slots_of(own.pattern) for own in (first, second)}
 
     def values(self, x: Array, sigma: float, lam_g: Array) -> Array:
         if self.switched_at is None and self._stalled():
             self.switched_at = self._calls
         self._calls += 1
-        parts = [np.zeros(len(self._first.pattern.rows)), np.zeros(len(self._second.pattern.rows))]
-        parts[self.switched_at is not None] = self._active.values(x, sigma, lam_g)
-        return self.pattern.nonzeros(np.concatenate(parts))
+        values = np.zeros(len(self.pattern.rows))
+        values[self._slots[self._active]] = self._active.values(x, sigma, lam_g)
+        return values
 
     @property
     def _active(self) -> Curvature:

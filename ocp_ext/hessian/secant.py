@@ -44,7 +44,7 @@ class SecantBlocks:
         points = view.element.points
         self.partition = (len(structure.nonlinear), points)
         self._entries = np.zeros((structure.size, points))
-        self._lower, self._upper = (bound.T for bound in view.bounds)
+        self._lower, self._upper = (bound.T.copy() for bound in view.bounds)
         self._last: tuple[Array, Array, float] | None = None
         self._measured = False
         self._moved, self._harm = np.zeros((2, points))  # since each point was measured
@@ -75,10 +75,10 @@ class SecantBlocks:
         if self._policy.probes:
             weights = multipliers[structure.slope_outputs]
             missed, seen = (
-                np.linalg.norm(structure.to_input @ (weights * part), axis=0)
+                np.sqrt(np.square(structure.to_input @ (weights * part)).sum(axis=0))
                 for part in (residual, change)
             )
-            self._harm += np.nan_to_num(missed)
+            self._harm += np.fmax(missed, 0.0)  # NaN counts as none
             self._moved += np.abs(step[structure.nonlinear]).max(axis=0)
             doubted = (missed > self._policy.mismatch * seen) | (
                 self._moved > self._policy.distance
@@ -164,19 +164,21 @@ class SecantBlocks:
         self, z: Array, jacobian: Array, points: Indices, groups: list[tuple[Indices, Indices]]
     ) -> None:
         """Take differences of the Jacobian at these points, within the variables' bounds."""
-        structure, z, jacobian = self._structure, z[:, points], jacobian[:, points]
-        above, below = self._upper[:, points] - z, z - self._lower[:, points]
+        structure = self._structure
+        z, jacobian, lower, upper, matrices = (
+            part.take(points, axis=1)  # which, unlike indexing, keeps rows contiguous
+            for part in (z, jacobian, self._lower, self._upper, self._entries)
+        )
+        above, below = upper - z, z - lower
         length = 3 * np.sqrt(self._view.jacobian_error) * np.maximum(np.abs(z), 1.0)
         upward = (above >= length) | (above >= below)
         steps = np.where(upward, np.minimum(length, above), -np.minimum(length, below))
-        matrices = self._entries[:, points]
         for inputs, entries in groups:
             moved, slopes = z.copy(), structure.slope[entries]
             moved[inputs] += steps[inputs]
             probed = self._view.probe(moved.T, points, structure.row[entries])
-            measured = (probed.T[slopes] - jacobian[slopes]) / (moved - z)[
-                structure.column[entries]
-            ]
+            taken = (moved - z)[structure.column[entries]]
+            measured = (probed.T[slopes] - jacobian[slopes]) / taken
             measured = np.where(np.isfinite(measured), measured, matrices[entries])
             matrices[entries] = matrices[structure.mirror[entries]] = measured
         self._entries[:, points] = matrices

@@ -9,13 +9,8 @@ from scipy import sparse
 
 from ocp_ext.arrays import Indices
 from ocp_ext.nlp.compiled import CompiledElement
+from ocp_ext.nlp.patterns import summing
 from ocp_ext.nlp.problem import Nlp
-
-
-def summing(targets: Indices, size: int) -> sparse.csr_array:
-    """The matrix that adds each row of an array into its target row."""
-    count = len(targets)
-    return sparse.csr_array((np.ones(count), (targets, np.arange(count))), (size, count))
 
 
 class Structure:

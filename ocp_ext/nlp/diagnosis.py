@@ -11,12 +11,16 @@ from ocp_ext.errors import ModelError
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp
 
+# A limit beyond this stands for none, as it does for IPOPT. Scaling would make it a real one.
+_NO_LIMIT = 1e19
+
 
 def checked_instance(nlp: Nlp, instance: Instance) -> Instance:
     """The instance with sound bounds, narrowed to the domains of its black boxes."""
     if nlp.n == 0:
         raise ModelError("The problem has no variables. Declare something to optimise.")
-    lbx, ubx = instance.lbx.copy(), instance.ubx.copy()
+    lbx, lbg = (np.where(v <= -_NO_LIMIT, -np.inf, v) for v in (instance.lbx, instance.lbg))
+    ubx, ubg = (np.where(v >= _NO_LIMIT, np.inf, v) for v in (instance.ubx, instance.ubg))
     for part in nlp.compiled:
         for box, direct in part.lifted.direct if part.lifted else ():
             for entry, column in direct:
@@ -29,10 +33,7 @@ def checked_instance(nlp: Nlp, instance: Instance) -> Instance:
                     )
                 lbx[variables] = np.maximum(lbx[variables], low)
                 ubx[variables] = np.minimum(ubx[variables], high)
-    for lower, upper, name in (
-        (lbx, ubx, nlp.variable_name),
-        (instance.lbg, instance.ubg, nlp.row_name),
-    ):
+    for lower, upper, name in ((lbx, ubx, nlp.variable_name), (lbg, ubg, nlp.row_name)):
         for index in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
             raise ModelError(
                 f"{name(int(index))} has the lower bound {lower[index]:g} and the upper bound "
@@ -41,7 +42,8 @@ def checked_instance(nlp: Nlp, instance: Instance) -> Instance:
     for index in np.flatnonzero(~np.isfinite(instance.guess)):
         subject = nlp.variable_name(int(index))
         raise ModelError(f"The guess for {subject} is {instance.guess[index]}. Give a number.")
-    return replace(instance, lbx=lbx, ubx=ubx, guess=np.clip(instance.guess, lbx, ubx))
+    guess = np.clip(instance.guess, lbx, ubx)
+    return replace(instance, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, guess=guess)
 
 
 def evaluable_start(evaluator: Evaluator, x: Array) -> Array:
@@ -82,17 +84,17 @@ def evaluation_fault(evaluator: Evaluator, x: Array) -> str | None:
         inputs = ", ".join(described(i, row) for i in _inputs_at_fault(evaluator, raw, row)[:8])
         where = f", where {inputs}" if inputs else ""
         return with_box(f"{subject(row)} is {_word(values[row])}{where}.")
-    gradient, nonzeros = evaluator.derivatives(x)
-    slopes = np.concatenate([gradient, nonzeros])
+    slopes = np.concatenate(evaluator.derivatives(x))
+    if np.isfinite(slopes).all():
+        return None
     rows = np.concatenate([np.zeros(nlp.n, dtype=np.intp), pattern.rows + 1])
     columns = np.concatenate([np.arange(nlp.n), pattern.columns])
-    for entry in np.flatnonzero(~np.isfinite(slopes)):
-        return with_box(
-            f"the derivative of {subject(rows[entry])} with respect to "
-            f"{described(columns[entry], rows[entry])} is {_word(slopes[entry])}, "
-            "though its value is finite."
-        )
-    return None
+    entry = np.isfinite(slopes).argmin()
+    return with_box(
+        f"the derivative of {subject(rows[entry])} with respect to "
+        f"{described(columns[entry], rows[entry])} is {_word(slopes[entry])}, "
+        "though its value is finite."
+    )
 
 
 def _word(value: float) -> str:

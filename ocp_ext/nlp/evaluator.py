@@ -43,7 +43,7 @@ class ElementView:
         self.data = evaluator.instance.data[part.element.data]
         self.units = evaluator.scaling.variables[variables]
         self._lbx, self._ubx = evaluator.lbx, evaluator.ubx
-        self._slope_units = self.units[:, part.jacobian_inputs]
+        self._slope_units = self.units.take(part.jacobian_inputs, axis=1)
         self._share = 1 / max(sum(element.points for element in evaluator.nlp.elements), 1)
 
     @cached_property
@@ -77,10 +77,13 @@ class ElementView:
     def probe(self, z: Array, points: Indices, wanted: Indices) -> Array:
         """The Jacobian entries of these points at other inputs `z`; right in `wanted` columns."""
         started = time.perf_counter()
-        raw = self.raw_jacobian(z * self.units[points], self.data[points], wanted)
+        units, data, slope_units = (
+            part.take(points, axis=0) for part in (self.units, self.data, self._slope_units)
+        )
+        raw = self.raw_jacobian(z * units, data, wanted)
         self._ledger.jacobians += len(points) * self._share
         self._ledger.seconds += time.perf_counter() - started
-        return raw * self._slope_units[points]
+        return raw * slope_units
 
     @property
     def jacobian_error(self) -> float:
@@ -122,12 +125,33 @@ class Evaluator:
         self.lbx, self.ubx = instance.lbx / variables, instance.ubx / variables
         self.lbg, self.ubg = instance.lbg / rows[1:], instance.ubg / rows[1:]
         self.pattern = nlp.jacobian_pattern.rows
-        self._slope_units = variables[self.pattern.columns] / rows[1:][self.pattern.rows]
         self.elements = [ElementView(part, self) for part in nlp.compiled]
         self._raw = _RawResults()
+        self._values_at: bytes | None = None
         self._derivatives_at: bytes | None = None
-        self._gradient: Array = np.zeros(0)
-        self._nonzeros: Array = np.zeros(0)
+        self._f, self._g = np.nan, np.zeros(0)
+        self._gradient, self._nonzeros = np.zeros(0), np.zeros(0)
+
+    @cached_property
+    def fixed(self) -> Indices:
+        """The variables that their bounds leave no room."""
+        return np.flatnonzero(self.lbx == self.ubx)
+
+    @cached_property
+    def stacked_limits(self) -> tuple[Array, Array, Array]:
+        """The lower limits, upper limits and units of x and then g."""
+        units = np.concatenate([self.scaling.variables, self.scaling.rows[1:]])
+        return np.concatenate([self.lbx, self.lbg]), np.concatenate([self.ubx, self.ubg]), units
+
+    @cached_property
+    def _gradient_units(self) -> Array:
+        return np.asarray(self.scaling.variables / self.scaling.rows[0])
+
+    @cached_property
+    def _slope_units(self) -> Array:
+        return (
+            self.scaling.variables[self.pattern.columns] / self.scaling.rows[1:][self.pattern.rows]
+        )
 
     def with_scaling(self, scaling: Scaling | None) -> Evaluator:
         """The same instance in other units, with the same ledger and the same last results."""
@@ -137,10 +161,12 @@ class Evaluator:
 
     def forget(self) -> None:
         """Drop the last results, so that the next are fresh."""
-        self._raw, self._derivatives_at = _RawResults(), None
+        self._raw, self._values_at, self._derivatives_at = _RawResults(), None, None
 
     def values(self, x: Array) -> tuple[float, Array]:
         """f and g."""
+        if (scaled_key := x.tobytes()) == self._values_at:
+            return self._f, self._g
         raw, last = x * self.scaling.variables, self._raw
         if (key := raw.tobytes()) != last.values_at:
             started = time.perf_counter()
@@ -156,30 +182,31 @@ class Evaluator:
             self.ledger.functions += 1
             self.ledger.seconds += time.perf_counter() - started
         values = last.values / self.scaling.rows
-        return float(values[0]), values[1:]
+        values.setflags(write=False)
+        self._f, self._g, self._values_at = float(values[0]), values[1:], scaled_key
+        return self._f, self._g
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """The gradient of f, and the nonzeros of the Jacobian of g in the order of `pattern`."""
-        raw, last = x * self.scaling.variables, self._raw
-        if (key := raw.tobytes()) == self._derivatives_at:
+        if (scaled_key := x.tobytes()) == self._derivatives_at:
             return self._gradient, self._nonzeros
         started = time.perf_counter()
-        if key != last.jacobians_at:
+        raw, last = x * self.scaling.variables, self._raw
+        if (key := raw.tobytes()) != last.jacobians_at:
             last.jacobians = [
                 v.raw_jacobian(raw[v.element.variables], v.data) for v in self.elements
             ]
             last.jacobians_at = key
             self.ledger.jacobians += 1
         source = np.concatenate([[1.0], *(part.ravel() for part in last.jacobians)])
-        gradient = self.nlp.jacobian_pattern.gradient @ source
-        self._gradient = gradient * (self.scaling.variables / self.scaling.rows[0])
+        self._gradient = (self.nlp.jacobian_pattern.gradient @ source) * self._gradient_units
         self._nonzeros = self.pattern.nonzeros(source) * self._slope_units
         if not np.isfinite(source).all():
             # No step moves a fixed variable, so an infinite slope in it does no harm.
             fixed = self.lbx == self.ubx
             self._gradient[fixed & ~np.isfinite(self._gradient)] = 0
             self._nonzeros[fixed[self.pattern.columns] & ~np.isfinite(self._nonzeros)] = 0
-        self._derivatives_at = key
+        self._derivatives_at = scaled_key
         self.ledger.seconds += time.perf_counter() - started
         return self._gradient, self._nonzeros
 

@@ -19,6 +19,19 @@ def ranges(starts: Indices, counts: Indices) -> Indices:
     return np.asarray(np.arange(counts.sum()) + np.repeat(starts - (ends - counts), counts))
 
 
+def _pointers(indices: Indices, size: int) -> Indices:
+    """Where each of `range(size)` begins once `indices` are sorted, and then their count."""
+    return np.concatenate([[0], np.cumsum(np.bincount(indices, minlength=size))])
+
+
+def summing(targets: Indices, size: int) -> sparse.csr_array:
+    """The matrix that adds each row of an array into its target row."""
+    order = np.argsort(targets, kind="stable")
+    return sparse.csr_array(
+        (np.ones(len(order)), order, _pointers(targets, size)), (size, len(order))
+    )
+
+
 class Pattern:
     """A compressed-column pattern whose nonzeros are weighted sums of a source vector."""
 
@@ -32,23 +45,33 @@ class Pattern:
         source_size: int,
     ) -> None:
         self.shape = shape
-        keys, slots = np.unique(columns * shape[0] + rows, return_inverse=True)
-        self.columns, self.rows = np.divmod(keys, max(shape[0], 1))
-        self.pointers = np.searchsorted(self.columns, np.arange(shape[1] + 1))
-        self._fill = sparse.csr_array((weights, (slots, sources)), (len(keys), source_size))
+        keys = columns * shape[0] + rows
+        order = np.argsort(keys, kind="stable")  # quick on the long sorted runs that these have
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        self.rows, self.columns = rows[order[firsts]], columns[order[firsts]]
+        self.pointers = _pointers(self.columns, shape[1])
+        self._fill = sparse.csr_array(
+            (weights[order], sources[order], np.append(firsts, len(keys))),
+            (len(firsts), source_size),
+        )
 
     def nonzeros(self, source: Array) -> Array:
         return np.asarray(self._fill @ source)
 
-    def column_sums(self, values: Array) -> Array:
-        return np.asarray(self._summing @ values)
+    def slots_of(self, part: Pattern) -> Indices:
+        """Where the nonzeros of a pattern within this one lie among this one's."""
+        own, wanted = (p.columns * self.shape[0] + p.rows for p in (self, part))
+        return np.searchsorted(own, wanted)
+
+    def transposed_times(self, values: Array, vector: Array) -> Array:
+        """`matrix(values).T @ vector`, without the cost of making a matrix."""
+        self._transposed.data = values
+        return np.asarray(self._transposed @ vector)
 
     @cached_property
-    def _summing(self) -> sparse.csr_array:
-        count = len(self.rows)
-        return sparse.csr_array(
-            (np.ones(count), np.arange(count), self.pointers), (self.shape[1], count)
-        )
+    def _transposed(self) -> sparse.csr_array:
+        blank = np.zeros(len(self.rows))
+        return sparse.csr_array((blank, self.rows, self.pointers), self.shape[::-1])
 
     def matrix(self, values: Array) -> sparse.csc_array:
         return sparse.csc_array((values, self.rows, self.pointers), self.shape)

@@ -67,6 +67,11 @@ class Plugin(Portable):
                 raise OptionError(unknown_name(f"{cls.__name__} option", name, known))
         return super().__new__(cls)
 
+    @property
+    def default_tol(self) -> float | None:
+        """The tolerance where `solve` is given none. None leaves it to the problem."""
+        return None
+
     def refusal(self, nlp: Nlp) -> str | None:
         """Why it cannot take this program, naming a plugin that can; None if it can."""
         for member in nlp.sets:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.engines.ipopt import check_options, run_ipopt
+from ocp_ext.errors import ModelError
 from ocp_ext.hessian.curvature import Curvature
 from ocp_ext.nlp.box_function import ROUNDING
 from ocp_ext.nlp.problem import Point
@@ -27,16 +28,26 @@ class InsideIpopt(Plugin):
     """`options` are IPOPT's own, such as `{"mu_strategy": "adaptive"}`, and override ours."""
 
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    _approximations: ClassVar[tuple[str, ...]] = ("exact",)  # those that it can honour
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, Mapping):
             self._reject("options", "a dictionary of IPOPT's options")
         object.__setattr__(self, "options", dict(self.options))
         check_options(self.options)
+        if self.options.get("hessian_approximation") not in (None, *self._approximations):
+            raise ModelError(
+                f"{type(self).__name__} supplies the Hessian, so leave the option "
+                "'hessian_approximation' out. The plugins 'ipopt' and 'ipopt-lbfgs' are its values."
+            )
+
+    @property
+    def default_tol(self) -> float | None:
+        return float(self.options["tol"]) if "tol" in self.options else None
 
     def _run_ipopt(self, task: Task, curvature: Curvature | None, remark: str = "") -> Outcome:
         evaluator = task.evaluator
-        free = np.count_nonzero(evaluator.lbx < evaluator.ubx)
+        free = evaluator.n - len(evaluator.fixed)
         lower, upper = _row_limits(task)
         equalities = lower == upper
         outcome = None
@@ -70,10 +81,17 @@ class InsideIpopt(Plugin):
         watch = _FloorWatch(task, stop_if_good="tol" not in self.options)
         monitor.restart()
         result = run_ipopt(evaluator, curvature, task.start, limits, options, watch)
+        if result.return_status == "Invalid_Option":
+            raise ModelError(
+                f"IPOPT cannot run with the options {self.options}. A linear solver other than "
+                "'mumps' or 'spral' needs a library that CasADi's wheel does not carry."
+            )
         monitor.iterations = before + result.iterations  # restoration's are not reported
         if result.return_status == "User_Requested_Stop":
             status = Status.SUCCESS if watch.good else Status.STALLED
             result = replace(result, point=watch.point, status=status)
+        elif result.status is Status.STALLED:
+            remark = f"{remark} IPOPT ended with {result.return_status}.".lstrip()
         details = {"hessian": "L-BFGS"} if curvature is None else curvature.details()
         details["ipopt_status"] = result.return_status
         memory = None if curvature is None else curvature.memory()

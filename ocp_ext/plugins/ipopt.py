@@ -16,6 +16,7 @@ class Ipopt(InsideIpopt):
     """Stock IPOPT with the exact Hessian."""
 
     name: ClassVar[str] = "ipopt"
+    _approximations: ClassVar[tuple[str, ...]] = ("exact", "limited-memory")
 
     @property
     def _exact(self) -> bool:
@@ -35,6 +36,7 @@ class IpoptLBFGS(InsideIpopt):
     """Stock IPOPT with its limited-memory Hessian."""
 
     name: ClassVar[str] = "ipopt-lbfgs"
+    _approximations: ClassVar[tuple[str, ...]] = ("limited-memory",)
 
     def run(self, task: Task) -> Outcome:
         return self._run_ipopt(task, None)

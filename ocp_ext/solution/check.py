@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.problem import Point, SetMembership
 
 # Solvers aim at the tolerance by measures of their own, which differ a little from ours.
 MARGIN = 10.0
@@ -41,71 +42,63 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(np.maximum(lower - values, values - upper), 0.0)
 
 
-def _slackness(values: Array, lower: Array, upper: Array, multipliers: Array) -> float:
-    """A multiplier must vanish unless the bound that its sign points to is reached."""
-    distance = np.where(multipliers > 0, upper - values, values - lower)
-    return largest(np.minimum(np.abs(multipliers), 1.0) * np.clip(distance, 0.0, 1.0))
-
-
 def stationarity(evaluator: Evaluator, point: Point) -> Array:
     """∇L for each variable, relative to the terms that cancel in it where those exceed one."""
     gradient, slopes = evaluator.derivatives(point.x)
-    pattern = evaluator.pattern
-    terms = slopes * point.lam_g[pattern.rows]
-    total = gradient + pattern.column_sums(terms) + point.lam_x
-    size = np.abs(gradient) + pattern.column_sums(np.abs(terms))
+    times, steepness = evaluator.pattern.transposed_times, np.abs(gradient)
+    total = gradient + times(slopes, point.lam_g) + point.lam_x
+    total[evaluator.fixed] = 0
+    size = steepness + times(np.abs(slopes), np.abs(point.lam_g))
     # On redundant rows, huge multipliers can cancel each other; they must not excuse an error.
-    most = _MOST_CANCELLATION * max(largest(gradient), 1.0)
-    return np.where(evaluator.lbx < evaluator.ubx, total, 0.0) / np.clip(size, 1.0, most)
+    most = _MOST_CANCELLATION * steepness.max(initial=1.0)
+    return np.asarray(total / np.minimum(np.maximum(size, 1.0), most))
 
 
 def measure(evaluator: Evaluator, point: Point) -> Residuals:
-    x, units = point.x, evaluator.scaling
-    f, g = evaluator.values(x)
-    if not (np.isfinite(f) and np.isfinite(g).all()):
+    """The residuals of a scaled point."""
+    f, g = evaluator.values(point.x)
+    values = np.concatenate([point.x, g])
+    if not (math.isfinite(f) and np.isfinite(values).all()):
         return Residuals(f, np.inf, np.inf, np.inf)
-    rows, bounds = (
-        excess(g, evaluator.lbg, evaluator.ubg),
-        excess(x, evaluator.lbx, evaluator.ubx),
-    )
-    on_bounds = point.lam_x
-    in_sets = [0.0]
+    lower, upper, units = evaluator.stacked_limits
+    below, above = values - lower, upper - values
+    outside = -np.minimum(below, above)
+    multipliers = np.concatenate([point.lam_x, point.lam_g])
+    errors = [largest(stationarity(evaluator, point))]
     for member in evaluator.nlp.sets:
         if member.rows is None:
-            # Here lam_x must lie in the set's normal cone: a step along it projects back.
-            project = evaluator.nlp.projector(member, evaluator.instance).project
-            u, unit = x[member.variables].T, units.variables[member.variables].T
-            gap = np.abs(project(u * unit) / unit - u)
-            bounds[member.variables] = np.maximum(bounds[member.variables], gap.T)
-            normal = point.lam_x[member.variables].T / unit * unit.min(axis=0) ** 2
-            normal /= np.maximum(np.abs(normal / unit).max(axis=0), 1.0)
-            in_sets.append(largest(project(u * unit + normal) / unit - u))
-            on_bounds = on_bounds.copy()
-            on_bounds[member.variables] = 0
-    optimality = largest(
-        np.array(
-            [
-                largest(stationarity(evaluator, point)),
-                _slackness(g, evaluator.lbg, evaluator.ubg, point.lam_g),
-                _slackness(x, evaluator.lbx, evaluator.ubx, on_bounds),
-                *in_sets,
-            ]
-        )
-    )
-    return Residuals(
-        f,
-        max(largest(rows), largest(bounds)),
-        optimality if np.isfinite(optimality) else np.inf,
-        max(largest(rows * units.rows[1:]), largest(bounds * units.variables)),
-    )
+            gap, misdirection = _in_set(evaluator, point, member)
+            outside[member.variables] = np.maximum(outside[member.variables], gap)
+            multipliers[member.variables] = 0
+            errors.append(misdirection)
+    # A multiplier must vanish unless the bound that its sign points to is reached.
+    distance = np.minimum(np.where(multipliers > 0, above, below), 1.0)
+    errors.append((np.minimum(np.abs(multipliers), 1.0) * distance).max(initial=0.0))
+    optimality = float(max(errors)) if math.isfinite(sum(errors)) else np.inf
+    return Residuals(f, _worst(outside), optimality, _worst(outside * units))
+
+
+def _worst(outside: Array) -> float:
+    return abs(float(outside.max(initial=0.0)))  # a bound that is just met gives -0.0
+
+
+def _in_set(evaluator: Evaluator, point: Point, member: SetMembership) -> tuple[Array, float]:
+    """How far the variables are from a set without rows, and lam_x from its normal cone."""
+    project = evaluator.nlp.projector(member, evaluator.instance).project
+    u, unit = point.x[member.variables].T, evaluator.scaling.variables[member.variables].T
+    normal = point.lam_x[member.variables].T / unit * unit.min(axis=0) ** 2
+    normal /= np.maximum(np.abs(normal / unit).max(axis=0), 1.0)
+    # A step along a normal projects back to where it began.
+    returned = project(u * unit + normal) / unit
+    return np.abs(project(u * unit) / unit - u).T, largest(returned - u)
 
 
 def with_fixed_multipliers(evaluator: Evaluator, point: Point) -> Point:
     """The point with the multipliers of fixed variables, which solvers tend to leave out."""
-    fixed = evaluator.lbx == evaluator.ubx
-    if not fixed.any():
+    fixed = evaluator.fixed
+    if not len(fixed):
         return point
     gradient, slopes = evaluator.derivatives(point.x)
-    pattern = evaluator.pattern
-    balance = gradient + pattern.column_sums(slopes * point.lam_g[pattern.rows])
-    return Point(point.x, np.where(fixed, -balance, point.lam_x), point.lam_g)
+    lam_x = point.lam_x.copy()
+    lam_x[fixed] = -(gradient + evaluator.pattern.transposed_times(slopes, point.lam_g))[fixed]
+    return Point(point.x, lam_x, point.lam_g)

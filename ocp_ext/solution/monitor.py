@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
@@ -32,7 +31,8 @@ class Iterate:
 
 def rank(residuals: Residuals) -> tuple[float, float]:
     """Orders points from best to worst."""
-    return max(residuals.violation, NEARLY_FEASIBLE), np.nan_to_num(residuals.f, nan=np.inf)
+    f = math.inf if math.isnan(residuals.f) else residuals.f
+    return max(residuals.violation, NEARLY_FEASIBLE), f
 
 
 class Monitor:
@@ -49,17 +49,16 @@ class Monitor:
     ) -> None:
         self.max_iter, self._progress = max_iter, progress
         self._started = time.perf_counter()
-        self._time_limit = np.inf if time_limit is None else time_limit
+        self._time_limit = math.inf if time_limit is None else time_limit
         self.history: list[Iterate] = []
         self.iterations = 0
+        self.best: tuple[Residuals, Point] | None = None
         self.restart()
 
     def restart(self) -> None:
         """The next report is a starting point, and no iteration."""
         self._starting = True
         self.errors: list[float] = []  # scaled, since the last start
-
-    best: tuple[Residuals, Point] | None = None
 
     @property
     def seconds_left(self) -> float:
@@ -90,7 +89,8 @@ class Monitor:
         self.iterations += not self._starting
         self._starting = False
         elapsed = time.perf_counter() - self._started
-        numbers = map(float, (objective, violation, optimality))
-        self.history.append(Iterate(self.iterations, *numbers, time=elapsed))  # type: ignore[misc]
+        self.history.append(
+            Iterate(self.iterations, float(objective), float(violation), float(optimality), elapsed)
+        )
         if self._progress is not None:
             self._progress(self.history[-1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -94,6 +94,9 @@ class Solution(Portable):
     def __contains__(self, name: object) -> bool:
         return name_of(name) in self.trajectories
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.trajectories)
+
     def costate(self, name: Any) -> Trajectory:
         """The costate λ of a state, where H = running cost + λᵀ dynamics."""
         return _look_up(self._reading.costates, name, "state with a costate")
@@ -179,7 +182,13 @@ class Solution(Portable):
         try:
             return vars(self)["details"][name]
         except KeyError:
-            raise AttributeError(f"This Solution has no attribute {name!r}.") from None
+            # With these two, Python's traceback suggests the nearest name.
+            raise AttributeError(
+                f"This Solution has no attribute {name!r}.", name=name, obj=self
+            ) from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.details]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_source": self._reading}
