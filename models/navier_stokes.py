@@ -80,13 +80,15 @@ class NavierStokes(ox.PdeProblem):
             )
         self.space = space = TaylorHood(refinements)
         self._manufactured = manufactured(alpha_q, alpha_r)
-        self.gamma, self.control_set = gamma, region
+        self._steps, self._gamma, self._region = steps, gamma, region
         y, force, target = (self.exact(name, space.nodes) for name in ("y", "force", "target"))
         control = self.exact_control(space.nodes)
         load = space.field.T @ space.field_mass
 
         running = [
-            ox.Tracking(alpha_q * space.field_mass, lambda t: target(t).ravel(), space.field)
+            ox.Tracking(
+                alpha_q * space.field_mass, lambda t: target(t).ravel(), observe=space.field
+            )
         ]
         running += [ox.Tracking(alpha_r * space.curl_squared)] if alpha_r else []
         super().__init__(
@@ -99,13 +101,14 @@ class NavierStokes(ox.PdeProblem):
             tf=T,
             steps=steps,
             running=running,
-            terminal=ox.Tracking(alpha_t * space.field_mass, y(T).ravel(), space.field),
+            terminal=ox.Tracking(alpha_t * space.field_mass, y(T).ravel(), observe=space.field),
             gamma=gamma,
             control_set=region,
             control_size=2,
             control_weights=space.areas,
             control_points=space.centers,
         )
+        self.step = T / steps
 
     def exact(self, name: str, x: Array) -> Callable[[float], Array]:
         """An output of `manufactured` at the points `x`, as a function of time."""
@@ -117,7 +120,7 @@ class NavierStokes(ox.PdeProblem):
     def exact_control(self, x: Array) -> Callable[[float], Array]:
         """The optimal control P(-λ/γ) at the points `x`, as a function of time."""
         lam = self.exact("lam", x)
-        return lambda t: self.control_set.project(-lam(t) / self.gamma, t, x)
+        return lambda t: self._region.project(-lam(t) / self._gamma, t=t, x=x)
 
     def errors(self, solution: Any) -> dict[str, float]:
         """Distances from the exact control, before and after post-processing.
@@ -126,11 +129,13 @@ class NavierStokes(ox.PdeProblem):
         """
         x, weights, evaluation = self.space.quadrature()
         exact = self.exact_control(x)
-        stride = -(-self.steps // 100)
+        stride = -(-self._steps // 100)
         squares, peaks = [], []
-        for t in self.midpoints[stride // 2 :: stride]:
-            held = np.repeat(solution["u"](t).reshape(2, -1), weights.size // self.points, axis=1)
-            both = np.array([held, self.postprocess(solution, t, evaluation, x)])
+        for t in self.step * (np.arange(stride // 2, self._steps, stride) + 0.5):
+            held = np.repeat(
+                solution["u"](t).reshape(2, -1), weights.size // self.space.areas.size, axis=1
+            )
+            both = np.array([held, self.postprocess(solution, t, evaluation, x=x)])
             gaps = np.linalg.norm(both - exact(t), axis=1)
             squares.append(gaps**2 @ weights)
             peaks.append(gaps.max(axis=1))

@@ -42,7 +42,7 @@ def solve_case(refinements: int, name: str, both: bool, progress: bool, ax: Any 
     if ax is not None:
         problem.plot_control(solution, 0.05, ax).set_title(name)
     space = problem.space
-    sizes = (problem.points, space.nodes.shape[1], space.mesh.p.shape[1])
+    sizes = (problem.space.areas.size, space.nodes.shape[1], space.mesh.p.shape[1])
     return Case(refinements, name, sizes, problem.step, problem.errors(solution), steps)
 
 

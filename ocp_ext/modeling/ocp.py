@@ -108,8 +108,10 @@ class Declaring(Portable):
         name = model.prefix + name
         membership = relation if isinstance(relation, Membership) else None
         if membership is not None:
-            model.expression([membership.control, *map(ca.vec, membership.expressions)], repr(name))
-            relation = membership.relations(model.t) or []
+            model.expression(
+                [membership.control, *map(ca.vec, membership._expressions)], repr(name)
+            )
+            relation = membership._relations(model.t) or []
             if (
                 not relation
                 and selected_entries(membership.control, model.of_kind("control")) is None

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_ENTRIES, MAX_INTERVALS
 from ocp_ext.modeling import pde_inputs
 from ocp_ext.modeling.nonlinear_term import NonlinearTerm, SymbolicTerm, check_derivatives
+from ocp_ext.modeling.pde_model import PdeModel
 from ocp_ext.modeling.pde_nlp import PdeNlp
 from ocp_ext.modeling.sets import Box, ConvexSet
 from ocp_ext.modeling.sets.data import Places
@@ -61,52 +63,47 @@ class PdeProblem(Portable):
         control_points: ArrayLike | None = None,
         control_scale: float = 1.0,
     ) -> None:
-        self.gamma = pde_inputs.positive(
+        gamma = pde_inputs.positive(
             "`gamma`", gamma, " The optimal control is the projection of -λ/γ, so it needs a cost."
         )
-        self.steps = pde_inputs.count("`steps`", steps)
-        self.times = np.linspace(0, pde_inputs.positive("`tf`", tf), self.steps + 1)
-        self.step = float(self.times[1])
-
+        steps = pde_inputs.count("`steps`", steps)
+        control_size = pde_inputs.count("`control_size`", control_size)
         size = pde_inputs.matrix("`mass`", mass, None, None).shape[0]
-        self.mass = pde_inputs.matrix("`mass`", mass, size, size)
-        self.stiffness = pde_inputs.matrix("`stiffness`", stiffness, size, size)
-        self.actuation = pde_inputs.matrix("`actuation`", actuation, size, None)
-        self.initial = pde_inputs.vector("`initial`", initial, size)
-        self.nonlinear = _term(nonlinear, self.initial)
-
-        self.control_size = pde_inputs.count("`control_size`", control_size)
-        self.points, spare = divmod(int(self.actuation.shape[1]), self.control_size)
-        if spare or not self.points:
+        actuation = pde_inputs.matrix("`actuation`", actuation, size, None)
+        points, spare = divmod(int(actuation.shape[1]), control_size)
+        if spare:
             raise ModelError(
-                f"`actuation` has {self.actuation.shape[1]} columns. Expected `control_size` = "
+                f"`actuation` has {actuation.shape[1]} columns. Expected `control_size` = "
                 f"{control_size} for each control point."
             )
-        self.control_scale = pde_inputs.positive("`control_scale`", control_scale)
-        self.control_weights = pde_inputs.vector("`control_weights`", control_weights, self.points)
-        pde_inputs.positive("The least of `control_weights`", float(self.control_weights.min()))
-        self.control_points = _coordinates(control_points, self.points)
-        self.control_set = Box() if control_set is None else as_set(control_set, "`control_set`")
-        where = self.points if self.control_points is None else self.control_points
-        self.places = Places(self.midpoints, self.control_points, self.points)
-        self.projector = self.control_set.at(self.control_size, self.midpoints, where)
-
-        self.sources = pde_inputs.over_time("`source`", source, self.times[1:], size)
-        self.running = StateCost("running", running, self.times[1:], size)
-        self.terminal = StateCost("terminal", terminal, self.times[-1:], size)
-
-    @property
-    def midpoints(self) -> Array:
-        """The middle of each step, where a set that varies in time is taken."""
-        return self.times[:-1] + self.step / 2
-
-    def load(self, k: int, y: Array, u: Array) -> Array:
-        """What drives step k from the state `y`, apart from the mass term."""
-        load: Array = self.actuation @ u.ravel() + self.sources[k]
-        return load if self.nonlinear is None else load - self.nonlinear.value(y)
+        _check_size(steps, size + points * control_size)
+        times = np.linspace(0, pde_inputs.positive("`tf`", tf), steps + 1)
+        initial = pde_inputs.vector("`initial`", initial, size)
+        weights = pde_inputs.vector("`control_weights`", control_weights, points)
+        pde_inputs.positive("The least of `control_weights`", float(weights.min()))
+        region = Box() if control_set is None else as_set(control_set, "`control_set`")
+        places = Places(times[:-1] + times[1] / 2, _coordinates(control_points, points), points)
+        self._model = PdeModel(
+            mass=pde_inputs.matrix("`mass`", mass, size, size),
+            stiffness=pde_inputs.matrix("`stiffness`", stiffness, size, size),
+            actuation=actuation,
+            initial=initial,
+            nonlinear=_term(nonlinear, initial),
+            times=times,
+            sources=pde_inputs.over_time("`source`", source, times[1:], size),
+            running=StateCost("running", running, times[1:], size),
+            terminal=StateCost("terminal", terminal, times[-1:], size),
+            gamma=gamma,
+            control_size=control_size,
+            control_scale=pde_inputs.positive("`control_scale`", control_scale),
+            control_weights=weights,
+            control_set=region,
+            places=places,
+            projector=region._at(control_size, places),
+        )
 
     def postprocess(
-        self, solution: Any, t: float, evaluation: Any, x: ArrayLike | None = None
+        self, solution: Any, t: float, evaluation: Any, *, x: ArrayLike | None = None
     ) -> Array:
         """The control P(-λ/γ) at time `t` and at any points, shaped `(control_size, points)`.
 
@@ -115,25 +112,35 @@ class PdeProblem(Portable):
         of the actuated fields at the points, ordered like the columns of `actuation`. `x` holds
         the points' coordinates, if the set varies in space.
         """
-        sample = pde_inputs.matrix("`evaluation`", evaluation, None, self.initial.size)
+        model = self._model
+        sample = pde_inputs.matrix("`evaluation`", evaluation, None, model.initial.size)
         adjoint = np.ravel(solution.costate("y")(t))
-        if adjoint.size != self.initial.size or sample.shape[0] % self.control_size:
+        if adjoint.size != model.initial.size or sample.shape[0] % model.control_size:
             raise ModelError(
-                f"Expected a solution with {self.initial.size} states, and {self.control_size} "
-                f"rows of `evaluation` per point, but got {adjoint.size} states and "
-                f"{sample.shape[0]} rows."
+                f"Expected one time, a solution with {model.initial.size} states, and "
+                f"{model.control_size} rows of `evaluation` per point, but got {adjoint.size} "
+                f"states and {sample.shape[0]} rows."
             )
-        values = (sample @ adjoint).reshape(self.control_size, -1)
-        return self.control_set.project(-values / self.gamma, t, x)
+        values = (sample @ adjoint).reshape(model.control_size, -1)
+        return model.control_set.project(-values / model.gamma, t=t, x=x)
 
     def to_nlp(self) -> Nlp:
         """The same discrete problem with all states and controls as variables, for any plugin."""
-        return PdeNlp(self)
+        return PdeNlp(self._model)
 
     def __repr__(self) -> str:
+        model = self._model
         return (
-            f"<PdeProblem: {self.initial.size} states, {self.steps} steps, controls at "
-            f"{self.points} points in {self.control_set!r}>"
+            f"<PdeProblem: {model.initial.size} states, {model.steps} steps, controls at "
+            f"{model.points} points in {model.control_set!r}>"
+        )
+
+
+def _check_size(steps: int, per_step: int) -> None:
+    if steps > MAX_INTERVALS or steps * per_step > MAX_ENTRIES:
+        raise ModelError(
+            f"{steps:,} `steps` with {per_step:,} states and controls each are beyond the limits "
+            f"of {MAX_INTERVALS:,} steps and {MAX_ENTRIES:,} variables. Use a coarser mesh."
         )
 
 
@@ -151,10 +158,13 @@ def _term(given: Any, initial: Array) -> NonlinearTerm | None:
 def _coordinates(given: ArrayLike | None, points: int) -> Array | None:
     if given is None:
         return None
-    x = np.array(given, dtype=float, ndmin=2)
+    try:
+        x = np.array(given, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        raise ModelError(f"`control_points` is {given!r:.60}. Expected coordinates.") from None
     if x.ndim != 2 or x.shape[1] != points:
         raise ModelError(
-            f"`control_points` has shape {x.shape}. Expected a column of coordinates for each of "
-            f"the {points} control points."
+            f"`control_points` has shape {x.shape}. Expected a column of coordinates for "
+            f"each of the {points} control points."
         )
     return x

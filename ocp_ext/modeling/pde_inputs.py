@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -10,16 +11,26 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_VARIABLES
 
 
 def matrix(label: str, given: Any, rows: int | None, columns: int | None) -> sparse.csr_array:
-    """A sparse copy, of the given shape where that is not None."""
-    try:
-        result = sparse.csr_array(given, dtype=float, copy=True)
-    except (TypeError, ValueError):
-        result = None
-    if result is None or result.ndim != 2 or isinstance(given, tuple):
-        raise ModelError(f"{label} is {given!r}. Expected a SciPy sparse matrix or a 2-D array.")
+    """A sparse copy, of the given shape where that is not None.
+
+    A vector is one column or one row, whichever is free; otherwise it is the diagonal.
+    """
+    if sparse.issparse(given) and max(given.shape) > MAX_VARIABLES:
+        raise ModelError(f"{label} has shape {given.shape}. The limit is {MAX_VARIABLES:,} a side.")
+    result = None
+    with suppress(TypeError, ValueError):
+        if sparse.issparse(given) and not np.iscomplexobj(given):
+            result = sparse.csr_array(given, dtype=float, copy=True)
+        elif (entries := np.asarray(given)).dtype.kind in "biuf":
+            result = sparse.csr_array(_as_table(entries.astype(float), rows, columns))
+    if result is None or result.ndim != 2 or 0 in result.shape:
+        raise ModelError(
+            f"{label} is {given!r:.80}. Expected a SciPy sparse matrix or a 2-D array."
+        )
     expected = (rows or result.shape[0], columns or result.shape[1])
     if result.shape != expected:
         raise ModelError(f"{label} has shape {result.shape}. Expected {expected}.")
@@ -29,12 +40,20 @@ def matrix(label: str, given: Any, rows: int | None, columns: int | None) -> spa
     return result
 
 
+def _as_table(entries: Array, rows: int | None, columns: int | None) -> Any:
+    if entries.ndim > 1:
+        return entries
+    if rows == columns:
+        return sparse.diags_array(entries if entries.ndim else np.full(rows or 0, entries))
+    return entries.reshape((-1, 1) if rows else (1, -1))
+
+
 def vector(label: str, given: Any, size: int) -> Array:
     """A number stands for every entry."""
     try:
         values = np.array(given, dtype=float).squeeze()
     except (TypeError, ValueError):
-        raise ModelError(f"{label} is {given!r}. Expected {size} numbers, or one.") from None
+        raise ModelError(f"{label} is {given!r:.80}. Expected {size} numbers, or one.") from None
     if values.shape not in ((), (size,)):
         raise ModelError(f"{label} has shape {values.shape}. Expected {size} numbers, or one.")
     if not np.isfinite(values).all():

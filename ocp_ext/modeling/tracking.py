@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,13 @@ from ocp_ext.modeling import pde_inputs
 class Tracking:
     """The cost ½ eᵀ weight e of the error e = observe @ y - target.
 
-    `target` is a number, a vector or a function of time. `observe` defaults to the identity.
+    `weight` is a matrix, its diagonal, or a number. `target` is a number, a vector or a function of
+    time. `observe` defaults to the identity.
     """
 
     weight: Any
     target: Any = 0.0
+    _: KW_ONLY
     observe: Any = None
 
 

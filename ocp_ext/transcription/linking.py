@@ -63,7 +63,7 @@ def linked(problem: Phases, meshes: Sequence[Mesh]) -> tuple[list[Formulation], 
 
 def _expressions(model: Declarations) -> list[ca.MX]:
     parts: list[Constraint | Functional] = [*model.constraints, *model.functionals]
-    data = [datum for member in model.memberships.values() for datum in member.expressions]
+    data = [datum for member in model.memberships.values() for datum in member._expressions]
     data += [q.guess for q in model.quantities if isinstance(q.guess, ca.MX)]
     roots = [root for _, root in model.solved]
     equations = [*model.rates.values(), *model.updates.values()]

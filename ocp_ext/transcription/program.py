@@ -17,6 +17,7 @@ from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Radau, Sh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
 from ocp_ext.modeling.relations import Constraint
+from ocp_ext.modeling.sets.data import Places
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading, SetMembership
 from ocp_ext.nlp.scaling import Scaling
@@ -164,7 +165,7 @@ class OcpProgram(Nlp):
             return horizon.evaluate(result, ca.vec(data), samples).T
 
         times = times_at(member.fractions, result.span)
-        return member.set.at(member.variables.shape[1], times, 1, evaluate)
+        return member.set._at(member.variables.shape[1], Places(times, evaluate=evaluate))
 
     def phases(self, point: Point, instance: Instance) -> list[reading.Phase]:
         """Each horizon, with its view of the point."""

@@ -35,7 +35,7 @@ def on_mesh(refinements, name):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "set": name,
-        "triangles": problem.points,
+        "triangles": problem.space.areas.size,
         "variables": solution.x.size,
         "status": solution.status.name.lower(),
         "outer iterations": solution.iterations,

@@ -17,6 +17,10 @@ TURN = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 COUNT = 300
 
 
+def at(*times):
+    return Places(np.array(times))
+
+
 def cone(v):
     """The projection onto |v[1:]| <= v[0]."""
     length = np.linalg.norm(v[1:])
@@ -37,7 +41,7 @@ SETS = {
     "octahedron": (3, Polytope.from_vertices(np.vstack([np.eye(3), -np.eye(3)]))),
     "random polytope": (5, Polytope(np.random.default_rng(1).normal(size=(14, 5)), 1)),
     "egg": (2, PolarSet(EGG)),
-    "moved egg": (2, PolarSet(EGG, 9 + np.arange(8) * np.pi / 4, scale=3, center=[1, -2])),
+    "moved egg": (2, PolarSet(EGG, angles=9 + np.arange(8) * np.pi / 4, scale=3, center=[1, -2])),
     "ellipse": (2, PolarSet(1 / np.hypot(np.cos(TURN) / 4, np.sin(TURN)))),
     "cone": (3, ProjectionSet(cone)),
     "orthant": (2, ProjectionSet(lambda v: np.maximum(v, 0), vectorized=True)),
@@ -53,7 +57,7 @@ PAIRS = {
 def placed(name):
     size, parts = PAIRS.get(name) or (SETS[name][0], [SETS[name][1]])
     times = np.zeros(COUNT)
-    return size, parts, intersect([p.at(size, times) for p in parts], size, Places(times))
+    return size, parts, intersect([p._at(size, Places(times)) for p in parts], size, Places(times))
 
 
 def cloud(size, seed, decades=(-1, 1)):
@@ -84,6 +88,7 @@ def test_derivative_matches_differences_and_is_a_symmetric_contraction(name):
     ahead, behind = (projector.project(points + h * direction) for h in (1e-6, -1e-6))
     assert nearest == pytest.approx(projector.project(points), abs=1e-14)
     product = np.einsum("ijk,jk->ik", jacobians, direction)
+    assert projector.tangent(points)[1](direction) == pytest.approx(product)
     assert product == pytest.approx((ahead - behind) / 2e-6, abs=2e-5)
     assert jacobians == pytest.approx(jacobians.transpose(1, 0, 2), abs=1e-12)
     values = np.linalg.eigvalsh(jacobians.T)
@@ -95,7 +100,7 @@ def test_derivative_matches_differences_and_is_a_symmetric_contraction(name):
 def test_inequalities_describe_the_same_set(name):
     size, region = SETS[name]
     u = ca.MX.sym("u", size)
-    relations = inside(u, region).relations(ca.MX.sym("t"))
+    relations = inside(u, region)._relations(ca.MX.sym("t"))
     slack = ca.Function("slack", [u], [ca.vertcat(*(r.dep(1) - r.dep(0) for r in relations))])
     for point in 3 * cloud(size, 4, (0, 0)).T[:5]:
         found = minimize(
@@ -110,7 +115,7 @@ def test_inequalities_describe_the_same_set(name):
 
 def test_polar_inequality_has_finite_derivatives_at_the_center():
     u = ca.MX.sym("u", 2)
-    (relation,) = inside(u, PolarSet(EGG)).relations(ca.MX.sym("t"))
+    (relation,) = inside(u, PolarSet(EGG))._relations(ca.MX.sym("t"))
     hessian, gradient = ca.Function("d", [u], ca.hessian(relation.dep(0), u)).expand()([0, 0])
     assert gradient.full().ravel() == pytest.approx([0, 0])
     assert hessian.full() == pytest.approx(2 * np.eye(2))
@@ -118,8 +123,10 @@ def test_polar_inequality_has_finite_derivatives_at_the_center():
 
 def test_polar_set_passes_through_its_radii():
     angles = np.arange(9) * np.pi / 4
-    assert PolarSet(EGG).radius(angles[:-1]) == pytest.approx(EGG)
-    assert PolarSet([*EGG, 1], angles).project([-7, 0]) == pytest.approx([-0.4, 0])
+    rim = EGG * np.array([np.cos(angles[:-1]), np.sin(angles[:-1])])
+    assert PolarSet(EGG).project(rim) == pytest.approx(rim)
+    assert PolarSet(EGG).distance(1.001 * rim).all()
+    assert PolarSet([*EGG, 1], angles=angles).project([-7, 0]) == pytest.approx([-0.4, 0])
 
 
 def test_sets_vary_in_time_and_space():
@@ -129,17 +136,17 @@ def test_sets_vary_in_time_and_space():
     moved = ProjectionSet(lambda v, t, x: np.minimum(v, t + x[0]))
     x = np.array([[1.0, 2.0], [0.0, 0.0]])
     for region in (moved, Box(None, lambda t, x: t + x[0])):
-        nearest = region.at(2, [0, 10], x).project(np.full((2, 4), 99.0))
+        nearest = region._at(2, Places(np.array([0, 10]), x, 2)).project(np.full((2, 4), 99.0))
         assert nearest == pytest.approx(np.array([[1, 2, 11, 12]] * 2))
 
 
 def test_relations_follow_time_and_skip_absent_bounds():
     u, t = ca.MX.sym("u", 2), ca.MX.sym("t")
     for lower in (lambda t: [t, None], [t, None]):
-        (relation,) = inside(u, Box(lower)).relations(t)
+        (relation,) = inside(u, Box(lower))._relations(t)
         holds = ca.Function("holds", [u, t], [relation])
         assert (float(holds([1, -9], 0.5)), float(holds([1, -9], 2))) == (1, 0)
-    assert inside(u, ProjectionSet(cone)).relations(t) is None
+    assert inside(u, ProjectionSet(cone))._relations(t) is None
 
 
 def test_a_given_derivative_is_used_and_a_projection_may_change_its_argument():
@@ -148,7 +155,7 @@ def test_a_given_derivative_is_used_and_a_projection_may_change_its_argument():
         return v
 
     point = np.array([3.0, 0.0])
-    region = ProjectionSet(clip, lambda v: np.diag(v <= 1))
+    region = ProjectionSet(clip, derivative=lambda v: np.diag(v <= 1))
     assert region.derivative(point) == pytest.approx(np.diag([0, 1]))
     assert region.distance(point) == 2
 
@@ -189,16 +196,16 @@ U, T = ca.MX.sym("u", 2), ca.MX.sym("t")
         (lambda: Ball(-1), "empty: its radius is -1"),
         (lambda: Ball(None), "radius"),
         (lambda: Ball([1, 2]), "radius has 2 entries"),
-        (lambda: Ball(lambda t: 1 - t).at(2, [0, 1, 2]), "empty at t = 2"),
+        (lambda: Ball(lambda t: 1 - t)._at(2, at(0, 1, 2)), "empty at t = 2"),
         (lambda: Ball(T).project([1, 1]), "only inside its Ocp"),
         (lambda: Polytope([[1, 0], [0, 1], [-1, 0]], [0, 5, -1]), "empty.*rows 0, 2"),
         (lambda: Polytope([[0, 0]], -1), "empty"),
-        (lambda: Polytope([[1], [-1]], lambda t: [1, -t]).at(1, [0, 3]), "empty at t = 3"),
+        (lambda: Polytope([[1], [-1]], lambda t: [1, -t])._at(1, at(0, 3)), "empty at t = 3"),
         (lambda: Polytope([1, 2], 1), "one row per inequality"),
         (lambda: PolarSet([1, 0.3, 1, 0.3, 1, 0.3, 1, 0.3]), "not convex.*angle"),
         (lambda: PolarSet([1, 1, -1, 1]), "positive radius"),
-        (lambda: PolarSet([1, 1, 1], [0, 120, 240]), "radians"),
-        (lambda: PolarSet([1, 1, 1], [0, 1]), "3 radii but 2 angles"),
+        (lambda: PolarSet([1, 1, 1], angles=[0, 120, 240]), "radians"),
+        (lambda: PolarSet([1, 1, 1], angles=[0, 1]), "3 radii but 2 angles"),
         (lambda: PolarSet(EGG, scale=0), "scale is 0"),
         (lambda: inside(ca.MX.sym("u", 3), PolarSet(EGG)), "2 entries, but this has 3"),
         (lambda: inside(U, Ball(1, [0, 0, 0])), "center has 3 entries"),
@@ -206,15 +213,26 @@ U, T = ca.MX.sym("u", 2), ca.MX.sym("t")
         (lambda: inside(U, Ball), "Expected a Box"),
         (lambda: inside(U, 1.0), "Expected a Box"),
         (lambda: inside("u", Ball(1)), "Expected a control"),
-        (lambda: inside(U, Ball(lambda t: math.sin(t))).relations(T), "ca.sin"),
-        (lambda: inside(U, Ball(lambda t: 1 if t < 1 else 2)).relations(T), "ca.if_else"),
-        (lambda: inside(U, Ball(lambda t, x: 1)).relations(T), "takes a position"),
-        (lambda: ProjectionSet(lambda v: v / np.linalg.norm(v)).at(2), "not the projection"),
-        (lambda: ProjectionSet(lambda v: v / max(1, abs(v).sum())).at(2), "not the projection"),
-        (lambda: ProjectionSet(lambda v: v / 2).at(2), "not the projection"),
-        (lambda: ProjectionSet(lambda v: v[:1]).at(2), r"shape \(1,\)"),
-        (lambda: ProjectionSet(lambda v: v * np.nan).at(2), "not finite"),
-        (lambda: intersect([Ball(1).at(2), Box(2, 3).at(2)], 2, Places(np.zeros(1))), "in common"),
+        (lambda: inside(U, Ball(lambda t: math.sin(t)))._relations(T), "ca.sin"),
+        (lambda: inside(U, Ball(lambda t: 1 if t < 1 else 2))._relations(T), "ca.if_else"),
+        (lambda: inside(U, Ball(lambda t, x: 1))._relations(T), "takes a position"),
+        (
+            lambda: ProjectionSet(lambda v: v / np.linalg.norm(v))._at(2, at(0)),
+            "not the projection",
+        ),
+        (
+            lambda: ProjectionSet(lambda v: v / max(1, abs(v).sum()))._at(2, at(0)),
+            "not the projection",
+        ),
+        (lambda: ProjectionSet(lambda v: v / 2)._at(2, at(0)), "not the projection"),
+        (lambda: ProjectionSet(lambda v: v[:1])._at(2, at(0)), r"shape \(1,\)"),
+        (lambda: ProjectionSet(lambda v: v * np.nan)._at(2, at(0)), "not finite"),
+        (
+            lambda: intersect(
+                [Ball(1)._at(2, at(0)), Box(2, 3)._at(2, at(0))], 2, Places(np.zeros(1))
+            ),
+            "in common",
+        ),
     ],
 )
 def test_a_wrong_set_is_refused_with_the_reason(make, reason):

@@ -15,7 +15,11 @@ from ocp_ext.models.studies import navier_stokes as study
 def test_the_coarse_mesh_is_that_of_table_1():
     problem = navier_stokes.build(3, "box")
     space = problem.space
-    assert (problem.points, space.nodes.shape[1], space.mesh.p.shape[1]) == (256, 545, 145)
+    assert (problem.space.areas.size, space.nodes.shape[1], space.mesh.p.shape[1]) == (
+        256,
+        545,
+        145,
+    )
     assert problem.step == pytest.approx(0.01)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,10 @@ class BallProjector(Projector):
         nearest, factor, normal = self._shrink(points)
         identity = np.eye(len(points))[:, :, None]
         return nearest, factor * (identity - normal[:, None] * normal[None])
+
+    def tangent(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        nearest, factor, normal = self._shrink(points)
+        return nearest, lambda v: factor * (v - normal * np.einsum("ik,ik->k", normal, v))
 
     def _shrink(self, points: Array) -> tuple[Array, Array, Array]:
         """The projection, how much it shrinks the offset, and the normal (zero inside)."""

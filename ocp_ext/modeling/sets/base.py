@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_ENTRIES
 from ocp_ext.modeling.sets.data import Datum, Places
 
 
@@ -26,6 +28,13 @@ class Projector(ABC):
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """The projection and its Jacobians, `(size, size, places)` or diagonal `(size, places)`."""
 
+    def tangent(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The projection, and the product with its Jacobians."""
+        nearest, jacobians = self.linearize(points)
+        if jacobians.ndim == 2:
+            return nearest, partial(np.multiply, jacobians)
+        return nearest, partial(np.einsum, "ijk,jk->ik", jacobians)
+
 
 def full_jacobians(derivative: Array) -> Array:
     if derivative.ndim == 3:
@@ -34,6 +43,11 @@ def full_jacobians(derivative: Array) -> Array:
 
 
 def identities(size: int, count: int) -> Array:
+    if size * size * count > MAX_ENTRIES:
+        raise ModelError(
+            f"A set of {size:,} entries at {count:,} places has a derivative too large to hold. "
+            "Use a coarser mesh, or a Box or a Ball, which have no such limit."
+        )
     return np.repeat(np.eye(size)[:, :, None], count, axis=2)
 
 
@@ -47,38 +61,21 @@ class ConvexSet(ABC):
 
     _data: tuple[Datum, ...] = ()
 
-    def project(self, points: ArrayLike, t: float = 0.0, x: ArrayLike | None = None) -> Array:
+    def project(self, points: ArrayLike, *, t: float = 0.0, x: ArrayLike | None = None) -> Array:
         """The nearest points of the set at time `t`, for one vector or for one per column."""
         projector, grid = self._for(points, t, x)
         return projector.project(grid).reshape(np.shape(points))
 
-    def derivative(self, points: ArrayLike, t: float = 0.0, x: ArrayLike | None = None) -> Array:
+    def derivative(self, points: ArrayLike, *, t: float = 0.0, x: ArrayLike | None = None) -> Array:
         """The Jacobian of `project`, with a last axis for the points if there are several."""
         projector, grid = self._for(points, t, x)
         jacobians = full_jacobians(projector.linearize(grid)[1])
         return jacobians if np.ndim(points) == 2 else jacobians[:, :, 0]
 
-    def distance(self, points: ArrayLike, t: float = 0.0, x: ArrayLike | None = None) -> Array:
+    def distance(self, points: ArrayLike, *, t: float = 0.0, x: ArrayLike | None = None) -> Array:
         """How far each point is from the set; zero inside."""
-        gap = np.atleast_1d(np.asarray(points, dtype=float) - self.project(points, t, x))
+        gap = np.atleast_1d(np.asarray(points, dtype=float) - self.project(points, t=t, x=x))
         return np.asarray(np.linalg.norm(gap, axis=0))
-
-    def at(
-        self,
-        size: int,
-        times: ArrayLike = 0.0,
-        positions: Array | int = 1,
-        evaluate: Callable[[ca.MX], Array] | None = None,
-    ) -> Projector:
-        """Fix the set, for controls of `size` entries, at every position for each time in turn.
-
-        `positions` has one column per point, or is their number. `evaluate` gives the values of
-        CasADi data at the places. An empty or ill-sized set raises `ModelError`.
-        """
-        moments = np.asarray(times, dtype=float).ravel()
-        if isinstance(positions, int):
-            return self._placed(size, Places(moments, None, positions, evaluate))
-        return self._placed(size, Places(moments, positions, positions.shape[1], evaluate))
 
     @property
     def _calls_time(self) -> bool:
@@ -100,7 +97,8 @@ class ConvexSet(ABC):
     def _check_size(self, size: int, *rows: int) -> None:
         """Refuse controls of `size` entries if data with these numbers of rows does not fit."""
 
-    def _placed(self, size: int, places: Places) -> Projector:
+    def _at(self, size: int, places: Places) -> Projector:
+        """Fix the set for controls of `size` entries. If it is empty or ill-sized, say so."""
         data = [datum.sample(places) for datum in self._data]
         self._check_size(size, *map(len, data))
         return self._projector(size, places, *data)
@@ -109,16 +107,21 @@ class ConvexSet(ABC):
         """Find a fault at once, where it is written, if the set does not vary."""
         rows = [len(d.constant) for d in self._data if d.constant is not None]
         if len(rows) == len(self._data):
-            self._placed(size or max(rows), Places(np.zeros(2)))
+            self._at(size or max(rows), Places(np.zeros(2)))
 
     def _for(self, points: ArrayLike, t: float, x: ArrayLike | None) -> tuple[Projector, Array]:
-        grid = np.array(points, dtype=float)
-        if grid.ndim > 2:
-            raise ModelError(f"Expected a vector, or one per column, but got shape {grid.shape}.")
-        grid = grid if grid.ndim == 2 else grid.reshape(-1, 1)
-        size, count = grid.shape
-        where = count if x is None else np.asarray(x, dtype=float).reshape(-1, count)
-        return self.at(size, t, where), grid
+        try:
+            grid = np.array(points, dtype=float)
+            grid = grid if grid.ndim >= 2 else grid.reshape(-1, 1)
+            size, count = grid.shape
+            where = None if x is None else np.asarray(x, dtype=float).reshape(-1, count)
+            places = Places(np.array([float(t)]), where, count)
+        except (TypeError, ValueError):
+            raise ModelError(
+                "Expected a vector, or one per column, with one time t and any x as a column for "
+                f"each, but got {points!r:.60} with t={t!r:.40}, x={x!r:.40}."
+            ) from None
+        return self._at(size, places), grid
 
 
 def check_rows(datum: Datum, rows: int, expected: int, per: str = "entry of the control") -> None:
@@ -146,11 +149,11 @@ class Membership:
     set: ConvexSet
 
     @property
-    def expressions(self) -> list[ca.MX]:
+    def _expressions(self) -> list[ca.MX]:
         """Those of the set's data that are CasADi expressions."""
         return [d.expression for d in self.set._data if d.expression is not None]
 
-    def relations(self, t: ca.MX) -> list[ca.MX] | None:
+    def _relations(self, t: ca.MX) -> list[ca.MX] | None:
         """The set as smooth inequalities; None where only its projection is known."""
         data = [datum.symbolic(t) for datum in self.set._data]
         self.set._check_size(self.control.numel(), *(d.numel() for d in data))

@@ -26,7 +26,7 @@ class PolarSet(ConvexSet):
     """
 
     def __init__(
-        self, radii: ArrayLike, angles: ArrayLike | None = None, *, scale: Any = 1, center: Any = 0
+        self, radii: ArrayLike, *, angles: ArrayLike | None = None, scale: Any = 1, center: Any = 0
     ) -> None:
         self._outline = _Outline(*_knots(radii, angles))
         self._data = (
@@ -34,10 +34,6 @@ class PolarSet(ConvexSet):
             Datum("The polar set's center", center),
         )
         self._check_constant(2)
-
-    def radius(self, angles: ArrayLike) -> Array:
-        """ψ at the given angles."""
-        return np.asarray(self._outline.spline(angles))
 
     def __repr__(self) -> str:
         return f"PolarSet({self._outline.spline.x.size - 1} radii)"
@@ -99,7 +95,7 @@ class _Outline:
         self.spline = CubicSpline(knots, radii, bc_type="periodic")
         pieces = np.linspace(knots[:-1], knots[1:], 256, endpoint=False).T
         grid = np.append(pieces, knots[-1])
-        psi, slope, bend = self._derivatives(grid)
+        psi, slope, bend = self.derivatives(grid)
         if psi.min() <= 0:
             raise ModelError(
                 f"The polar set's radius is {psi.min():g} at the angle {grid[psi.argmin()]:.3g}. "
@@ -117,7 +113,7 @@ class _Outline:
         directions = np.linspace(-np.pi, np.pi, 4097)
         self._lag = np.interp(directions, (grid - lag)[:-1], lag[:-1], period=_TURN)
 
-    def _derivatives(self, angles: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, angles: Array) -> tuple[Array, Array, Array]:
         knots = self.spline.x
         turned = angles - _TURN * np.floor((angles - knots[0]) / _TURN)
         piece = np.searchsorted(knots[1:-1], turned, side="right")
@@ -173,7 +169,7 @@ class _Outline:
 
     def _distance(self, angle: Array, r: Array, toward: Array) -> tuple[Array, Array, Array, Array]:
         """ψ, ψ', and two derivatives in the angle of half the squared distance to a point."""
-        psi, slope, bend = self._derivatives(angle)
+        psi, slope, bend = self.derivatives(angle)
         along, across = r * np.cos(toward - angle), r * np.sin(toward - angle)
         gap = psi - along
         first = slope * gap - psi * across
@@ -199,7 +195,7 @@ class _PolarProjector(Projector):
             chunk = slice(start, start + _CHUNK)
             x, y = (points[:, chunk] - columns(self.center, chunk)) / columns(self.scale, chunk)
             length, direction = np.sqrt(x * x + y * y), np.arctan2(y, x)
-            radius = self.outline._derivatives(direction)[0]
+            radius = self.outline.derivatives(direction)[0]
             out = np.flatnonzero((length > radius) & np.isfinite(length))
             edge, w = self.outline.nearest(length[out], direction[out], radius[out])
             out += start

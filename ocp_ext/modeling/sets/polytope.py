@@ -21,9 +21,9 @@ class Polytope(ConvexSet):
     """`matrix @ u <= bounds`. It need not be bounded. The bounds may vary; the matrix is fixed."""
 
     def __init__(self, matrix: ArrayLike, bounds: Any) -> None:
-        self.matrix = _table(matrix, "The polytope's matrix", "inequality")
+        self._matrix = _table(matrix, "The polytope's matrix", "inequality")
         self._data = (Datum("The polytope's right-hand side", bounds),)
-        self._check_constant(self.matrix.shape[1])
+        self._check_constant(self._matrix.shape[1])
 
     @classmethod
     def from_vertices(cls, vertices: ArrayLike) -> Polytope:
@@ -44,21 +44,21 @@ class Polytope(ConvexSet):
         return cls(matrix, (matrix @ points.T).max(axis=1))
 
     def __repr__(self) -> str:
-        return f"Polytope({len(self.matrix)} inequalities in {self.matrix.shape[1]} entries)"
+        return f"Polytope({len(self._matrix)} inequalities in {self._matrix.shape[1]} entries)"
 
     def _check_size(self, size: int, *rows: int) -> None:
-        check_rows(self._data[0], rows[0], len(self.matrix), "row of the matrix")
-        if size != self.matrix.shape[1]:
+        check_rows(self._data[0], rows[0], len(self._matrix), "row of the matrix")
+        if size != self._matrix.shape[1]:
             raise ModelError(
-                f"The polytope's matrix has {self.matrix.shape[1]} columns, but the control has "
+                f"The polytope's matrix has {self._matrix.shape[1]} columns, but the control has "
                 f"{size} entries. Expected one column for each."
             )
 
     def _projector(self, size: int, places: Places, *data: Array) -> Projector:
-        return PolytopeProjector.checked(self.matrix, data[0], places)
+        return PolytopeProjector.checked(self._matrix, data[0], places)
 
     def _inequalities(self, u: ca.MX, *data: ca.MX) -> list[tuple[ca.MX, ca.MX]]:
-        return [(ca.sparsify(ca.DM(self.matrix)) @ u, data[0])]
+        return [(ca.sparsify(ca.DM(self._matrix)) @ u, data[0])]
 
 
 def _table(given: ArrayLike, label: str, row: str) -> Array:

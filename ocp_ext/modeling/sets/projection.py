@@ -28,8 +28,8 @@ class ProjectionSet(ConvexSet):
     def __init__(
         self,
         project: Callable[..., Any],
-        derivative: Callable[..., Any] | None = None,
         *,
+        derivative: Callable[..., Any] | None = None,
         vectorized: bool | None = None,
     ) -> None:
         for function in (project,) if derivative is None else (project, derivative):

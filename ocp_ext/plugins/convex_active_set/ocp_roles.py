@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import casadi as ca
@@ -41,6 +42,7 @@ class Roles:
         nodes, tracks: For each of `dependent`, its node, and which of `initial` it continues.
         simple: Rows that are only bounds on one control.
         end_rows, end_states: Equalities that hold once, and states with a fixed final value.
+        edges: The nodes between two intervals.
         members: The sets, each with whether it varies in time.
     """
 
@@ -66,10 +68,22 @@ class Roles:
         self.simple, definitions = self._path_rows()
         self._order_in_time(horizon.controls[:, ~chosen], definitions)
         self._check_states()
+        nodes = np.arange(len(horizon.states))
+        self.edges = (horizon.grid.edges if isinstance(horizon, CollocatedHorizon) else nodes)[1:-1]
+
+    def cut_at(self, edges: Indices) -> Roles:
+        """With the states at these edges chosen freely, and their equations among `end_rows`."""
+        cut, other = np.isin(self.dependent, self._horizon.states[edges]), copy(self)
+        other.constants = np.append(self.constants, self.dependent[cut])
+        other.end_rows = np.append(self.end_rows, self.equations[cut])
+        other.dependent, other.equations = self.dependent[~cut], self.equations[~cut]
+        other.nodes, other.tracks = self.nodes[~cut], self.tracks[~cut]
+        other.edges = np.setdiff1d(self.edges, edges)
+        return other
 
     def _checked(self, member: SetMembership) -> tuple[SetMembership, bool]:
         form = self._horizon.form
-        data = stack(form.model.memberships[member.name].expressions)
+        data = stack(form.model.memberships[member.name]._expressions)
         known = symbols_in(stack([form.model.t, form.signals, form.parameters]))
         if not symbols_in(data) <= known or not np.isin(member.variables, self.controls).all():
             raise Refusal(_state_constraint(f"the set in {member.name!r}"))

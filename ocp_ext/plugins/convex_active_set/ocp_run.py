@@ -12,7 +12,7 @@ from ocp_ext.arrays import largest
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Task
 from ocp_ext.plugins.convex_active_set.newton import Newton, Step
-from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal
+from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
 from ocp_ext.plugins.convex_active_set.ocp_states import SOLVED, simulate
 from ocp_ext.plugins.convex_active_set.ocp_sweeps import OcpExpansion, OcpSweeps
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
@@ -24,8 +24,7 @@ _MOST_ROUNDS = 60
 
 def solve_ocp(task: Task, make: Callable[[Admissible, Monitor], Newton]) -> Outcome:
     evaluator, monitor, start, tol = task.evaluator, task.monitor, task.start, task.tol
-    sweeps = OcpSweeps(evaluator, start, _FIRST_PENALTY)
-    newton = make(sweeps.sets.admissible, monitor)
+    sweeps = OcpSweeps(evaluator, Roles(evaluator), start, _FIRST_PENALTY)
     here = OcpExpansion(
         sweeps, sweeps.admissible(start.x), start.lam_g[sweeps.roles.equations], None
     )
@@ -42,13 +41,21 @@ def solve_ocp(task: Task, make: Callable[[Admissible, Monitor], Newton]) -> Outc
 
     def observe(step: Step) -> None:
         monitor.report(evaluator, here.point())
-        steps.append(step.record(monitor.history[-1].objective, here.error, sweeps.count))
+        steps.append(step.record(monitor.history[-1].objective, here.error, here.sweeps.count))
 
     observe(Step())
     aim, gap = max(tol, 1e-3) if here.gaps.size else tol, np.inf
     for _ in range(_MOST_ROUNDS):
-        for here, step in newton.iterate(here, aim):  # noqa: B007, B020
+        sweeps, cut = here.sweeps, here.cut()
+        newton = make(sweeps.sets.admissible, monitor)
+        iterates = newton.iterate(here, aim)
+        while cut is None and (found := next(iterates, None)):
+            here, step = found
             observe(step)
+            cut = here.cut()
+        if cut is not None:
+            here, aim, gap = cut, max(aim, 1e-3), np.inf
+            continue
         stop = newton.stop
         if stop is Status.STALLED and (restored := _restored(here)) is not None:
             here = restored
@@ -63,11 +70,11 @@ def solve_ocp(task: Task, make: Callable[[Admissible, Monitor], Newton]) -> Outc
                 break
             sweeps.penalty *= 10
         sweeps.estimates = here.end_multipliers
-        here = OcpExpansion(sweeps, here.x, here.lam, here)
+        here = OcpExpansion(sweeps, here.x, here.lam, here.weights)
         aim = max(tol, min(aim / 10, gap / 100))
     else:
         stop = Status.STALLED
-    return Outcome(here.point(), stop, details={"steps": steps, "sweeps": sweeps.count})
+    return Outcome(here.point(), stop, details={"steps": steps, "sweeps": here.sweeps.count})
 
 
 def _restored(here: OcpExpansion) -> OcpExpansion | None:
@@ -76,5 +83,5 @@ def _restored(here: OcpExpansion) -> OcpExpansion | None:
     if largest(here.defects) <= SOLVED:
         return None
     x = simulate(sweeps.evaluator, sweeps.roles, here.x)
-    there = None if x is None else OcpExpansion(sweeps, x, np.zeros_like(here.lam), here)
+    there = None if x is None else OcpExpansion(sweeps, x, np.zeros_like(here.lam), here.weights)
     return None if there is None or np.isnan(there.error) else there

@@ -77,7 +77,7 @@ class OcpSets:
             return np.reshape(nlp.value(data, anywhere, instance), (-1, 1))
 
         points, size = member.variables.shape
-        return cast(Projector, member.set.at(size, np.zeros(points), 1, evaluate))
+        return cast(Projector, member.set._at(size, Places(np.zeros(points), evaluate=evaluate)))
 
     def _groups(self, roles: Roles) -> list[_Group]:
         """Gather the sets by their controls. Boxes go into the bounds."""

@@ -12,6 +12,9 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.plugins.convex_active_set.ocp_roles import Roles
 
 SOLVED = 1e-7  # a scaled defect this small leaves nothing to gain by simulating
+# The reduced Hessian holds the square of a disturbance's growth. Beyond the first of these factors
+# rounding swamps it, and the horizon is cut into pieces over which growth is within the second.
+_MOST_GROWTH, _GROWTH_PER_PIECE = 1e7, 30.0
 
 
 class Submatrix:
@@ -36,6 +39,22 @@ def factor(matrix: sparse.csc_array) -> Any:
         return splu(matrix, permc_spec="NATURAL")  # the order of time is already banded
     except RuntimeError:
         return None
+
+
+def unstable_edges(roles: Roles, factors: Any) -> Indices:
+    """Where to cut the horizon so that no disturbance grows far. Nowhere, for most problems."""
+    sizes = np.zeros(roles.nodes[-1] + 1)
+    response = np.abs(factors.solve(np.random.default_rng(0).standard_normal(roles.nodes.size)))
+    np.maximum.at(sizes, roles.nodes, np.fmin(response, 1e300))
+    first, edges = sizes[roles.nodes[0]], []
+    if sizes.max() > _MOST_GROWTH * first:
+        least = first
+        for edge in roles.edges:
+            least = min(least, sizes[edge])
+            if sizes[edge] > min(_GROWTH_PER_PIECE * least, 1e299):
+                edges.append(edge)
+                least = sizes[edge]
+    return np.array(edges, dtype=np.intp)
 
 
 def simulate(evaluator: Evaluator, roles: Roles, start: Array) -> Array | None:

@@ -3,7 +3,8 @@
 The Jacobian of the dynamics is block triangular in time, so a solve with it is a forward sweep and
 a solve with its transpose an adjoint sweep. States and costates are iterates like the control, and
 satisfy the dynamics only at the end; that is what lets unstable systems converge. Equalities that
-hold once, such as a final state, join the cost as an augmented Lagrangian.
+hold once, such as a final state, join the cost as an augmented Lagrangian. So do the
+equations at which a strongly unstable horizon is cut, as in multiple shooting.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
 from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
 from ocp_ext.plugins.convex_active_set.ocp_sets import OcpSets
-from ocp_ext.plugins.convex_active_set.ocp_states import Submatrix, factor
+from ocp_ext.plugins.convex_active_set.ocp_states import Submatrix, factor, unstable_edges
 from ocp_ext.plugins.convex_active_set.reduced import rounding
 
 # Stands in for the curvature of a scaled constant, which has no cost of its own.
@@ -33,9 +34,9 @@ _LARGEST_DEFECT = 10.0  # scaled; the merit function means little beyond it
 class OcpSweeps:
     """What the iterates share. `estimates` and `penalty` belong to the equalities at the ends."""
 
-    def __init__(self, evaluator: Evaluator, start: Point, penalty: float) -> None:
-        self.evaluator, self.roles = evaluator, Roles(evaluator)
-        roles, self.sets = self.roles, OcpSets(evaluator, self.roles, start.x)
+    def __init__(self, evaluator: Evaluator, roles: Roles, start: Point, penalty: float) -> None:
+        self.evaluator, self.roles = evaluator, roles
+        self.sets = OcpSets(evaluator, roles, start.x)
         self.curvature: Curvature = (
             secant_blocks(evaluator, update="differences")
             if evaluator.nlp.missing_hessian()
@@ -63,10 +64,13 @@ class OcpSweeps:
 
 
 class OcpExpansion:
-    """An iterate: the scaled variables `x`, and the multipliers `lam` of the dynamics."""
+    """An iterate: the scaled variables `x`, and the multipliers `lam` of the dynamics.
+
+    `before` holds the weights of the iterate before, and `rho` its merit function's penalty.
+    """
 
     def __init__(
-        self, sweeps: OcpSweeps, x: Array, lam: Array, before: OcpExpansion | None, rho: float = 0.0
+        self, sweeps: OcpSweeps, x: Array, lam: Array, before: Array | None, rho: float = 0.0
     ) -> None:
         self.sweeps, self.x, self.lam, self.rho = sweeps, x, lam, rho
         evaluator, roles, sets = sweeps.evaluator, sweeps.roles, sweeps.sets
@@ -101,18 +105,18 @@ class OcpExpansion:
             largest(self._slopes[roles.dependent]) / max(largest(lam), 1.0),
         )
 
-    def _weights(self, before: OcpExpansion | None) -> Array:
+    def _weights(self, before: Array | None) -> Array:
         s, variables = self.sweeps, self.sweeps.sets.variables
         own = s.curvature.pattern.matrix(self._plain).diagonal()[variables]
         constant = np.isin(variables, s.roles.constants)
         own[constant] = _CONSTANT_WEIGHT
         if not own.all():  # the cost may be in a state, and then shows through its costate
-            lam = self.lam - (0 if before else self._backward(self._slopes)[1])
+            lam = self.lam - (self._backward(self._slopes)[1] if before is None else 0)
             through = s.curvature.matrix(self.x, 1.0, self._all_multipliers(lam)).diagonal()
             own = np.where(own == 0, through[variables], own)
         weights = s.sets.shared(own / s.sets.units**2)
         if before is not None:
-            return np.where(weights > 1e-3 * before.weights, weights, before.weights)
+            return np.where(weights > 1e-3 * before, weights, before)
         for entry in np.flatnonzero(own <= 0):
             raise Refusal(
                 "the control is the projection of -λ/γ, so the cost needs a term γ/2 u² with "
@@ -198,6 +202,19 @@ class OcpExpansion:
             return None
         return _Ray(self, change, lam_change, rho, merit, slope, noise)
 
+    def cut(self) -> OcpExpansion | None:
+        """The same point on a horizon in more pieces, if its dynamics are too unstable for this."""
+        old = self.sweeps
+        if not (edges := unstable_edges(old.roles, self._factors)).size:
+            return None
+        point, evaluator = self.point(), old.evaluator
+        new = OcpSweeps(evaluator, old.roles.cut_at(edges), point, old.penalty)
+        new.count, weights = old.count, _CONSTANT_WEIGHT / evaluator.scaling.variables**2
+        weights[old.sets.variables] = self.weights
+        lam = point.lam_g[new.roles.equations]
+        there = OcpExpansion(new, self.x, lam, weights[new.sets.variables])
+        return None if np.isnan(there.error) else there
+
     def point(self) -> Point:
         """With the multipliers of the whole program."""
         s = self.sweeps
@@ -229,4 +246,4 @@ class _Ray:
         return float(merit - self.merit) if bounded and np.isfinite(merit) else np.inf
 
     def arrive(self) -> OcpExpansion:
-        return OcpExpansion(self.start.sweeps, self._x, self._lam, self.start, self.rho)
+        return OcpExpansion(self.start.sweeps, self._x, self._lam, self.start.weights, self.rho)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.modeling.pde import PdeProblem
+from ocp_ext.modeling.pde_model import PdeModel
 from ocp_ext.modeling.pde_nlp import carried_control, read_fields
 from ocp_ext.nlp.problem import Point
 from ocp_ext.plugins.base import Request
@@ -25,18 +25,18 @@ _DEFAULT_TOL = 1e-8
 
 
 def solve_pde(
-    problem: PdeProblem, request: Request, make: Callable[[Admissible, Monitor], Newton]
+    model: PdeModel, request: Request, make: Callable[[Admissible, Monitor], Newton]
 ) -> Finding:
     for name in request.parameters:
         raise ModelError(unknown_name("parameter", name, ()))
     if PdeSweeps not in request.cache:
-        request.cache[PdeSweeps] = PdeSweeps(problem)
+        request.cache[PdeSweeps] = PdeSweeps(model)
     sweeps, monitor, tol = request.cache[PdeSweeps], request.monitor, request.tol or _DEFAULT_TOL
     newton, start = make(sweeps.sets, monitor), np.zeros(sweeps.weights.size)
     if (earlier := request.start) is not None:
         points = earlier.details.get("control_points")
         points = None if points is None else np.asarray(points)
-        start = sweeps.flatten(carried_control(problem, earlier._reading, points))
+        start = sweeps.flatten(carried_control(model, earlier._reading, points))
     sweeps.counts.clear()
     steps: list[dict[str, Any]] = []
 
@@ -51,13 +51,13 @@ def solve_pde(
 
     # The last sweeps were of the full nonlinear problem, at the very control that is returned.
     control, states, target = end.control, end.states, end.target(1.0)
-    controls = sweeps.by_step(control).reshape(problem.steps, -1)
-    defects, relative = _defects(problem, controls, states)
+    controls = sweeps.by_step(control).reshape(model.steps, -1)
+    defects, relative = _defects(model, controls, states)
     outside = largest(sweeps.sets.project(control) - control)
     normal = sweeps.by_step(end.weights * (target - sweeps.sets.project(target)))
     fields = {"largest |y|": states, "largest |u|": controls}
     peaks = {name: np.abs(field).max(axis=1) for name, field in fields.items()}
-    figure = partial(peaks_figure, problem.times, peaks, tuple(monitor.history))
+    figure = partial(peaks_figure, model.times, peaks, tuple(monitor.history))
     details = {"steps": steps, "sweeps": sweeps.counts["sweep"], "figure": figure}
     return Finding(
         Point(
@@ -68,13 +68,13 @@ def solve_pde(
         end.cost,
         defects.ravel(),
         max(largest(defects), outside),
-        max(relative, outside / max(problem.control_scale, largest(control))),
+        max(relative, outside / max(model.control_scale, largest(control))),
         end.error,
         tol,
         newton.stop,
         evaluations=dict(sweeps.counts),
-        details={**details, "control_points": problem.control_points},
-        source=read_fields(problem, controls, states, end.adjoints),
+        details={**details, "control_points": model.places.positions},
+        source=read_fields(model, controls, states, end.adjoints),
     )
 
 
@@ -91,24 +91,24 @@ def peaks_figure(times: Array, peaks: dict[str, Array], history: tuple[Iterate, 
     return plots.overview({"convex-active-set": (paths, history)})
 
 
-def _defects(problem: PdeProblem, controls: Array, states: Array) -> tuple[Array, float]:
+def _defects(model: PdeModel, controls: Array, states: Array) -> tuple[Array, float]:
     """What is left of each step's equation, and the largest relative to the terms in it."""
-    defects, tau = np.empty_like(states[1:]), problem.step
+    defects, tau = np.empty_like(states[1:]), model.step
     for k, u in enumerate(controls):
-        force = problem.load(k, states[k], u) - problem.stiffness @ states[k + 1]
-        defects[k] = tau * force - problem.mass @ (states[k + 1] - states[k])
+        force = model.load(k, states[k], u) - model.stiffness @ states[k + 1]
+        defects[k] = tau * force - model.mass @ (states[k + 1] - states[k])
     sizes = np.abs(states).max(axis=0)
-    terms = largest((abs(problem.mass) + tau * abs(problem.stiffness)) @ sizes)
+    terms = largest((abs(model.mass) + tau * abs(model.stiffness)) @ sizes)
     return defects, largest(defects) / (terms or 1.0)
 
 
 def _first_iterate(sweeps: PdeSweeps, control: Array) -> PdeExpansion:
-    problem, (states, cost) = sweeps.problem, sweeps.simulate(control)
+    model, (states, cost) = sweeps.model, sweeps.simulate(control)
     if not np.isfinite(cost):
         raise ModelError(
             "With the starting control, the state becomes NaN or infinite at t = "
-            f"{problem.times[np.isnan(states[:, 0]).argmax()]:g}. The nonlinear term is explicit "
-            f"in time, so more than {problem.steps} `steps` may be needed; otherwise check that "
+            f"{model.times[np.isnan(states[:, 0]).argmax()]:g}. The nonlinear term is explicit "
+            f"in time, so more than {model.steps} `steps` may be needed; otherwise check that "
             "term and its sign."
         )
     first = PdeExpansion(sweeps, control, states, cost)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.pde import PdeProblem
+from ocp_ext.modeling.pde_model import PdeModel
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block, rounding
 
 
@@ -43,21 +43,21 @@ def _factor(matrix: Any) -> Any:
 class PdeSweeps:
     """The problem as a function of its control, a flat `(size, steps, points)` array."""
 
-    def __init__(self, problem: PdeProblem) -> None:
-        self.problem, tau = problem, problem.step
-        self.shape = size, steps, points = problem.control_size, problem.steps, problem.points
-        self.sets = Admissible([Block(size, steps * points, problem.projector)])
-        rest = np.zeros_like(problem.initial)
-        idle = sum(problem.running.value(rest, k) for k in range(steps))
-        self._least_cost = 1e-10 * abs(tau * idle + problem.terminal.value(rest, 0))
+    def __init__(self, model: PdeModel) -> None:
+        self.model, tau = model, model.step
+        self.shape = size, steps, points = model.control_size, model.steps, model.points
+        self.sets = Admissible([Block(size, steps * points, model.projector)])
+        rest = np.zeros_like(model.initial)
+        idle = sum(model.running.value(rest, k) for k in range(steps))
+        self._least_cost = 1e-10 * abs(tau * idle + model.terminal.value(rest, 0))
         self.counts = Counter[str]()
-        self.factors = _factor(problem.mass / tau + problem.stiffness)
-        self.carry = (problem.mass / tau).tocsr()
+        self.factors = _factor(model.mass / tau + model.stiffness)
+        self.carry = (model.mass / tau).tocsr()
         self.carry_back = self.carry.T.tocsr()
-        self.penalty = problem.gamma * problem.control_weights
+        self.penalty = model.gamma * model.control_weights
         self.weights = np.tile(tau * self.penalty, size * steps)
         self._total_weight = self.weights.sum() / size
-        self.to_control = (problem.actuation.T / -np.tile(self.penalty, size)[:, None]).tocsr()
+        self.to_control = (model.actuation.T / -np.tile(self.penalty, size)[:, None]).tocsr()
 
     def flatten(self, control: Array) -> Array:
         """From the user's `(steps, size, points)`."""
@@ -69,20 +69,20 @@ class PdeSweeps:
 
     def simulate(self, control: Array) -> tuple[Array, float]:
         """The forward sweep: states and cost. After a blow-up they are NaN and infinite."""
-        problem = self.problem
+        model = self.model
         self.counts["sweep"] += 1
-        states = np.full((problem.steps + 1, problem.initial.size), np.nan)
-        states[0] = y = problem.initial
+        states = np.full((model.steps + 1, model.initial.size), np.nan)
+        states[0] = y = model.initial
         tracking = 0.0
         with np.errstate(over="ignore", invalid="ignore"):
             for k, u in enumerate(self.by_step(control)):
-                y = self.factors.solve(self.carry @ y + problem.load(k, y, u))
-                tracking += problem.running.value(y, k)
+                y = self.factors.solve(self.carry @ y + model.load(k, y, u))
+                tracking += model.running.value(y, k)
                 if not np.isfinite(tracking + y.sum()):
                     return states, np.inf
                 states[k + 1] = y
         effort = np.einsum("i,i,i", control, self.weights, control) / 2
-        return states, float(problem.step * tracking + problem.terminal.value(y, 0) + effort)
+        return states, float(model.step * tracking + model.terminal.value(y, 0) + effort)
 
     def mean(self, field: Array) -> float:
         """The root mean square over space and time."""
@@ -91,7 +91,7 @@ class PdeSweeps:
     def scale(self, control: Array, cost: float) -> float:
         """What a residual is relative to. The cost caps it, for controls in very large units."""
         affordable = np.sqrt(2 * (abs(cost) + self._least_cost) / self._total_weight) or np.inf
-        return float(max(self.mean(control), min(self.problem.control_scale, affordable)))
+        return float(max(self.mean(control), min(self.model.control_scale, affordable)))
 
 
 class PdeExpansion:
@@ -99,13 +99,13 @@ class PdeExpansion:
 
     def __init__(self, sweeps: PdeSweeps, control: Array, states: Array, cost: float) -> None:
         self.sweeps, self.control, self.states, self.cost = sweeps, control, states, cost
-        self.weights, problem = sweeps.weights, sweeps.problem
+        self.weights, model = sweeps.weights, sweeps.model
         self.adjoints = np.empty_like(states[1:])
 
         def load(k: int) -> Array:
-            return problem.running.gradient(states[k + 1], k)
+            return model.running.gradient(states[k + 1], k)
 
-        self._target = self._backward(problem.terminal.gradient(states[-1], 0), load, self.adjoints)
+        self._target = self._backward(model.terminal.gradient(states[-1], 0), load, self.adjoints)
         self._scale = sweeps.scale(control, cost)
         self.error = np.nan
         if np.isfinite(self._target).all():
@@ -115,11 +115,11 @@ class PdeExpansion:
         self, terminal: Array, load: Callable[[int], Array], adjoints: Array | None = None
     ) -> Array:
         """The adjoint sweep. Returns -λ/γ for the controls, and fills `adjoints` if given."""
-        s, problem, term = self.sweeps, self.sweeps.problem, self.sweeps.problem.nonlinear
+        s, model, term = self.sweeps, self.sweeps.model, self.sweeps.model.nonlinear
         s.counts["sweep"] += 1
-        result, carried = np.empty_like(self.control), terminal / problem.step
+        result, carried = np.empty_like(self.control), terminal / model.step
         rows = s.by_step(result)
-        for k in reversed(range(problem.steps)):
+        for k in reversed(range(model.steps)):
             adjoint = s.factors.solve(carried + load(k), "T")
             if adjoints is not None:
                 adjoints[k] = adjoint
@@ -134,22 +134,22 @@ class PdeExpansion:
 
     def coupling(self, direction: Array, share: float) -> Array:
         s, states = self.sweeps, self.states
-        problem, term = s.problem, s.problem.nonlinear
+        model, term = s.model, s.model.nonlinear
         s.counts["sweep"] += 1
         changes = np.zeros_like(states)
         for k, du in enumerate(s.by_step(direction)):
-            drive = s.carry @ changes[k] + problem.actuation @ du.ravel()
+            drive = s.carry @ changes[k] + model.actuation @ du.ravel()
             if term is not None and k:
                 drive -= term.derivative(states[k], changes[k])
             changes[k + 1] = s.factors.solve(drive)
 
         def load(k: int) -> Array:
-            total: Array = problem.running.hessian @ changes[k + 1]
-            if term is not None and share and k + 1 < problem.steps:
+            total: Array = model.running.hessian @ changes[k + 1]
+            if term is not None and share and k + 1 < model.steps:
                 total -= share * term.curvature(states[k + 1], self.adjoints[k + 1], changes[k + 1])
             return total
 
-        return -self._backward(problem.terminal.hessian @ changes[-1], load)
+        return -self._backward(model.terminal.hessian @ changes[-1], load)
 
     def model_error(self, residual: Array, pull: Array) -> float:
         return self.sweeps.mean(residual) / self._scale

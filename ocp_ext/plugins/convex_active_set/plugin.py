@@ -68,7 +68,7 @@ class ConvexActiveSet(Plugin):
         return isinstance(problem, PdeProblem)
 
     def run_directly(self, problem: PdeProblem, request: Request) -> Finding:
-        return solve_pde(problem, request, self._newton)
+        return solve_pde(problem._model, request, self._newton)
 
     def _newton(self, sets: Admissible, monitor: Monitor) -> Newton:
         boxes = all(isinstance(block.projector, BoxProjector) for block in sets.blocks)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -82,22 +83,26 @@ class Admissible:
         parts = zip(self.blocks, self.split(vector), strict=True)
         return _join([block.projector.project(part) for block, part in parts])
 
-    def linearize(self, vector: Array, *, slide: bool) -> tuple[Array, list[Array]]:
-        """The projection and its derivative; without `slide`, zero wherever a set is active."""
-        nearest, derivatives = [], []
+    def linearize(self, vector: Array, *, slide: bool) -> tuple[Array, Callable[[Array], Array]]:
+        """The projection, and the product with its derivative.
+
+        Without `slide`, the derivative is taken as zero wherever a set is active.
+        """
+        nearest, products = [], []
         for block, part in zip(self.blocks, self.split(vector), strict=True):
             if slide:
-                projected, derivative = block.projector.linearize(part)
+                projected, product = block.projector.tangent(part)
             else:
                 projected = block.projector.project(part)
-                derivative = (projected == part).all(axis=0, keepdims=True).astype(float)
+                product = partial(np.multiply, (projected == part).all(axis=0))
             nearest.append(projected)
-            derivatives.append(derivative)
-        return _join(nearest), derivatives
+            products.append(product)
 
-    def apply(self, derivatives: list[Array], vector: Array) -> Array:
-        pairs = zip(derivatives, self.split(vector), strict=True)
-        return _join([d * v if d.ndim == 2 else np.einsum("ijk,jk->ik", d, v) for d, v in pairs])
+        def derivative(direction: Array) -> Array:
+            pairs = zip(products, self.split(direction), strict=True)
+            return _join([product(part) for product, part in pairs])
+
+        return _join(nearest), derivative
 
 
 def _join(parts: list[Array]) -> Array:

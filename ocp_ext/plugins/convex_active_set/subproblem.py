@@ -34,7 +34,7 @@ class _Iterate:
     control: Array
     target: Array
     residual: Array
-    derivative: list[Array]
+    derivative: Callable[[Array], Array]
     norm: float
     slide: bool
 
@@ -118,10 +118,10 @@ class Subproblem:
         self-adjoint in the product <a, W D b>, so D enters like a preconditioner.
         """
         now, dot = self.now, self._dot
-        step = self._sets.apply(now.derivative, now.residual) - now.residual
+        step = now.derivative(now.residual) - now.residual
         change = self._coupling(step) if step.any() else np.zeros_like(step)
         rest = -now.residual - change
-        free = self._sets.apply(now.derivative, rest)
+        free = now.derivative(rest)
         search, move, energy = rest.copy(), free, dot(rest, free)
         past = _Residuals(min(self._max_cg, _KEPT_ENTRIES // rest.size), self._weights)
         for _ in range(self._max_cg):
@@ -142,7 +142,7 @@ class Subproblem:
             past.add(rest, free, energy)
             rest -= length * response
             past.remove_from(rest)
-            free = self._sets.apply(now.derivative, rest)
+            free = now.derivative(rest)
             previous, energy = energy, dot(rest, free)
             search *= energy / previous
             search += rest

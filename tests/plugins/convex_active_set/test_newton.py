@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from ocp_ext import Ball, Box, PolarSet, Polytope, Status
+from ocp_ext.modeling.sets.data import Places
 from ocp_ext.plugins.convex_active_set.newton import Newton
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block
 from ocp_ext.solution.monitor import Monitor
@@ -59,7 +60,10 @@ class Fit:
 
 
 def solve(fit, region, slide, start=0.0):
-    sets, monitor = Admissible([Block(2, POINTS, region.at(2, np.zeros(POINTS)))]), Monitor(100)
+    sets, monitor = (
+        Admissible([Block(2, POINTS, region._at(2, Places(np.zeros(POINTS))))]),
+        Monitor(100),
+    )
     newton = Newton(sets, slide, 0.1, 0.01, 50, 500, monitor)
     first, path = fit.at(sets.project(np.full(2 * POINTS, start)), sets), []
     for iterate, step in newton.iterate(first, 1e-8):

@@ -188,6 +188,13 @@ def test_states_are_simulated_where_their_linearisation_explodes():
     assert solution["x"](8) == pytest.approx(2, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    "mesh", [ox.Radau(30, 3), ox.Gauss(30, 3), ox.MultipleShooting(30)], ids=repr
+)
+def test_dynamics_that_grow_beyond_all_precision_are_stabilised(mesh):
+    assert_agrees_with_ipopt(lq(growth=5.0, tf=10.0, lower=-7), mesh=mesh)
+
+
 def test_opaque_dynamics_and_their_exceptions():
     calls = []
 

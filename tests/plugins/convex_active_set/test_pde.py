@@ -25,7 +25,7 @@ def rod(**changes):
         "tf": 1.0,
         "steps": 8,
         "gamma": 0.1,
-        "running": [ox.Tracking(np.diag(1 + X), lambda t: t * X), ox.Tracking([[2]], 1, X[None])],
+        "running": [ox.Tracking(np.diag(1 + X), lambda t: t * X), ox.Tracking([[2]], 1, observe=X)],
         "terminal": ox.Tracking(np.eye(N) + 0.1 * np.eye(N, k=1), -1),
         "control_set": ox.Ball(lambda t, x: 0.1 + 0.2 * t * x[0]),
         "control_size": 2,
@@ -55,7 +55,7 @@ def flow():
 
 @pytest.mark.parametrize(("build", "size"), [(rod, 0.3), (flow, 10.0)])
 def test_taylor_remainders_of_the_gradient_and_the_hessian_product(build, size):
-    sweeps = PdeSweeps(build())
+    sweeps = PdeSweeps(build()._model)
     control, direction, other = size * np.random.default_rng(1).normal(
         size=(3, sweeps.weights.size)
     )
@@ -118,7 +118,9 @@ def test_a_scalar_equation_tends_to_the_analytic_optimum():
 def test_the_controls_unit_does_not_matter(unit):
     plain = rod(control_set=ox.Ball(0.2))
     scaled = rod(
-        control_set=ox.Ball(0.2 * unit), actuation=plain.actuation / unit, gamma=0.1 / unit**2
+        control_set=ox.Ball(0.2 * unit),
+        actuation=plain._model.actuation / unit,
+        gamma=0.1 / unit**2,
     )
     assert ox.solve(scaled)["u"].values / unit == pytest.approx(
         ox.solve(plain)["u"].values, abs=1e-6
