@@ -3,66 +3,78 @@
 from __future__ import annotations
 
 import codecs
-import warnings
+from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.graph import collector_paused
-from ocp_ext.frontends.nl_text import NlText, Unreadable
+from ocp_ext.frontends.nl_outline import Unreadable, check_complete, read_header
+from ocp_ext.frontends.nl_text import NlText
 from ocp_ext.frontends.program import FoundProgram, block_indices, lower_graph, position
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.scaling import Scaling
 
+_MOST_BYTES = 1 << 30
+
 
 def read_nl(path: str | PathLike[str], blocks: Any = None) -> NlProgram:
     """Names come from the `.col` and `.row` files beside it, if there are any."""
+    if not isinstance(path, str | PathLike):
+        raise ModelError(f"from_nl was given {path!r:.60}. Expected the path of an .nl file.")
     file = Path(path)
-    try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise ModelError(f"The file {str(file)!r} cannot be opened: {error.strerror}.") from None
-    if content[:1] == b"b" and content[1:2].isdigit():
-        raise ModelError(
-            f"{str(file)!r} is an .nl file in binary form. Write it as text, with "
-            "'write gNAME;' in AMPL."
-        )
-    text = NlText(_lines(content))
     with collector_paused():
         try:
+            return NlProgram(_parsed(file), file, blocks)
+        except OSError as error:
+            name = str(error.filename or file)
+            raise ModelError(f"The file {name!r} cannot be opened: {error.strerror}.") from None
+        except Unreadable as error:
+            raise ModelError(f"{str(file)!r} cannot be read: {error}.") from None
+
+
+def _parsed(file: Path) -> NlText:
+    if (size := file.stat().st_size) > _MOST_BYTES:
+        raise Unreadable(f"it has {size:,} bytes, and the limit is {_MOST_BYTES:,}")
+    if not file.is_file():
+        raise Unreadable("it is not a regular file")
+    with _opened(file) as stream:
+        header = read_header(stream)
+        check_complete(stream, header)
+        stream.seek(0)
+        text = NlText(stream, header)
+        try:
             text.read()
-        except (Unreadable, ValueError, IndexError, TypeError) as error:
-            found = text.current
-            reason = error if isinstance(error, Unreadable) else f"{found!r:.60} is not expected"
-            where = f" at line {text.line}" if text.line else ""
-            raise ModelError(f"{str(file)!r} cannot be read{where}: {reason}.") from None
-        if not content.rstrip(b"\0 ").endswith((b"\n", b"\r")):
-            warnings.warn(
-                f"{str(file)!r} ends in the middle of a line, so its last number may be cut short. "
-                "Write it again, or end it with a line break if it is whole.",
-                stacklevel=3,
-            )
-        return NlProgram(text, file, blocks)
+        except Unreadable as error:
+            raise Unreadable(f"at line {text.line}, {error}") from None
+        except (ValueError, LookupError, TypeError):
+            found = text.current.strip()
+            raise Unreadable(f"at line {text.line}, {found!r:.60} is not expected") from None
+    return text
 
 
-def _lines(content: bytes) -> list[str]:
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
+def _opened(file: Path) -> TextIO:
+    with file.open("rb") as stream:
+        wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return file.open(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
 
 
 def _names(file: Path, count: int) -> list[str]:
-    names = _lines(file.read_bytes()) if file.is_file() else []
-    return names[:count] if len(names) >= count else []
+    if not file.is_file() or file.stat().st_size > _MOST_BYTES:
+        return []
+    with _opened(file) as stream:
+        names = [line.strip() for line in islice(stream, count)]
+    return names if len(names) == count else []
 
 
 class NlProgram(FoundProgram):
     def __init__(self, text: NlText, file: Path, blocks: Any) -> None:
-        self.file = file
+        self.file = file.absolute()
         self._variables = _names(file.with_suffix(".col"), text.n)
         self._rows = _names(file.with_suffix(".row"), text.m)
         rows = [text.graph.times(-1.0 if text.maximize else 1.0, text.rows[0]), *text.rows[1:]]

@@ -5,14 +5,16 @@ What cannot be represented is refused.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial, reduce
+from itertools import islice
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.frontends.graph import MINUS, Graph, Operand
+from ocp_ext.frontends.nl_outline import HEADER_LINES, Header, Unreadable
 
 _UNARY = {
     13: "FLOOR", 14: "CEIL", 15: "FABS", 34: "NOT", 37: "TANH", 38: "TAN", 39: "SQRT", 40: "SINH",
@@ -21,11 +23,6 @@ _UNARY = {
 }  # fmt: skip
 _BINARY = {4: "FMOD", 20: "OR", 21: "AND", 22: "LT", 23: "LE", 24: "EQ", 30: "NE", 48: "ATAN2"}
 _PIECEWISE, _COUNTED = 64, -1
-_HEADER_LINES = 10
-
-
-class Unreadable(Exception):
-    """Why the file cannot be read faithfully."""
 
 
 def _operators(graph: Graph) -> dict[int, tuple[int, Callable[..., Operand]]]:
@@ -72,64 +69,39 @@ def _piecewise_linear(graph: Graph, *operands: Operand) -> Operand:
 class NlText:
     """The content of a file. `rows` starts with the objective, as the file states it."""
 
-    def __init__(self, lines: list[str]) -> None:
-        self.line = 0  # the number of the line last read
-        self._lines = lines
-        self._words = self._split()
+    def __init__(self, lines: Iterable[str], header: Header) -> None:
+        self.n, self.m = header.n, header.m
+        self._objectives, self._defined = header.objectives, header.defined_variables
+        self.line, self.current = 0, ""  # the line last read: its number and its text
+        self._words = islice(self._split(lines), HEADER_LINES, None)
         self.graph = Graph()
+        self.guess = np.zeros(self.n)
         self.maximize = False
         self.scales: dict[int, dict[int, float]] = {}  # by AMPL's kind: variable, row, objective
+        self._operators = _operators(self.graph)
+        self._variables: dict[int, Operand] = {i: self.graph.variable() for i in range(self.n)}
+        self._curved: dict[int, Operand] = {}  # by row; the objective's is -1
+        self._linear: dict[int, list[tuple[int, float]]] = {}
+        self._limits = {"r": np.zeros((2, 0))}
 
-    @property
-    def current(self) -> str:
-        return self._lines[self.line - 1] if self.line else ""
-
-    def _split(self) -> Iterator[list[str]]:
-        for self.line, text in enumerate(self._lines, 1):  # noqa: B020
-            if words := text.partition("#")[0].split():
+    def _split(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        for self.line, self.current in enumerate(lines, 1):
+            if words := self.current.partition("#")[0].split():
                 yield words
 
     def _next(self) -> list[str]:
         if (words := next(self._words, None)) is None:
-            raise Unreadable("it ends too early" if self._lines else "it is empty")
+            raise Unreadable("it ends too early")
         return words
 
     def read(self) -> None:
-        self._header()
-        graph, n, m = self.graph, self.n, self.m
-        self._operators = _operators(graph)
-        self._variables: dict[int, Operand] = {i: graph.variable() for i in range(n)}
-        self.guess = np.zeros(n)
-        self._curved: dict[int, Operand] = {}  # by row; the objective's is -1
-        self._linear: dict[int, list[tuple[int, float]]] = {}
-        self._limits = {} if m else {"r": np.zeros((2, 0))}
         for words in self._words:
             self._segment(words[0][0], " ".join(words)[1:].split())
-        self._check_complete()
         (self.lbx, self.ubx), (self.lbg, self.ubg) = self._limits["b"], self._limits["r"]
         self.rows = [
             self._with_linear(self._curved.get(row, 0.0), self._linear.get(row, []))
-            for row in range(-1, m)
+            for row in range(-1, self.m)
         ]
-
-    def _header(self) -> None:
-        if not self._next()[0].startswith("g"):
-            raise Unreadable("it does not start with 'g', as an .nl file in text form does")
-        counts = [[*map(int, self._next()), *[0] * 6] for _ in range(_HEADER_LINES - 1)]
-        self.n, self.m, self._objectives, _, _, logical = counts[0][:6]
-        self._nonzeros, self._defined = counts[6][:2], sum(counts[8])
-        if not (0 <= self.n <= len(self._lines) and 0 <= self.m <= len(self._lines)):
-            raise Unreadable("its header counts more variables or constraints than it has lines")
-        for count, what in (
-            (self._objectives * (self._objectives > 1), "objectives; keep one"),
-            (sum(counts[5]), "integer or binary variables, and only continuous ones are solved"),
-            (counts[4][1], "external functions, whose code is not in the file"),
-            (counts[1][2], "complementarity conditions; write them as ordinary constraints"),
-            (logical, "logical constraints; write them as ordinary constraints"),
-        ):
-            if count:
-                self.line = 0
-                raise Unreadable(f"it has {count} {what}")
 
     def _segment(self, letter: str, words: list[str]) -> None:
         if letter in "CO":
@@ -231,23 +203,6 @@ class NlText:
                 waiting.pop()
             else:
                 return value
-
-    def _check_complete(self) -> None:
-        """A file that was cut at the end of a segment would otherwise read as another problem."""
-        self.line = 0
-        gradient = len(self._linear.get(-1, ()))
-        jacobian = sum(map(len, self._linear.values())) - gradient
-        for found, expected, what in (
-            (len(self._curved), self.m + self._objectives, "constraints and objectives"),
-            (len(self._limits), 2, "lists of bounds"),
-            (jacobian, self._nonzeros[0], "entries of the Jacobian"),
-            (gradient, self._nonzeros[1], "entries of the gradient"),
-        ):
-            if found != expected:
-                raise Unreadable(
-                    f"it has {found} {what} where its header promises {expected}, so it is "
-                    "incomplete or damaged"
-                )
 
 
 def _number(word: str) -> float:

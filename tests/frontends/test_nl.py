@@ -1,5 +1,6 @@
 import math
 import pickle
+import tracemalloc
 
 import numpy as np
 import pyomo.environ as pyo
@@ -93,21 +94,43 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, written):
     for end in (0, *ends, len(content) // 2):
         with pytest.raises(ox.ModelError, match=r"model\.nl"):
             read(tmp_path, content[:end])
-    with pytest.warns(UserWarning, match="may be cut short"):
-        read(tmp_path, content[:-1])
+    with pytest.raises(ox.ModelError, match="may be cut short"):
+        read(tmp_path, content[:-3])
+
+
+def test_long_files_are_refused_before_they_take_memory(tmp_path):
+    n, file = 150_000, tmp_path / "long.nl"
+    whole = objective_file(f"o54 {n} " + "o5 v0 n2 " * n, n)
+    for content, size, message in (
+        (whole, len(whole) // 2, "lists of bounds"),
+        (whole, len(whole) - 2, "ends too early"),
+        (whole[:200], 2**30 + 1, "limit is 1,073,741,824"),
+        (objective_file("v0", header={1: "9000000 0 1 0 0"}), None, "ends too early"),
+    ):
+        with file.open("w", newline="") as stream:
+            stream.write(content)
+            stream.truncate(size)
+        tracemalloc.start()
+        try:
+            with pytest.raises(ox.ModelError, match=message):
+                ox.Nlp.from_nl(file)
+            assert tracemalloc.get_traced_memory()[1] < 8e6
+        finally:
+            tracemalloc.stop()
+    file.unlink()
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (objective_file("o55 v0 v1"), "line 12: the operator o55"),
+        (objective_file("o55 v0 v1"), "line 12, the operator o55"),
         (objective_file("v2"), "v2 is used, but has not been defined"),
         (objective_file("n1,5"), "'n1,5' is not expected"),
         (objective_file("v0", header={6: "0 1 0 0 0"}), "1 integer"),
         (objective_file("v0", header={5: "0 1 0 1"}), "external functions"),
         (objective_file("v0", header={2: "0 1 1 0"}), "complementarity"),
         (objective_file("v0", header={1: "2 0 2 0 0"}), "2 objectives"),
-        (objective_file("v0", header={1: "99999999999 0 1 0 0"}), "more variables"),
+        (objective_file("v0", header={1: "99999999999 0 1 0 0"}), "limit is 10,000,000"),
         (objective_file("v0") + "S0 1 sosno\n0 1\n", "special ordered sets"),
         (b"b3 1 1 0\n\x00\xff", "binary form"),
         ("var x; minimize f: x^2;\n", "does not start with 'g'"),
@@ -121,3 +144,5 @@ def test_what_cannot_be_read_faithfully_is_refused(tmp_path, content, message):
 def test_a_missing_file(tmp_path):
     with pytest.raises(ox.ModelError, match="cannot be opened"):
         ox.Nlp.from_nl(tmp_path / "none.nl")
+    with pytest.raises(ox.ModelError, match="not a regular file"):
+        ox.Nlp.from_nl(tmp_path)
