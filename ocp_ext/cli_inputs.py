@@ -111,13 +111,13 @@ def _signals(options: Namespace, names: list[str], **checks: Any) -> Signals:
     columns = {**{name: name for name in names}, **headings}
     reading = {"decimal": options.decimal, "encoding": options.encoding}
     signals = ox.read_signals(options.signals, columns, time=time, **reading, **checks)
-    print(f"{options.signals}: {signals.summary()}\n", flush=True)
+    print(f"{options.signals}: {signals}\n", flush=True)
     return signals
 
 
 def _new_signals(options: Namespace, problem: Any) -> Signals:
     """New data for all of a model's signals, on its own horizon."""
-    names = [s.name for s in problem.declarations.signals] if isinstance(problem, ox.Ocp) else []
+    names = [s.name for s in problem._declarations.signals] if isinstance(problem, ox.Ocp) else []
     if not names:
         raise ox.ModelError(
             f"{options.model} takes no --signals: it is no Ocp with signals, and its build() has "

@@ -78,7 +78,7 @@ def refine(
     started, nlp = time.perf_counter(), transcribe(problem, mesh)
     if tol is None and default_tolerance(nlp) <= 1e-8:
         tol = float(np.clip(accuracy / 1000, 1e-11, 1e-8))
-    names = list(problem.phases) if isinstance(problem, Phases) else []
+    names = list(problem) if isinstance(problem, Phases) else []
     rounds: list[Round] = []
     evaluations: Counter[str] = Counter()
     times: Counter[str] = Counter()

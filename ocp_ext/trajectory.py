@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,12 @@ def interpolation_coefficients(count: int, pieces: Sequence[Piece]) -> Array:
 class Trajectory:
     """One named quantity over time.
 
-    `values` has one row for each time in `t`, and is flat for a scalar. Calling the trajectory
-    evaluates the discretisation's own polynomials, kept within the quantity's bounds.
+    Calling it evaluates the discretisation's own polynomials, kept within the quantity's bounds.
+
+    Attributes:
+        kind: Such as "state", "control", "algebraic", "costate" or "constant".
+        t, values: The mesh's points, and a row for each; `values` is flat for a scalar.
+        breakpoints: The times between which it is one polynomial.
     """
 
     name: str
@@ -40,45 +44,32 @@ class Trajectory:
     t: Array
     values: Array
     breakpoints: Array
-    coefficients: Array
-    lower: Array | None = None
-    upper: Array | None = None
+    _coefficients: Array
+    _lower: Array | None = None
+    _upper: Array | None = None
     # At a breakpoint, take the interval that starts there, as a held control does.
-    right_continuous: bool = False
+    _right_continuous: bool = False
 
     def __post_init__(self) -> None:
         if self.values.ndim == 2 and self.values.shape[1] == 1:
             object.__setattr__(self, "values", self.values[:, 0])
 
-    @classmethod
-    def constant(cls, name: str, value: Array, t0: float, tf: float) -> Trajectory:
-        """A quantity that does not change in time."""
-        row = np.reshape(value, (1, -1))
-        return cls(name, "constant", np.array([t0]), row, np.array([t0, tf]), row[None])
-
-    @classmethod
-    def linear(cls, name: str, kind: str, t: Array, values: Array) -> Trajectory:
-        """Straight lines between samples."""
-        rows = np.reshape(values, (len(t), -1))
-        coefficients = np.stack([rows[1:] + rows[:-1], rows[1:] - rows[:-1]], axis=1) / 2
-        return cls(name, kind, t, rows, t, coefficients)
-
     @property
     def size(self) -> int:
         """The number of entries at each time."""
-        return int(self.coefficients.shape[2])
+        return int(self._coefficients.shape[2])
 
     def sample(self, times: Array) -> Array:
         """Values shaped (times, entries). Beyond the horizon the end values are held."""
         edges = self.breakpoints
         times = np.clip(times, edges[0], edges[-1])
-        found = np.searchsorted(edges, times, side="right" if self.right_continuous else "left")
+        found = np.searchsorted(edges, times, side="right" if self._right_continuous else "left")
         interval = np.clip(found - 1, 0, len(edges) - 2)
         width = np.diff(edges)[interval]
         local = (times - edges[interval]) / np.where(width > 0, width, 1.0)
-        basis = legvander(2 * local - 1, self.coefficients.shape[1] - 1)
-        values: Array = np.einsum("tk,tke->te", basis, self.coefficients[interval])
-        return values if self.lower is None else np.clip(values, self.lower, self.upper)
+        basis = legvander(2 * local - 1, self._coefficients.shape[1] - 1)
+        values: Array = np.einsum("tk,tke->te", basis, self._coefficients[interval])
+        return values if self._lower is None else np.clip(values, self._lower, self._upper)
 
     def __call__(self, time: ArrayLike) -> Any:
         """The value at one time, or a row for each of several."""
@@ -103,8 +94,51 @@ class Trajectory:
             raise TypeError(f"{self.name!r} is not one number; call it at a time, or use .values.")
         return float(self.values[0])
 
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else repr(self)
+
     def __repr__(self) -> str:
         if self.kind == "constant":
             return f"<{self.name} = {self.values[0]}>"
         span = f"{len(self.t)} points from t = {self.t[0]:g} to {self.t[-1]:g}"
         return f"<{self.kind} {self.name}: size {self.size}, {span}>"
+
+
+def constant_trajectory(name: str, value: Array, t0: float, tf: float) -> Trajectory:
+    """A quantity that does not change in time."""
+    row = np.reshape(value, (1, -1))
+    return Trajectory(name, "constant", np.array([t0]), row, np.array([t0, tf]), row[None])
+
+
+def linear_trajectory(name: str, kind: str, t: Array, values: Array) -> Trajectory:
+    """Straight lines between samples."""
+    rows = np.reshape(values, (len(t), -1))
+    coefficients = np.stack([rows[1:] + rows[:-1], rows[1:] - rows[:-1]], axis=1) / 2
+    return Trajectory(name, kind, t, rows, t, coefficients)
+
+
+def unbounded(path: Trajectory) -> Trajectory:
+    """The same polynomials, no longer kept within the bounds."""
+    return replace(path, _lower=None, _upper=None)
+
+
+def joined(name: str, parts: Sequence[Trajectory]) -> Trajectory:
+    """Trajectories that follow each other in time, as one."""
+    if len(parts) == 1:
+        return replace(parts[0], name=name)
+    tables = [part._coefficients for part in parts]
+    terms = max(table.shape[1] for table in tables)
+    padded = [np.pad(table, ((0, 0), (0, terms - table.shape[1]), (0, 0))) for table in tables]
+    edges = np.concatenate([parts[0].breakpoints[:1], *(part.breakpoints[1:] for part in parts)])
+    free = np.full(parts[0].size, np.inf)
+    return Trajectory(
+        name,
+        parts[0].kind,
+        np.concatenate([part.t for part in parts]),
+        np.concatenate([part.values for part in parts]),
+        np.maximum.accumulate(edges),
+        np.concatenate(padded),
+        np.min([-free if part._lower is None else part._lower for part in parts], axis=0),
+        np.max([free if part._upper is None else part._upper for part in parts], axis=0),
+        all(part._right_continuous for part in parts),
+    )

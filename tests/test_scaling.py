@@ -17,7 +17,7 @@ def pendulum(angle=1.0, spin=1.0, torque=1.0, time=1.0, cost=1.0, row=1.0):
     w = ocp.state("spin", initial=0) / spin
     u = ocp.control("torque") / torque
     work = ocp.state("work", initial=0)
-    states = [s.symbol for s in ocp.declarations.of_kind("state")]
+    states = [s.symbol for s in ocp._declarations.of_kind("state")]
     ocp.dynamics(states, ca.vertcat(angle * w, spin * (u - ca.sin(q)), cost * u**2) / time)
     ocp.subject_to(row * (w + u) <= row * 2.0)
     ocp.minimize(ocp.at_end(work) + cost * ocp.at_end(w) ** 2)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import ocp_ext as ox
+from ocp_ext.trajectory import linear_trajectory
 from tests.problems import lq, lq_control, lq_state
 
 
@@ -21,6 +22,6 @@ def test_a_control_keeps_its_bounds_between_the_points():
 
 
 def test_vectors_have_a_row_for_each_time():
-    path = ox.Trajectory.linear("y", "state", np.array([0.0, 2.0]), np.array([[0, 1], [4, 1.0]]))
+    path = linear_trajectory("y", "state", np.array([0.0, 2.0]), np.array([[0, 1], [4, 1.0]]))
     assert path(0.5) == pytest.approx([1, 1])
     assert path([0.5, 1.0, 2.0]) == pytest.approx(np.array([[1, 1], [2, 1], [4, 1]]))

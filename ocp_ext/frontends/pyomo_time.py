@@ -15,7 +15,12 @@ from ocp_ext.frontends.loose import settled
 from ocp_ext.frontends.pyomo_mesh import scheme_of
 from ocp_ext.frontends.units import SERIES
 from ocp_ext.nlp.problem import Instance, Nlp
-from ocp_ext.trajectory import Trajectory, interpolation_coefficients
+from ocp_ext.trajectory import (
+    Trajectory,
+    constant_trajectory,
+    interpolation_coefficients,
+    linear_trajectory,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +177,7 @@ class Timeline:
         """Only states pass through the points at which the scheme does not apply the dynamics."""
         t, name, kind = self.t, series.name, series.kind
         if kind == "constant":
-            return Trajectory.constant(name, table[0], t[0], t[-1])
+            return constant_trajectory(name, table[0], t[0], t[-1])
         lower = np.append(instance.lbx, np.nan)[series.places]
         upper = np.append(instance.ubx, np.nan)[series.places]
         lower = np.fmin.reduce(np.where(series.places < 0, table, lower), initial=np.inf)
@@ -189,7 +194,7 @@ class Timeline:
                 if self._loose[end] and kind != "state" and len(t) > 2:
                     slope = (table[far] - table[near]) / (t[far] - t[near])
                     inner[end] = table[near] + slope * (t[end] - t[near])
-            edges, coefficients = t, Trajectory.linear(name, kind, t, inner).coefficients
+            edges, coefficients = t, linear_trajectory(name, kind, t, inner)._coefficients
         return Trajectory(name, kind, t, table, edges, coefficients, lower, upper)
 
     def trajectories(

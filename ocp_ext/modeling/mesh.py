@@ -190,6 +190,12 @@ class SingleShooting(Shooting):
     """The states are simulated from the start, so only the controls are variables."""
 
 
+def checked_mesh(given: object) -> Mesh:
+    if not isinstance(given, Mesh):
+        raise ModelError(f"mesh={given!r:.80} is not a mesh. Give one such as ox.Radau(50, 3).")
+    return given
+
+
 def _check_count(subject: str, option: str, given: object, least: int, most: int) -> None:
     if not (isinstance(given, numbers.Integral) and least <= int(given) <= most):
         raise ModelError(

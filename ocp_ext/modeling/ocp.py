@@ -13,7 +13,7 @@ import numpy as np
 from ocp_ext.errors import ModelError
 from ocp_ext.limits import MAX_VARIABLES
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
-from ocp_ext.modeling.mesh import Mesh
+from ocp_ext.modeling.mesh import Mesh, checked_mesh
 from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, Signal, stack
 from ocp_ext.modeling.relations import Constraint, is_relation, parse
 from ocp_ext.modeling.sets import Membership
@@ -23,12 +23,28 @@ from ocp_ext.nlp.pickling import Portable
 class Declaring(Portable):
     """What an `Ocp` and `Phases` can both be told."""
 
-    declarations: Declarations
+    _declarations: Declarations
+    _span: tuple[ca.MX, ca.MX]
     _unnamed = "constraint"
+
+    @property
+    def t(self) -> ca.MX:
+        """Time, as a symbol."""
+        return ca.MX(self._declarations.t)
+
+    @property
+    def t0(self) -> ca.MX:
+        """The first time, for use in expressions."""
+        return ca.MX(self._span[0])
+
+    @property
+    def tf(self) -> ca.MX:
+        """The final time, for use in expressions."""
+        return ca.MX(self._span[1])
 
     def _scope(self) -> Declarations:
         """The symbols that the objective and the constraints may hold."""
-        return self.declarations
+        return self._declarations
 
     def variable(
         self,
@@ -48,14 +64,14 @@ class Declaring(Portable):
     def parameter(self, name: str, value: Any) -> ca.MX:
         """A number, vector or matrix that `solve(..., parameters={name: value})` can change."""
         name = self._new_name(name)
-        self.declarations.parameters.append(Parameter.declare(name, value))
-        return ca.MX(self.declarations.parameters[-1].symbol)
+        self._declarations.parameters.append(Parameter.declare(name, value))
+        return ca.MX(self._declarations.parameters[-1].symbol)
 
     def signal(self, name: str, times: Any, values: Any) -> ca.MX:
         """Given data, joined by straight lines. `parameters={name: (times, values)}` changes it."""
         name = self._new_name(name)
-        self.declarations.signals.append(Signal.declare(name, times, values))
-        return ca.MX(self.declarations.signals[-1].symbol)
+        self._declarations.signals.append(Signal.declare(name, times, values))
+        return ca.MX(self._declarations.signals[-1].symbol)
 
     def minimize(self, objective: Any) -> None:
         """Set the objective."""
@@ -78,12 +94,12 @@ class Declaring(Portable):
                 f"The objective holds {varying[0]!r}, which varies in time. "
                 "Wrap it in ocp.integral, ocp.at_end or ocp.at_start."
             )
-        self.declarations.objective = expression
+        self._declarations.objective = expression
 
     def maximize(self, objective: Any) -> None:
         """Set an objective to be made as large as possible."""
         self.minimize(objective)
-        self.declarations.maximize = True
+        self._declarations.maximize = True
 
     def subject_to(self, relation: Any, name: str | None = None) -> None:
         """Add a relation, or `inside(u, set)`. In time-varying symbols it holds at all times."""
@@ -122,9 +138,9 @@ class Declaring(Portable):
         constraint = parse(name, relation, model.is_fixed)
         model.expression([constraint.expression, constraint.lower, constraint.upper], repr(name))
         self._check_constraint(constraint, membership)
-        self.declarations.constraints.append(constraint)
+        self._declarations.constraints.append(constraint)
         if membership is not None:
-            self.declarations.memberships[name] = membership
+            self._declarations.memberships[name] = membership
 
     def _check_constraint(self, constraint: Constraint, membership: Membership | None) -> None:
         """Refuse what this kind of model cannot hold."""
@@ -137,7 +153,7 @@ class Declaring(Portable):
                 f"{MAX_VARIABLES:,}; bounds and values go in keywords."
             )
         quantity = Quantity.declare(name, kind, ca.MX.sym(name, int(size)), **settings)
-        model = self.declarations
+        model = self._declarations
         for key in settings:
             if isinstance(value := getattr(quantity, key), ca.MX):
                 what = f"The {SETTING_NAMES[key]} of the {kind} {name!r}"
@@ -153,7 +169,7 @@ class Declaring(Portable):
                         f"{what} is {value!s:.60}, but may hold only numbers and parameters. "
                         "Write other limits with subject_to."
                     )
-        self.declarations.quantities.append(quantity)
+        self._declarations.quantities.append(quantity)
         return ca.MX(quantity.symbol)  # a copy, as x[0] = ... would change it in place
 
     def _new_name(self, name: str) -> str:
@@ -178,15 +194,27 @@ class Ocp(Declaring):
     """
 
     def __init__(self, tf: float | Free, *, t0: float = 0.0, mesh: Mesh | None = None) -> None:
-        start = checked_time("t0", t0)
-        self._begin(Declarations(ca.MX.sym("t")), ca.MX(start), mesh)
-        self.tf = final_time(self.declarations, "tf", tf, start, start)[0]
+        start, declarations = checked_time("t0", t0), Declarations(ca.MX.sym("t"))
+        end = final_time(declarations, "tf", tf, start, start)[0]
+        self._begin(declarations, (ca.MX(start), end), mesh)
 
-    def _begin(self, declarations: Declarations, t0: ca.MX, mesh: Mesh | None) -> None:
-        if mesh is not None and not isinstance(mesh, Mesh):
-            raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
-        self.declarations, self.t0, self.mesh = declarations, t0, mesh
-        self.t, self.dt = declarations.t, declarations.dt
+    def _begin(self, model: Declarations, span: tuple[ca.MX, ca.MX], mesh: Mesh | None) -> None:
+        self._declarations, self._span = model, span
+        self.mesh = None if mesh is None else checked_mesh(mesh)
+
+    @property
+    def dt(self) -> ca.MX:
+        """The length of a step, as a symbol for `step`."""
+        return ca.MX(self._declarations.dt)
+
+    def __repr__(self) -> str:
+        model, names = self._declarations, {}
+        for kind in ("state", "control", "algebraic", "variable"):
+            names[kind] = [quantity.name for quantity in model.of_kind(kind)]
+        names["parameter"] = [parameter.name for parameter in model.parameters]
+        names["signal"] = [signal.name for signal in model.signals]
+        listed = [f"; {kind}s: {', '.join(own)}" for kind, own in names.items() if own]
+        return f"<Ocp from t = {self.t0} to {self.tf}{''.join(listed)}>"
 
     def state(
         self,
@@ -236,14 +264,14 @@ class Ocp(Declaring):
 
     def dynamics(self, state: Any, rate: Any) -> None:
         """Give d(state)/dt, for a state, some of its entries, or several states stacked."""
-        self.declarations.rates.update(self._equations("dynamics", state, rate))
+        self._declarations.rates.update(self._equations("dynamics", state, rate))
 
     def step(self, state: Any, next_value: Any) -> None:
         """Give a state's value a time `ocp.dt` later, in the place of dynamics. Needs shooting."""
-        self.declarations.updates.update(self._equations("step", state, next_value))
+        self._declarations.updates.update(self._equations("step", state, next_value))
 
     def _equations(self, method: str, state: Any, given: Any) -> dict[tuple[str, int], ca.MX]:
-        model = self.declarations
+        model = self._declarations
         target = model.expression(state, f"The first argument of {method}")
         states = model.of_kind("state")
         positions = selected_entries(target, states)
@@ -285,10 +313,10 @@ class Ocp(Declaring):
         return self._functional("at_end", expression)
 
     def _functional(self, kind: str, given: Any) -> ca.MX:
-        expression = self.declarations.expression(given, f"The argument of {kind}")
+        expression = self._declarations.expression(given, f"The argument of {kind}")
         shown = expression.name() if expression.is_symbolic() else "..."
         symbol = ca.MX.sym(f"{kind}({shown})", *expression.shape)
-        self.declarations.functionals.append(Functional(kind, symbol, expression))
+        self._declarations.functionals.append(Functional(kind, symbol, expression))
         return ca.MX(symbol)
 
 

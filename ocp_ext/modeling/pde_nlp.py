@@ -22,7 +22,7 @@ from ocp_ext.nlp.builder import OBJECTIVE, Builder
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading, SetMembership
 from ocp_ext.nlp.scaling import Scaling, row_norms
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import Trajectory, linear_trajectory
 
 
 def read_fields(model: PdeModel, controls: Array, states: Array, adjoints: Array) -> Reading:
@@ -30,9 +30,9 @@ def read_fields(model: PdeModel, controls: Array, states: Array, adjoints: Array
     t = model.times
 
     def held(name: str, kind: str, values: Array) -> Trajectory:
-        return Trajectory(name, kind, t[:-1], values, t, values[:, None], right_continuous=True)
+        return Trajectory(name, kind, t[:-1], values, t, values[:, None], _right_continuous=True)
 
-    fields = {"y": Trajectory.linear("y", "state", t, states), "u": held("u", "control", controls)}
+    fields = {"y": linear_trajectory("y", "state", t, states), "u": held("u", "control", controls)}
     return Reading(fields, {"y": held("y", "costate", adjoints)})
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import casadi as ca
@@ -24,12 +24,12 @@ class Phase(Ocp):
         self,
         declarations: Declarations,
         span: tuple[ca.MX, ca.MX],
-        guessed: tuple[float, float],
+        guessed_start: float,
         mesh: Mesh | None,
         jumps: tuple[str, ...],
     ) -> None:
-        self._begin(declarations, span[0], mesh)
-        self.tf, self._guessed, self._jumps = span[1], guessed, jumps
+        self._begin(declarations, span, mesh)
+        self._guessed_start, self._jumps = guessed_start, jumps
 
 
 class Phases(Declaring):
@@ -43,11 +43,10 @@ class Phases(Declaring):
     _unnamed = "link"
 
     def __init__(self, *, t0: float = 0.0) -> None:
-        self.declarations = Declarations(ca.MX.sym("t"))
-        self.phases: dict[str, Phase] = {}
+        self._declarations = Declarations(ca.MX.sym("t"))
+        self._phases: dict[str, Phase] = {}
         self._start = self._guessed_end = checked_time("t0", t0)
-        self.t, self.t0 = self.declarations.t, ca.MX(self._start)
-        self.tf = self.t0  # that of the last phase so far
+        self._span = ca.MX(self._start), ca.MX(self._start)  # up to the last phase so far
 
     def phase(
         self,
@@ -66,17 +65,17 @@ class Phases(Declaring):
         """
         if not isinstance(name, str) or not name or "." in name:
             raise ModelError(f"A phase needs a name without full stops, but {name!r} was given.")
-        if name in self.phases:
+        if name in self._phases:
             raise ModelError(f"There is already a phase named {name!r}. Choose another name.")
-        shared, start = self.declarations.snapshot(), self._guessed_end
+        shared, start = self._declarations.snapshot(), self._guessed_end
         if isinstance(tf, ca.MX):
             symbol, end = tf, self._guess_for(f"{name}.tf", tf)
         else:
             symbol, end = final_time(shared, f"{name}.tf", tf, start, self._start)
-        own = Declarations(self.t, f"{name}.", self.declarations)
+        own = Declarations(self.t, f"{name}.", self._declarations)
         jumping = (jumps,) if isinstance(jumps, str) else tuple(jumps)
-        phase = Phase(own, (self.tf, symbol), (start, end), mesh, jumping)
-        self.declarations.quantities = shared.quantities
+        phase = Phase(own, (self.tf, symbol), start, mesh, jumping)
+        self._declarations.quantities = shared.quantities
         if not isinstance(tf, ca.MX):
             self._end_switches_by(tf.upper if isinstance(tf, Free) else end)
         duration = symbol - self.tf
@@ -84,23 +83,30 @@ class Phases(Declaring):
             phase.subject_to(duration >= 0, "duration")
         if not symbols_in(symbol):
             self._start = end
-        self.phases[name], self.tf, self._guessed_end = phase, symbol, end
+        self._phases[name], self._span, self._guessed_end = phase, (self.t0, symbol), end
         return phase
 
     def __getitem__(self, name: str) -> Phase:
-        if name not in self.phases:
-            raise KeyError(unknown_name("phase", name, self.phases))
-        return self.phases[name]
+        if name not in self._phases:
+            raise KeyError(unknown_name("phase", name, self._phases))
+        return self._phases[name]
+
+    def __iter__(self) -> Iterator[str]:
+        """The phases' names, in order."""
+        return iter(self._phases)
+
+    def __repr__(self) -> str:
+        return f"<Phases: {', '.join(self)}>"
 
     def _guess_for(self, name: str, time: ca.MX) -> float:
-        variables = self.declarations.of_kind("variable")
+        variables = self._declarations.of_kind("variable")
         symbols = stack(variable.symbol for variable in variables)
         if not time.is_scalar() or not symbols_in(time) <= symbols_in(symbols):
             raise ModelError(
                 f"{name} is {time!s:.60}. Expected one number, written in earlier phases' tf and "
                 "the variables of the Phases."
             )
-        numbers = self.declarations.at_defaults
+        numbers = self._declarations.at_defaults
         guesses = [
             np.fmin(np.fmax(np.nan_to_num(numbers(v.guess)), numbers(v.lower)), numbers(v.upper))
             for v in variables
@@ -115,14 +121,14 @@ class Phases(Declaring):
 
     def _end_switches_by(self, latest: float | None) -> None:
         """No earlier switch comes after `latest`; as a bound, that also limits signals' use."""
-        switches = {f"{name}.tf" for name in self.phases if latest is not None}
-        self.declarations.quantities = [
+        switches = {f"{name}.tf" for name in self._phases if latest is not None}
+        self._declarations.quantities = [
             replace(q, upper=np.fmin(q.upper, latest or 0.0)) if q.name in switches else q
-            for q in self.declarations.quantities
+            for q in self._declarations.quantities
         ]
 
     def _scope(self) -> Declarations:
-        return self.declarations.merged(phase.declarations for phase in self.phases.values())
+        return self._declarations.merged(phase._declarations for phase in self._phases.values())
 
     def _check_constraint(self, constraint: Constraint, membership: Membership | None) -> None:
         if membership is not None or self._scope().varies(constraint.expression):

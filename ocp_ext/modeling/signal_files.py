@@ -55,10 +55,9 @@ class Signals(Mapping[str, Samples]):
         return len(self._values)
 
     def __repr__(self) -> str:
-        return f"<Signals {self.summary()}>"
+        return f"<Signals {self}>"
 
-    def summary(self) -> str:
-        """What was read, in a line."""
+    def __str__(self) -> str:
         columns = [("time", self.times), *self._values.items()]
         ranges = [f"{name} {v.min():g} to {v.max():g} {self.units[name]}" for name, v in columns]
         return f"{len(self.times)} rows: {', '.join(map(str.strip, ranges))}"

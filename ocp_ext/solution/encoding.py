@@ -57,7 +57,7 @@ class Encoder:
                     self.arrays.append(value)
                 return {"$array": self._numbers[id(value)]}
             case Trajectory():
-                return {"$trajectory": self.fields(value)}
+                return {"$trajectory": {k.lstrip("_"): v for k, v in self.fields(value).items()}}
             case list():
                 return list(map(self, value))
             case Mapping() if all(type(key) is str and key[:1] != "$" for key in value):
@@ -191,8 +191,8 @@ def _drawing(path: str, arguments: list[Any], keywords: dict[str, Any]) -> parti
 
 
 def _trajectory(fields: dict[str, Any]) -> Trajectory:
-    path = Trajectory(**fields)
-    intervals, _, size = path.coefficients.shape
+    path = Trajectory(*(fields[f.name.lstrip("_")] for f in dataclasses.fields(Trajectory)))
+    intervals, _, size = path._coefficients.shape
     if path.breakpoints.shape != (intervals + 1,) or path.values.size != len(path.t) * size:
         raise ValueError(f"the arrays of {path.name!r} do not fit together")
     return path

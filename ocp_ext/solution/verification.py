@@ -14,13 +14,14 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Gauss, Lobatto
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.mapped import Mapped
 from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.report.tables import as_text
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import Trajectory, unbounded
 from ocp_ext.transcription.algebraic import equations
 from ocp_ext.transcription.estimates import excess, sampled, state_scales
-from ocp_ext.transcription.formulation import entry_names, slices, stack
+from ocp_ext.transcription.formulation import entry_names, slices
 from ocp_ext.transcription.horizon import Horizon, Result
 from ocp_ext.transcription.integrators import CVODES, scalar_form
 from ocp_ext.transcription.program import OcpProgram
@@ -143,10 +144,12 @@ def _simulate(
     form, count = horizon.form, len(edges) - 1
     if not len(scales):
         return claimed, claimed
-    terms = max([2, *(paths[control.name].coefficients.shape[1] for control in form.controls)])
+    terms = max([2, *(paths[control.name]._coefficients.shape[1] for control in form.controls)])
     along = rule(Gauss, terms).nodes[1:-1]
-    unbounded = {name: replace(path, lower=None, upper=None) for name, path in paths.items()}
-    arguments = result.arguments(sampled(horizon, result, unbounded, within(edges, along).ravel()))
+    polynomials = {name: unbounded(path) for name, path in paths.items()}
+    arguments = result.arguments(
+        sampled(horizon, result, polynomials, within(edges, along).ravel())
+    )
     inputs = np.hstack([arguments[1], arguments[3], arguments[4]]).reshape(count, terms, -1)
     durations = np.diff(edges) * (result.span[1] - result.span[0])
     data = np.column_stack([through_pieces(along, inputs).reshape(count, -1), durations])

@@ -13,7 +13,7 @@ from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.quantities import as_numbers
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
 from ocp_ext.solution.solution import Solution, failure, name_of
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import Trajectory, constant_trajectory, linear_trajectory
 from ocp_ext.transcription.program import OcpProgram
 
 # A random trajectory is straight between this many times, since noise has no shape to follow.
@@ -65,7 +65,7 @@ def _drawn(
         if path.kind != "constant" and len(path.t) > _KNOTS:
             knots = np.linspace(0, len(path.t) - 1, _KNOTS).round().astype(int)
             times = np.linspace(path.breakpoints[0], path.breakpoints[-1], _KNOTS)
-            paths[name] = Trajectory.linear(name, path.kind, times, path.values[knots])
+            paths[name] = linear_trajectory(name, path.kind, times, path.values[knots])
     return x, paths
 
 
@@ -92,12 +92,12 @@ def _named(
 
 def _guessed(path: Trajectory, name: str, guess: Any) -> Trajectory:
     if path.kind == "constant":
-        return Trajectory.constant(
+        return constant_trajectory(
             name, _entries(name, guess, path.size), *path.breakpoints[[0, -1]]
         )
     times = np.union1d(path.t, path.breakpoints)
     rows = [_entries(name, guess(t) if callable(guess) else guess, path.size) for t in times]
-    return Trajectory.linear(name, path.kind, times, np.array(rows))
+    return linear_trajectory(name, path.kind, times, np.array(rows))
 
 
 def _entries(name: str, guess: Any, size: int) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.builder import Builder
-from ocp_ext.transcription.formulation import Formulation, stack
+from ocp_ext.transcription.formulation import Formulation
 from ocp_ext.transcription.settings import Settings
 
 

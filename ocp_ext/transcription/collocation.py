@@ -10,13 +10,14 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Collocation
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription import costates
 from ocp_ext.transcription.clock import Clock, with_shared
-from ocp_ext.transcription.formulation import Formulation, entry_names, stack
+from ocp_ext.transcription.formulation import Formulation, entry_names
 from ocp_ext.transcription.horizon import End, Horizon, Layout, Result, Samples, check_size
 from ocp_ext.transcription.rules import Grid
 from ocp_ext.transcription.settings import Settings
@@ -182,7 +183,7 @@ class CollocatedHorizon(Horizon):
             sites, samples = self.control_sites, self._at_points(result)
         values = self.evaluate(result, expression, samples)
         curve = sites.curve("value", "expression", values, result.span)
-        return replace(curve, right_continuous=self._intervals is not None)
+        return replace(curve, _right_continuous=self._intervals is not None)
 
     def functional(self, result: Result, kind: str, expression: ca.MX) -> Array:
         x, (t0, tf) = result.point.x, result.span

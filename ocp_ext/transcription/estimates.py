@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.mesh import Gauss
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import Trajectory, unbounded
 from ocp_ext.transcription.collocation import CollocatedHorizon
-from ocp_ext.transcription.formulation import stack
 from ocp_ext.transcription.horizon import Horizon, Result, Samples
 from ocp_ext.transcription.rules import Group, lagrange, rule
 from ocp_ext.transcription.sites import times_at, within
@@ -42,7 +42,7 @@ def sampled(horizon: Horizon, result: Result, paths: dict[str, Trajectory], at: 
     """The controls as a user would apply them, and the states with no regard to their bounds."""
     times, form = times_at(at, result.span), horizon.form
     none = np.zeros((len(times), 0))
-    states = [replace(paths[s.name], lower=None, upper=None).sample(times) for s in form.states]
+    states = [unbounded(paths[s.name]).sample(times) for s in form.states]
     controls = [paths[control.name].sample(times) for control in form.controls]
     return Samples(at, np.hstack([none, *states]), np.hstack([none, *controls]))
 

@@ -9,10 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.differences import Stencil
 from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.trajectory import Trajectory
-from ocp_ext.transcription.formulation import slices, stack
+from ocp_ext.transcription.formulation import slices
 from ocp_ext.transcription.horizon import Result, Samples, compiled, evaluate_rows
 from ocp_ext.transcription.sites import through_pieces, times_at, within
 

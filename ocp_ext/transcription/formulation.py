@@ -13,8 +13,6 @@ from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
 from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.modeling.relations import Constraint
 
-__all__ = ["Formulation", "entry_names", "has_plain_factor", "slices", "stack"]
-
 
 def entry_names(items: Sequence[Quantity | Constraint]) -> list[str]:
     return [item.entry_name(entry) for item in items for entry in range(item.size)]

@@ -15,7 +15,7 @@ from ocp_ext.errors import ModelError
 from ocp_ext.limits import MAX_ENTRIES, MAX_VARIABLES
 from ocp_ext.modeling.declarations import selected_entries
 from ocp_ext.modeling.mesh import Mesh
-from ocp_ext.modeling.quantities import Quantity
+from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.builder import OBJECTIVE, Builder
 from ocp_ext.nlp.compiled import CompiledElement
@@ -24,7 +24,7 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.mapped import Mapped
 from ocp_ext.nlp.problem import Instance, Point, SetMembership
 from ocp_ext.trajectory import Trajectory
-from ocp_ext.transcription.formulation import Formulation, entry_names, slices, stack
+from ocp_ext.transcription.formulation import Formulation, entry_names, slices
 from ocp_ext.transcription.settings import Settings
 from ocp_ext.transcription.sites import Sites, Span, Track, times_at
 

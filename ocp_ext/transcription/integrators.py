@@ -11,9 +11,10 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.mesh import Gauss, Radau, Shooting
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.blackbox import box_behind
 from ocp_ext.nlp.compiled import callees
-from ocp_ext.transcription.formulation import Formulation, stack
+from ocp_ext.transcription.formulation import Formulation
 from ocp_ext.transcription.rules import lagrange, rule
 
 _NEWTON = {"abstol": 1e-14, "abstolStep": 1e-12, "max_iter": 50, "error_on_fail": False}

@@ -24,17 +24,17 @@ def linked(problem: Phases, meshes: Sequence[Mesh]) -> tuple[list[Formulation], 
     A functional that enters the objective and the links linearly is a term of its own phase. The
     others become constants, and the last phase takes the terms in those.
     """
-    if not problem.phases:
+    if not problem._phases:
         raise ModelError("The Phases has no phase. Add one with phases.phase(name, tf).")
-    phases, shared = list(problem.phases.values()), problem.declarations
-    models = [phase.declarations.snapshot() for phase in phases]
+    phases, shared = list(problem._phases.values()), problem._declarations
+    models = [phase._declarations.snapshot() for phase in phases]
     links = [constraint for constraint in shared.constraints if constraint.size]
     _check_jumps(phases[0], set())
     for (before, after), phase in zip(pairwise(models), phases[1:], strict=True):
         links += _continuity(before, after, phase)
     for model, phase, mesh in zip(models, phases, meshes, strict=True):
         if isinstance(mesh, Shooting):
-            eliminate(model, phase._guessed[0])
+            eliminate(model, phase._guessed_start)
     everything = shared.merged(models)
     objective, maximize = _objective([shared, *models])
     totals = stack([objective, *(link.expression for link in links)])
@@ -114,11 +114,11 @@ def _states(model: Declarations) -> dict[str, Quantity]:
 
 
 def _check_jumps(phase: Phase, earlier: set[str]) -> None:
-    common = [name for name in _states(phase.declarations) if name in earlier]
+    common = [name for name in _states(phase._declarations) if name in earlier]
     for name in phase._jumps:
         if name not in common:
             raise ModelError(
-                f"The jumps of the phase {phase.declarations.prefix[:-1]!r} must name states that "
+                f"The jumps of the phase {phase._declarations.prefix[:-1]!r} must name states that "
                 f"it shares with the phase before. {unknown_name('such state', name, common)}"
             )
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.mesh import Shooting
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.builder import Terms
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.transcription.clock import with_shared
-from ocp_ext.transcription.formulation import Formulation, stack
+from ocp_ext.transcription.formulation import Formulation
 from ocp_ext.transcription.horizon import End, Layout, Result
 from ocp_ext.transcription.integrators import has_black_box
 from ocp_ext.transcription.shooting import ShotHorizon

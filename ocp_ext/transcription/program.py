@@ -13,7 +13,7 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.declarations import Declarations
-from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Radau, Shooting
+from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Radau, Shooting, checked_mesh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
 from ocp_ext.modeling.relations import Constraint
@@ -39,31 +39,28 @@ _EXPLICIT = ("rk4", "euler")
 def transcribe(problem: Ocp | Phases, mesh: Mesh | Mapping[str, Mesh] | None) -> OcpProgram:
     """For phases, `mesh` is one for all of them, or some of theirs by name."""
     if isinstance(problem, Phases):
-        given = mesh if isinstance(mesh, Mapping) else dict.fromkeys(problem.phases, mesh)
-        for name in given.keys() - problem.phases.keys():
-            raise ModelError(unknown_name("phase", name, problem.phases))
-        meshes = [_mesh_for(phase, given.get(name)) for name, phase in problem.phases.items()]
+        given = mesh if isinstance(mesh, Mapping) else dict.fromkeys(problem._phases, mesh)
+        for name in given.keys() - problem._phases.keys():
+            raise ModelError(unknown_name("phase", name, problem._phases))
+        meshes = [_mesh_for(phase, given.get(name)) for name, phase in problem._phases.items()]
         forms, links = linked(problem, meshes)
-        symbols = [part.declarations for part in (problem, *problem.phases.values())]
+        symbols = [part._declarations for part in (problem, *problem._phases.values())]
         return OcpProgram(list(zip(forms, meshes, strict=True)), symbols, links)
-    if problem.declarations.shared is not None:
+    if problem._declarations.shared is not None:
         raise ModelError(
-            f"{problem.declarations.prefix[:-1]!r} is one phase of a larger problem. "
+            f"{problem._declarations.prefix[:-1]!r} is one phase of a larger problem. "
             "Solve the ox.Phases that it belongs to."
         )
-    chosen, model = _mesh_for(problem, mesh), problem.declarations.snapshot()
+    chosen, model = _mesh_for(problem, mesh), problem._declarations.snapshot()
     if isinstance(chosen, Shooting):
         eliminate(model, float(problem.t0))
     form = Formulation(model, problem.t0, problem.tf)
-    return OcpProgram([(form, chosen)], [problem.declarations])
+    return OcpProgram([(form, chosen)], [problem._declarations])
 
 
 def _mesh_for(ocp: Ocp, mesh: object) -> Mesh:
-    default = MultipleShooting() if ocp.declarations.updates else Radau()
-    chosen = next(given for given in (mesh, ocp.mesh, default) if given is not None)
-    if not isinstance(chosen, Collocation | Shooting):
-        raise ModelError(f"mesh={chosen!r} is not a mesh. Give one such as ox.Radau(50, 3).")
-    return chosen
+    default = MultipleShooting() if ocp._declarations.updates else Radau()
+    return checked_mesh(next(given for given in (mesh, ocp.mesh, default) if given is not None))
 
 
 def _discretise(layout: Layout, form: Formulation, mesh: Mesh) -> Horizon:

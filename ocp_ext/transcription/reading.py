@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +15,7 @@ from ocp_ext.modeling.declarations import Declarations, symbols_in
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Point, Reading
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import Trajectory, constant_trajectory, joined
 from ocp_ext.transcription.formulation import slices
 from ocp_ext.transcription.horizon import Horizon, Result
 from ocp_ext.transcription.sites import Bounds, times_at
@@ -80,7 +79,7 @@ class OcpReading(Reading):
 
     def _constant(self, name: str, value: Array) -> Trajectory:
         first, last = self._phases[0][1], self._phases[-1][1]
-        return Trajectory.constant(name, value, first.span[0], last.span[1])
+        return constant_trajectory(name, value, first.span[0], last.span[1])
 
     def _with_joined(self, by_phase: Sequence[dict[str, Trajectory]]) -> dict[str, Trajectory]:
         """Each phase's own, and under its plain name whatever runs through successive phases."""
@@ -98,30 +97,6 @@ class OcpReading(Reading):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Reading, (self.trajectories, self.costates, self.multipliers, self.hamiltonian)
-
-
-def joined(name: str, parts: Sequence[Trajectory]) -> Trajectory:
-    """Trajectories that follow each other in time, as one."""
-    if len(parts) == 1:
-        return replace(parts[0], name=name)
-    terms = max(part.coefficients.shape[1] for part in parts)
-    padded = [
-        np.pad(p.coefficients, ((0, 0), (0, terms - p.coefficients.shape[1]), (0, 0)))
-        for p in parts
-    ]
-    edges = np.concatenate([parts[0].breakpoints[:1], *(part.breakpoints[1:] for part in parts)])
-    free = np.full(parts[0].size, np.inf)
-    return Trajectory(
-        name,
-        parts[0].kind,
-        np.concatenate([part.t for part in parts]),
-        np.concatenate([part.values for part in parts]),
-        np.maximum.accumulate(edges),
-        np.concatenate(padded),
-        np.min([-free if part.lower is None else part.lower for part in parts], axis=0),
-        np.max([free if part.upper is None else part.upper for part in parts], axis=0),
-        all(part.right_continuous for part in parts),
-    )
 
 
 def _single_rows(horizons: Sequence[Horizon], links: Mapping[str, Indices]) -> dict[str, Indices]:

@@ -19,9 +19,10 @@ from ocp_ext.modeling.quantities import (
     as_numbers,
     as_setting,
     signals_at,
+    stack,
 )
 from ocp_ext.modeling.relations import Constraint
-from ocp_ext.transcription.formulation import Formulation, stack
+from ocp_ext.transcription.formulation import Formulation
 
 _KEYS = ("lower", "upper", "initial", "final", "guess")
 

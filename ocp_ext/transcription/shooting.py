@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.modeling.mesh import Shooting
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.builder import Terms
 from ocp_ext.nlp.compiled import CompiledElement
@@ -20,7 +21,7 @@ from ocp_ext.nlp.problem import Instance
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription.clock import with_shared
 from ocp_ext.transcription.flow import Flow
-from ocp_ext.transcription.formulation import Formulation, stack
+from ocp_ext.transcription.formulation import Formulation
 from ocp_ext.transcription.horizon import Horizon, Layout, Result, check_size, compiled
 from ocp_ext.transcription.integrators import Stepper
 from ocp_ext.transcription.settings import Settings

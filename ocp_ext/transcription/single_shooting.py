@@ -10,10 +10,11 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Shooting
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.builder import Terms
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
-from ocp_ext.transcription.formulation import Formulation, entry_names, stack
+from ocp_ext.transcription.formulation import Formulation, entry_names
 from ocp_ext.transcription.horizon import Layout, Result, check_size, evaluate_rows
 from ocp_ext.transcription.integrators import scalar_form
 from ocp_ext.transcription.settings import Resolver, Settings

@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.builder import Builder
 from ocp_ext.transcription.clock import Clock
-from ocp_ext.transcription.formulation import Formulation, stack
+from ocp_ext.transcription.formulation import Formulation
 from ocp_ext.transcription.settings import Settings
 from ocp_ext.transcription.sites import Basis
 

@@ -24,7 +24,7 @@ def split_lq(switch=0.4, **second):
 
 
 def state_of(phase):
-    return phase.declarations.of_kind("state")[0].symbol
+    return phase._declarations.of_kind("state")[0].symbol
 
 
 @on_every_mesh
@@ -43,7 +43,7 @@ def test_splitting_a_horizon_changes_nothing(mesh):
 
 def test_objectives_add_up_and_may_be_nonlinear():
     problem, costs = split_lq()
-    for phase, cost in zip(problem.phases.values(), costs, strict=True):
+    for phase, cost in zip(map(problem.__getitem__, problem), costs, strict=True):
         phase.minimize(cost)
     assert ox.solve(problem).objective == pytest.approx(LQ_OPTIMUM)
     problem, costs = split_lq()

@@ -12,11 +12,11 @@ from ocp_ext.arrays import Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.declarations import symbols_in
 from ocp_ext.modeling.mesh import BSpline
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import SetMembership
 from ocp_ext.transcription.collocation import CollocatedHorizon
-from ocp_ext.transcription.formulation import stack
 from ocp_ext.transcription.multiple_shooting import MultipleShotHorizon
 
 _INSTEAD = "Use 'ipopt' or 'filter-sqp'."

@@ -19,7 +19,7 @@ from ocp_ext.plugins.convex_active_set.pde_sweeps import PdeExpansion, PdeSweeps
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
 from ocp_ext.solution.monitor import Iterate, Monitor
 from ocp_ext.solution.verdict import Finding
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import linear_trajectory
 
 _DEFAULT_TOL = 1e-8
 
@@ -83,7 +83,7 @@ def peaks_figure(times: Array, peaks: dict[str, Array], history: tuple[Iterate, 
     from ocp_ext.report import plots
 
     paths = {
-        name: Trajectory.linear(
+        name: linear_trajectory(
             name, "expression", times, np.append(values, values[-1])[: times.size]
         )
         for name, values in peaks.items()
