@@ -14,6 +14,7 @@ from ocp_ext.hessian.curvature import ExactHessian
 from ocp_ext.models import van_der_pol
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.plugins.base import Outcome, Plugin
+from ocp_ext.solution.solution import failure
 from tests.problems import LQ_OPTIMUM, lq
 
 
@@ -130,6 +131,9 @@ def test_no_convergence_names_the_worst_constraint():
         (lambda p: ox.Ipopt(options={"mu_init": -1.0}), "'mu_init' cannot be -1"),
         (lambda p: ox.solve(p, tol=-1), "tol=-1"),
         (lambda p: ox.solve(p, max_iter=2.5), "max_iter=2.5"),
+        (lambda p: ox.solve(p, max_iter=True), "max_iter=True"),
+        (lambda p: ox.solve(p, "IPOPT"), "Did you mean 'ipopt'"),
+        (lambda p: ox.solve(p, start=failure("other", "It broke.")), "no point.*It broke"),
         (lambda p: ox.solve(p, time_limit=0), "time_limit=0"),
         (lambda p: ox.solve(p, mesh=50), "mesh=50"),
         (lambda p: ox.solve(p, start=[1, 2]), "not a Solution"),
@@ -142,6 +146,17 @@ def test_a_wrong_call_names_the_thing(call, words, capfd):
     with pytest.raises(ox.ModelError, match=words):
         call(lq()[0])
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_limit_may_be_written_as_a_float():
+    with pytest.warns(ox.ConvergenceWarning):
+        assert ox.solve(van_der_pol.build(), max_iter=2e0).iterations == 2
+
+
+def test_a_solution_lists_its_names_and_details():
+    solution = ox.solve(lq()[0])
+    assert list(solution) == ["x", "u"]
+    assert {"objective", "ipopt_status"} <= set(dir(solution))
 
 
 def test_ipopts_own_options_pass_through(capfd):

@@ -68,7 +68,6 @@ class InsideIpopt(Plugin):
         evaluator, monitor = task.evaluator, task.monitor
         before, largest_unit = monitor.iterations, evaluator.scaling.rows[1:].max(initial=1.0)
         options: dict[str, Any] = {
-            "tol": task.tol,
             # Where rounding allows, rows in large units are met closely in those units too.
             "constr_viol_tol": max(100 * task.tol / largest_unit, task.tol / 1000, 1e-13),
             "acceptable_tol": MARGIN * task.tol,
@@ -76,15 +75,15 @@ class InsideIpopt(Plugin):
             "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),
             **(_warm_options(task) if task.warm else {}),
             **self.options,
+            "tol": min(task.tol, self.default_tol or task.tol),
         }
-
         watch = _FloorWatch(task, stop_if_good="tol" not in self.options)
         monitor.restart()
         result = run_ipopt(evaluator, curvature, task.start, limits, options, watch)
         if result.return_status == "Invalid_Option":
             raise ModelError(
-                f"IPOPT cannot run with the options {self.options}. A linear solver other than "
-                "'mumps' or 'spral' needs a library that CasADi's wheel does not carry."
+                f"IPOPT cannot run with the options {self.options}. CasADi's wheel has the linear "
+                "solver 'mumps', and no HSL library."
             )
         monitor.iterations = before + result.iterations  # restoration's are not reported
         if result.return_status == "User_Requested_Stop":

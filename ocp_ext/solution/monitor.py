@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
@@ -53,6 +54,7 @@ class Monitor:
         self.history: list[Iterate] = []
         self.iterations = 0
         self.best: tuple[Residuals, Point] | None = None
+        self.notes: dict[Any, Any] = {}  # a plugin's own records, which outlast a resumed run
         self.restart()
 
     def restart(self) -> None:
