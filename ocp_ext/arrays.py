@@ -15,3 +15,8 @@ Mask = NDArray[np.bool_]
 def largest(values: NDArray[Any]) -> float:
     """The largest magnitude, zero for no entries, NaN if any entry is."""
     return float(np.abs(values).max(initial=0.0))
+
+
+def excess(values: Array, lower: Array, upper: Array) -> Array:
+    """By how much each value lies outside its limits."""
+    return np.maximum(np.maximum(lower - values, values - upper), 0.0)

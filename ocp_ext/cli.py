@@ -242,11 +242,20 @@ def _sweep(options: argparse.Namespace) -> int:
     plugin = configured(options.plugin, dict(options.option))
     rebuild, _, keywords = prepare(options)
     keywords.update(starts=options.starts, seed=options.seed, workers=options.workers)
-    results = ox.sweep(rebuild, dict(options.over), plugin, **keywords)
-    solved = [solution.success for solution in results.best_of_each_case()]
-    best = {"save": results.best.save} if any(solved) else {}
+    try:
+        results = ox.sweep(rebuild, dict(options.over), plugin, **keywords)
+    except KeyboardInterrupt as interrupt:
+        if hasattr(interrupt, "results"):
+            _report_sweep(options, interrupt.results)
+            print(*getattr(interrupt, "__notes__", ())[1:], file=sys.stderr)
+        raise
+    _report_sweep(options, results)
+    return 0 if all(solution.success for solution in results.best_of_each_case()) else FAILED
+
+
+def _report_sweep(options: argparse.Namespace, results: ox.Sweep) -> None:
+    best = {"save": results.best.save} if any(each.success for each in results) else {}
     _report(options, results, csv=results.to_csv, **best)
-    return INTERRUPTED if results.interrupted else 0 if all(solved) else FAILED
 
 
 def _study(options: argparse.Namespace) -> int:

@@ -69,16 +69,21 @@ def test_results_survive_an_exception_and_a_dead_worker():
     assert results[2].message.startswith("A worker died with EXIT(7)")
 
 
-def test_an_interrupt_keeps_what_is_finished_and_stops_the_workers():
+def test_an_interrupt_keeps_what_is_finished_and_stops_the_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
     def interrupt(index, solution):
         if index == 1:
             _thread.interrupt_main()
 
     problem = with_action(lambda k: time.sleep(600 * (k == 2)))
     pid = {"pid": lambda _: os.getpid()}
-    with pytest.warns(ox.ConvergenceWarning, match="interrupted. Its 2 finished runs of 4"):
-        results = ox.sweep(problem, {"k": range(4)}, workers=1, outputs=pid, progress=interrupt)
-    assert results.interrupted
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ox.sweep(problem, {"k": range(4)}, workers=1, outputs=pid, progress=interrupt)
+    results, [folder] = caught.value.results, tmp_path.glob("ocp-ext-sweep-*")
+    assert caught.type is KeyboardInterrupt
+    assert str(folder) in caught.value.__notes__[-1]
+    assert ox.load(folder / "run1.json").objective == pytest.approx(LQ_OPTIMUM)
     assert [solution.success for solution in results] == [True, True, False, False]
     assert not pytest.importorskip("psutil").pid_exists(results.outputs["pid"][0])
 

@@ -45,18 +45,15 @@ class Declarations:
         self.dt: ca.MX = ca.MX.sym("dt") if shared is None else shared.dt
         self.prefix, self.shared = prefix, shared
         self.solved: list[tuple[Quantity, ca.MX]] = []  # algebraic variables that were eliminated
-        self._live = self.functionals
+        # A snapshot shares this list, since a result may be asked for those declared later.
+        self.all_functionals = self.functionals
 
     def snapshot(self) -> Declarations:
         """A copy that later declarations do not change."""
         model = copy(self)
         vars(model).update({k: copy(v) for k, v in vars(self).items() if type(v) in (list, dict)})
-        model._live = self._live
+        model.all_functionals = self.all_functionals
         return model
-
-    def known_functionals(self) -> list[Functional]:
-        """A snapshot's own, and those declared since, which a result may still be asked for."""
-        return self._live
 
     def merged(self, others: Iterable[Declarations]) -> Declarations:
         """A view that also knows the symbols of `others`."""
@@ -68,14 +65,15 @@ class Declarations:
             model.functionals += other.functionals
         return model
 
-    def _visible(self) -> Declarations:
+    def visible(self) -> Declarations:
+        """A view that also knows the shared symbols."""
         return self if self.shared is None else self.merged([self.shared])
 
     def at_defaults(self, setting: ca.MX | Array) -> Array:
         """A bound or the like as numbers, for the parameters' declared values."""
         if not isinstance(setting, ca.MX):
             return setting
-        parameters = self._visible().parameters
+        parameters = self.visible().parameters
         function = ca.Function("setting", [stack(p.symbol for p in parameters)], [setting])
         values = np.concatenate([[], *(parameter.value for parameter in parameters)])
         return np.asarray(function(values).full().ravel())
@@ -88,25 +86,29 @@ class Declarations:
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities if quantity.kind in kinds]
 
-    def symbols(self) -> list[ca.MX]:
-        seen = self._visible()
-        named: list[Any] = [*seen.quantities, *seen.parameters, *seen.signals, *seen.functionals]
-        return [self.t, *(item.symbol for item in named)]
+    def _foreign(self, symbols: Sequence[ca.MX]) -> list[ca.MX]:
+        """Those that are not this model's. Names narrow the search, as hashing is slow."""
+        seen, names = self.visible(), {symbol.name() for symbol in symbols}
+        named: list[Any] = [*seen.quantities, *seen.parameters, *seen.signals]
+        own = {hash(self.t), *(hash(item.symbol) for item in named if item.name in names)}
+        others = [symbol for symbol in symbols if hash(symbol) not in own]
+        functionals = {hash(item.symbol) for item in seen.functionals} if others else ()
+        return [symbol for symbol in others if hash(symbol) not in functionals]
 
     def is_fixed(self, expression: ca.MX) -> bool:
         """Whether it holds no symbols but parameters."""
-        return symbols_in(expression) <= {hash(p.symbol) for p in self._visible().parameters}
+        return symbols_in(expression) <= {hash(p.symbol) for p in self.visible().parameters}
 
     def is_given(self, expression: ca.MX) -> bool:
         """Whether it holds no symbols but parameters, signals and time."""
-        seen = self._visible()
+        seen = self.visible()
         given: list[Any] = [*seen.parameters, *seen.signals]
         return symbols_in(expression) <= {hash(self.t), *(hash(item.symbol) for item in given)}
 
     def varies(self, expression: ca.MX) -> bool:
         """Whether it changes over time."""
         over_time: list[Any] = self.of_kind("state", "control", "algebraic")
-        over_time += self._visible().signals
+        over_time += self.visible().signals
         keys = {hash(self.t), *(hash(item.symbol) for item in over_time)}
         return not keys.isdisjoint(symbols_in(expression))
 
@@ -123,12 +125,11 @@ class Declarations:
             )
         if not isinstance(given, ca.MX):
             return ca.MX(ca.DM(as_numbers(given, what.removeprefix("The "))))
-        own = set(map(hash, self.symbols()))
-        for symbol in [given] if given.is_symbolic() else ca.symvar(given):
+        for symbol in self._foreign([given] if given.is_symbolic() else ca.symvar(given)):
             if hash(symbol) == hash(self.dt):
                 if not in_step:
                     raise ModelError(f"{what} holds ocp.dt, which has a value only in ocp.step.")
-            elif hash(symbol) not in own:
+            else:
                 raise ModelError(
                     f"{what} holds the symbol {symbol.name()!r}, which belongs to another model "
                     "or to none. Use the symbols that this Ocp returned."
@@ -158,9 +159,9 @@ def symbols_in(expression: ca.MX) -> set[int]:
 
 def selected_entries(selection: ca.MX, quantities: Sequence[Quantity]) -> Indices | None:
     """Where the entries of `selection` stand among the quantities', if it only picks some."""
-    first = 0
+    first, name = 0, selection.is_symbolic() and selection.name()
     for quantity in quantities:
-        if hash(quantity.symbol) == hash(selection):
+        if quantity.name == name and hash(quantity.symbol) == hash(selection):
             return np.arange(first, first + quantity.size)
         first += quantity.size
     stacked = stack(quantity.symbol for quantity in quantities)

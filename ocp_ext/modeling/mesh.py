@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import length_hint
 from typing import Literal, get_args
 
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.limits import MAX_DEGREE, MAX_INTERVALS
+from ocp_ext.limits import MAX_DEGREE, MAX_INTERVALS, MAX_STEPS
 
 Integrator = Literal["auto", "rk4", "euler", "radau", "cvodes"]
 
@@ -24,16 +25,14 @@ class Mesh:
 
     def __post_init__(self) -> None:
         given, subject = self.intervals, type(self).__name__
-        if isinstance(given, numbers.Integral):
-            count = int(given)
-            object.__setattr__(self, "intervals", count)
-        else:
-            object.__setattr__(self, "intervals", _checked_breakpoints(subject, given))
-            count = self.count
-        if not 1 <= count <= MAX_INTERVALS:
+        counted = isinstance(given, numbers.Integral)
+        count = int(given) if isinstance(given, numbers.Integral) else length_hint(given, 2) - 1
+        if count > MAX_INTERVALS or (counted and count < 1):
             raise ModelError(
                 f"{subject} was given {count:,} intervals; it takes 1 to {MAX_INTERVALS:,}."
             )
+        intervals = count if counted else _checked_breakpoints(subject, given)
+        object.__setattr__(self, "intervals", intervals)
 
     @property
     def count(self) -> int:
@@ -106,6 +105,7 @@ class Collocation(Mesh):
 
     @property
     def degrees(self) -> Indices:
+        """The degree of each interval."""
         return np.broadcast_to(np.asarray(self.degree, dtype=np.intp), self.count)
 
 
@@ -167,7 +167,7 @@ class Shooting(Mesh):
                 + " A step of your own is declared with ocp.step(state, next_value)."
             )
         if self.steps is not None:
-            _check_count(subject, "steps", self.steps, 1, MAX_INTERVALS)
+            _check_count(subject, "steps", self.steps, 1, MAX_STEPS)
             if self.steps * self.count > MAX_INTERVALS:
                 raise ModelError(
                     f"{subject} has {self.count:,} intervals of {self.steps:,} steps each, but "

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_VARIABLES
+from ocp_ext.limits import MAX_SIZE, MAX_VARIABLES
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
 from ocp_ext.modeling.mesh import Mesh, checked_mesh
 from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, Signal, stack
@@ -135,7 +135,7 @@ class Declaring(Portable):
                 raise ModelError(
                     f"{name!r} has only a projection, so it must be on plain controls."
                 )
-        constraint = parse(name, relation, model.is_fixed)
+        constraint = parse(name, relation, model)
         model.expression([constraint.expression, constraint.lower, constraint.upper], repr(name))
         self._check_constraint(constraint, membership)
         self._declarations.constraints.append(constraint)
@@ -147,10 +147,11 @@ class Declaring(Portable):
 
     def _declare(self, kind: str, name: str, size: int, **settings: Any) -> ca.MX:
         name = self._new_name(name)
-        if not isinstance(size, numbers.Integral) or not 1 <= size <= MAX_VARIABLES:
+        most = MAX_VARIABLES if kind == "variable" else MAX_SIZE
+        if not isinstance(size, numbers.Integral) or not 1 <= size <= most:
             raise ModelError(
                 f"The {kind} {name!r} has size {size!r}. Give a whole number from 1 to "
-                f"{MAX_VARIABLES:,}; bounds and values go in keywords."
+                f"{most:,}; bounds and values go in keywords."
             )
         quantity = Quantity.declare(name, kind, ca.MX.sym(name, int(size)), **settings)
         model = self._declarations
@@ -280,8 +281,9 @@ class Ocp(Declaring):
                 f"{method} was given {target!s:.60}, which is not a state. Its first argument "
                 f"must be among the states: {', '.join(s.name for s in states) or 'none so far'}."
             )
-        every = [(owner, entry) for owner in states for entry in range(owner.size)]
-        chosen = [every[position] for position in positions]
+        starts = np.cumsum([0, *(owner.size for owner in states)])
+        owners = np.searchsorted(starts, positions, side="right") - 1
+        chosen = [(states[i], int(at - starts[i])) for i, at in zip(owners, positions, strict=True)]
         names = ", ".join(dict.fromkeys(repr(owner.name) for owner, _ in chosen))
         column = model.expression(given, f"The {method} of {names}", in_step=method == "step")
         if not column.is_vector() or column.numel() != len(chosen):
@@ -321,6 +323,8 @@ class Ocp(Declaring):
 
 
 def checked_time(what: str, given: Any) -> float:
+    if isinstance(given, np.ndarray | ca.DM) and np.size(given) == 1:
+        given = np.asarray(given).item()
     if not isinstance(given, numbers.Real) or not np.isfinite(float(given)):
         raise ModelError(f"{what} is {given!r}. Give a finite number; a free tf is ox.Free(guess).")
     return float(given)
@@ -330,27 +334,27 @@ def final_time(
     owner: Declarations, name: str, given: float | Free, start: float, earliest: float
 ) -> tuple[ca.MX, float]:
     """The time's symbol and its guess. `start` is the guess for t0, and `earliest` its bound."""
-    free = None
-    if isinstance(given, Free):
-        lower = earliest
-        if given.lower is not None and given.lower != -np.inf:
-            lower = max(checked_time(f"The lower bound on {name}", given.lower), earliest)
-        end = checked_time(f"The guess for {name}", given.guess)
-        limits = {"lower": lower, "upper": given.upper}
-        if isinstance(given.upper, ca.MX):
-            checked_time(f"The upper bound on {name}", given.upper)
-        free = Quantity.declare(name, "variable", ca.MX.sym(name), guess=end, **limits)
-        end = float(np.fmin(max(end, lower), free.upper[0]))
-    else:
+    if not isinstance(given, Free):
         end = checked_time(name, given)
-    if end <= start:
-        what = (
-            f"The guess {name} = {given.guess:g}"
-            if isinstance(given, Free)
-            else f"{name} = {end:g}"
-        )
-        raise ModelError(f"{what} is not after t0 = {start:g}. Give a later final time.")
-    if free is None:
+        if end <= start:
+            raise ModelError(f"{name} = {end:g} is not after t0 = {start:g}. Give a later time.")
         return ca.MX(end), end
+    lower, upper = earliest, np.inf
+    if given.lower is not None and str(given.lower) != "-inf":
+        lower = max(checked_time(f"The lower bound on {name}", given.lower), earliest)
+    if given.upper is not None and str(given.upper) != "inf":
+        upper = checked_time(f"The upper bound on {name}", given.upper)
+    if given.guess is not None:
+        guess = checked_time(f"The guess for {name}", given.guess)
+    else:
+        guess = (max(start, lower) + upper) / 2 if upper < np.inf else max(start, lower) + 1
+    free = Quantity.declare(
+        name, "variable", ca.MX.sym(name), guess=guess, lower=lower, upper=upper
+    )
+    end = min(max(guess, lower), upper)
+    if end <= start:
+        raise ModelError(
+            f"The guess {name} = {end:g} is not after t0 = {start:g}. Give a later time."
+        )
     owner.quantities.append(free)
     return free.symbol, end

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -27,9 +28,12 @@ SETTING_NAMES = {
 
 @dataclass(frozen=True)
 class Free:
-    """A time that is optimised: `Ocp(tf=Free(guess=2, lower=0.5, upper=4))`."""
+    """A time that is optimised: `Ocp(tf=Free(guess=2, lower=0.5, upper=4))`.
 
-    guess: float = 1.0
+    The default guess is midway between the bounds, or without an upper one, 1 after the earliest.
+    """
+
+    guess: float | None = None
     lower: float | None = None
     upper: float | None = None
 
@@ -68,7 +72,7 @@ class Quantity:
         quantity.check_limits(*(unknown if isinstance(v, ca.MX) else v for v in limits))
         return quantity
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.symbol.numel())
 
@@ -189,7 +193,7 @@ def signals_at(signals: Sequence[Signal], times: Array) -> Array:
 def as_numbers(given: Any, what: str) -> Array:
     """Finite numbers, as a new array."""
     try:
-        if isinstance(given, ca.MX | ca.SX) or given is None:
+        if isinstance(given, ca.MX | ca.SX) or given is None or np.iscomplexobj(given):
             raise TypeError
         array = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=float)
     except (TypeError, ValueError, RuntimeError):
@@ -209,13 +213,13 @@ def as_setting(given: Any, size: int, what: str) -> Setting:
         given = given.full()
     numeric = isinstance(given, np.ndarray) and given.dtype.kind in "fi"
     if numeric and given.size == size and not np.isnan(given).any():
-        return np.array(given, dtype=float).ravel()
+        return np.array(given, dtype=float).ravel(order="F")
     if isinstance(given, ca.MX):
         items = ca.vertsplit(ca.vec(given))
     elif hasattr(given, "__array__"):
-        items = list(np.ravel(given))
+        items = np.ravel(given, order="F")  # a matrix goes by columns, as in ca.vec
     else:
-        items = list(given) if isinstance(given, list | tuple | range) else [given]
+        items = given if isinstance(given, list | tuple | range) else [given]
     if len(items) not in (1, size):
         raise ModelError(
             f"The {what} has {len(items)} entries, but its size is {size}. "
@@ -223,6 +227,7 @@ def as_setting(given: Any, size: int, what: str) -> Setting:
             + " A guess that varies in time is a function of t."
             * what.startswith("guess")
         )
+    items = list(items)
     for index, item in enumerate(items):
         if isinstance(item, ca.DM | np.ndarray) and np.size(item) == 1:
             items[index] = item = np.asarray(item).item()

@@ -100,8 +100,9 @@ def _decode(path: Path, encoding: str | None) -> str:
     if not path.exists() or path.is_dir():
         raise ModelError(f"There is no file {path}.")
     with path.open("rb") as stream:
-        raw = stream.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
+        # A pipe has no size, and so must be read.
+        raw = stream.read(MAX_BYTES + 1) if path.stat().st_size <= MAX_BYTES else None
+    if raw is None or len(raw) > MAX_BYTES:
         raise ModelError(f"{path} is larger than {MAX_BYTES // 10**6} MB. Thin its rows out.")
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):

@@ -58,7 +58,7 @@ def evaluable_start(evaluator: Evaluator, x: Array) -> Array:
         return inside
     raise ModelError(
         f"At the starting point, {fault} Give a guess, or bounds, where the model is smooth. "
-        f"{evaluator.nlp.advice}".rstrip()
+        f"{evaluator.nlp.advice(evaluator, x)}".rstrip()
     )
 
 

@@ -76,7 +76,6 @@ class Nlp(Portable):
     """
 
     sets: Sequence[SetMembership] = ()
-    advice = ""  # what else to try if the start cannot be evaluated
 
     def __init__(
         self,
@@ -171,6 +170,10 @@ class Nlp(Portable):
     def dual(self, constraint: Any, point: Point, instance: Instance) -> Any:
         """The multiplier of one of the user's constraints."""
         raise ModelError("This problem has no constraint objects. Use the solution's lam_g.")
+
+    def advice(self, evaluator: Evaluator, x: Array) -> str:
+        """What else to say of a scaled start that cannot be evaluated."""
+        return ""
 
     def details(self) -> dict[str, Any]:
         """What the result should say of how the problem was lowered."""

@@ -70,6 +70,8 @@ def load(file: str | PathLike[str]) -> Solution:
         raise ModelError(f"There is no file {path}.")
     with path.open("rb") as stream:
         header = _HEADER.match(stream.read(1000).removeprefix(b"\xef\xbb\xbf"))
+        stream.seek(max(path.stat().st_size - 1000, 0))
+        whole = stream.read().rstrip().endswith(b"}")
     if header is None or int(header[1]) < 1:
         raise ModelError(
             f"{path} does not start as a saved solution does. "
@@ -81,6 +83,8 @@ def load(file: str | PathLike[str]) -> Solution:
             "Upgrade ocp_ext."
         )
     _check_size(str(path), path.stat().st_size)
+    if not whole:
+        raise ModelError(f"{path} is cut off. Copy it again, or solve and save anew.")
     try:
         return _solution(json.loads(path.read_bytes()))
     except json.JSONDecodeError as error:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, excess
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Gauss, Lobatto
 from ocp_ext.modeling.quantities import stack
@@ -20,7 +20,7 @@ from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.report.tables import as_text
 from ocp_ext.trajectory import Trajectory, unbounded
 from ocp_ext.transcription.algebraic import equations
-from ocp_ext.transcription.estimates import excess, sampled, state_scales
+from ocp_ext.transcription.estimates import sampled, state_scales
 from ocp_ext.transcription.formulation import entry_names, slices
 from ocp_ext.transcription.horizon import Horizon, Result
 from ocp_ext.transcription.integrators import CVODES, scalar_form

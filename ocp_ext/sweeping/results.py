@@ -27,7 +27,6 @@ class Sweep(Sequence[Solution]):
     Attributes:
         cases: The parameters of each solution.
         outputs: By name, a value for each solution; NaN where there is none.
-        interrupted: Whether Ctrl-C ended the sweep early.
     """
 
     def __init__(
@@ -46,7 +45,6 @@ class Sweep(Sequence[Solution]):
         self.outputs = {
             name: [r.outputs.get(name, np.nan) for r in reports] for name in job.outputs
         }
-        self.interrupted = len(finished) < len(reports)
 
     @overload
     def __getitem__(self, index: int) -> Solution: ...

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import tempfile
 import traceback
 import warnings
 from collections import Counter
@@ -12,6 +13,7 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -48,7 +50,8 @@ def sweep(
     """Solve every case from every start. The other keywords are those of `solve`.
 
     Finished results are kept if a run raises or its worker dies. Ctrl-C stops the workers and
-    returns what is finished, with `interrupted` set and a warning.
+    reaches the caller; the finished runs are the exception's `results`, and are saved in a
+    temporary folder that its note names.
 
     Args:
         problem: A problem, or a function that builds one, to be called once in each worker.
@@ -79,13 +82,31 @@ def sweep(
                 reports[index] = _report(job.name, outcome)
                 show(index, reports[index].solution)
 
-        with suppress(KeyboardInterrupt):
+        try:
             _run_all(job, case_list, start_list, workers, executor, receive)
-    result = Sweep(job, case_list, len(start_list), reports)
-    if not result.interrupted and all(report.refused for report in reports.values()):
+        except KeyboardInterrupt as interrupt:
+            _keep(interrupt, Sweep(job, case_list, len(start_list), reports))
+            raise
+    if all(report.refused for report in reports.values()):
         raise ModelError(reports[0].solution.message)
-    _warn(result, len(reports))
+    result = Sweep(job, case_list, len(start_list), reports)
+    _warn(result)
     return result
+
+
+def _keep(interrupt: KeyboardInterrupt, results: Sweep) -> None:
+    """Hand the finished runs to whoever catches the interrupt, and save them in case none does."""
+    vars(interrupt)["results"] = results
+    solved = {index: each for index, each in enumerate(results) if each.status is not Status.ERROR}
+    if not solved:
+        return
+    interrupt.add_note(f"The {len(solved)} finished runs are this exception's `results`.")
+    with suppress(OSError, ModelError, KeyboardInterrupt):  # a second Ctrl-C ends the saving
+        folder = Path(tempfile.mkdtemp(prefix="ocp-ext-sweep-"))
+        results.to_csv(folder / "runs.csv")
+        for index, solution in solved.items():
+            solution.save(folder / f"run{index}.json")
+        interrupt.add_note(f"They are also saved in {folder}, for ox.load.")
 
 
 def _run_all(
@@ -158,13 +179,11 @@ def _display(progress: Progress, total: int) -> Iterator[Callable[[int, Solution
         yield show
 
 
-def _warn(result: Sweep, finished: int) -> None:
+def _warn(result: Sweep) -> None:
     best = result.best_of_each_case()
     failed = [solution for solution in best if not solution.success]
     errors = [solution for solution in result if solution.status is Status.ERROR]
-    if result.interrupted:
-        text = f"The sweep was interrupted. Its {finished} finished runs of {len(result)} are kept."
-    elif failed:
+    if failed:
         text = f"{len(failed)} of {len(best)} cases failed. The first: {failed[0].message}"
     elif errors:
         text = f"{len(errors)} of {len(result)} runs gave no point. The first: {errors[0].message}"

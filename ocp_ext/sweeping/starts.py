@@ -12,6 +12,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.quantities import as_numbers
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
+from ocp_ext.nlp.status import Status
 from ocp_ext.solution.solution import Solution, failure, name_of
 from ocp_ext.trajectory import Trajectory, constant_trajectory, linear_trajectory
 from ocp_ext.transcription.program import OcpProgram
@@ -45,7 +46,8 @@ def as_start(given: Any, nlp: Nlp | None, parameters: Mapping[str, Any]) -> Solu
     # With no vector, the program carries the trajectories over, as from another mesh.
     g = nlp.outward(Point(x, np.zeros(nlp.n), np.zeros(nlp.m)), np.zeros(nlp.m), instance)[0].lam_g
     x, g = (x[:0], g[:0]) if paths else (x, 0 * g)
-    return replace(failure("", "A guess."), x=x, g=g, lam_x=0 * x, lam_g=g, _source=reading)
+    blank = replace(failure("", "A guess."), status=Status.NOT_VERIFIED)
+    return replace(blank, x=x, g=g, lam_x=0 * x, lam_g=g, _source=reading)
 
 
 def _read(nlp: Nlp, instance: Instance, x: Array) -> Mapping[str, Trajectory]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import Declarations, symbols_in
+from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
 from ocp_ext.modeling.quantities import Quantity, as_setting, stack
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.transcription.integrators import solve_for
@@ -74,13 +74,18 @@ def eliminate(model: Declarations, t0: float) -> None:
     model.solved = list(zip(quantities, ca.vertsplit(root, edges), strict=True))
     model.quantities = [quantity for quantity in model.quantities if quantity not in quantities]
     constraints = found.others
+    users: list[Constraint | Functional] = [*constraints, *model.functionals]
+    expressions = [*model.rates.values(), *model.updates.values(), *(u.expression for u in users)]
+    # Without a row, nothing would notice that the equations of unused variables have no root.
+    unused = symbols_in(found.z).isdisjoint(symbols_in(stack(expressions)))
     for quantity in quantities:
         lower, upper = (
             ca.MX(ca.fmax(quantity.lower, -np.inf)),
             ca.MX(ca.fmin(quantity.upper, np.inf)),
         )
-        if np.isfinite(model.at_defaults(stack([lower, upper]))).any():
-            name = f"the bounds of {quantity.name}"
+        bounded = np.isfinite(model.at_defaults(stack([lower, upper]))).any()
+        if bounded or unused:
+            name = f"the {'bounds' if bounded else 'value'} of {quantity.name}"
             constraints.append(Constraint(name, quantity.symbol, lower, upper, False))
 
     def solved(expression: ca.MX) -> ca.MX:
@@ -95,7 +100,7 @@ def eliminate(model: Declarations, t0: float) -> None:
 def _first_guess(model: Declarations, quantity: Quantity, t0: float) -> Array:
     guess = quantity.guess
     if isinstance(guess, ca.MX):
-        seen = model.merged([model.shared] if model.shared else [])
+        seen = model.visible()
         parameters = np.concatenate([[], *(parameter.value for parameter in seen.parameters)])
         guess = seen.sampler(quantity)(parameters, seen.signals, np.array([t0]))[0]
     elif callable(guess):

@@ -12,13 +12,14 @@ from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Collocation
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
+from ocp_ext.nlp.builder import Terms
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription import costates
 from ocp_ext.transcription.clock import Clock, with_shared
 from ocp_ext.transcription.formulation import Formulation, entry_names
-from ocp_ext.transcription.horizon import End, Horizon, Layout, Result, Samples, check_size
+from ocp_ext.transcription.horizon import End, Horizon, Layout, Result, Samples, Slopes, check_size
 from ocp_ext.transcription.rules import Grid
 from ocp_ext.transcription.settings import Settings
 from ocp_ext.transcription.sites import Basis, Sites
@@ -110,17 +111,23 @@ class CollocatedHorizon(Horizon):
         outputs = stack([length * per_time, constraints])
         slots = np.arange(len(grid.weights) * outputs.numel()).reshape(len(grid.weights), -1)
         rates, integrands, paths = np.split(slots, [x.numel(), per_time.numel()], axis=1)
-        differences = grid.differences
-        layout.add_linear(
-            self.defects[differences.row], self.states[differences.col], differences.data[:, None]
-        )
+        defects: list[Terms] = []
+        for group in grid.groups:
+            # On each interval, differences @ states - width * rates @ (length * model's rates) = 0.
+            rule, own = group.rule, self.defects[group.nodes[:, :-1]]
+            row, node = np.nonzero(rule.differences)
+            states = self.states[group.nodes[:, node]]
+            layout.add_linear(own[:, row], states, rule.differences[row, node, None])
+            row, point = np.nonzero(rule.rates)
+            shares = np.diff(grid.breakpoints)[group.intervals, None] * rule.rates[row, point]
+            defects.append((own[:, row], rates[group.points[:, point]], -shares[..., None]))
         return layout.add_element(
             "the model",
             ca.Function("point", [stack([x, u, v]), data], [outputs]),
             with_shared(np.hstack([self.states[grid.point_nodes], self.controls]), self.constants),
             self.clock.data(grid.point_nodes),
             [
-                (self.defects[grid.rates.row], rates[grid.rates.col], -grid.rates.data[:, None]),
+                *defects,
                 (self.totals[form.integral_rows], integrands, grid.weights[:, None]),
                 (self.path, paths, self.path_shares),
             ],
@@ -159,15 +166,15 @@ class CollocatedHorizon(Horizon):
     def fill_data(self, instance: Instance, settings: Settings) -> None:
         self.clock.fill(instance.data, settings)
 
-    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
+    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Slopes]:
         view, weights = evaluator.elements[self.point_element], self.grid.weights
         outputs = view.part.values(x[view.element.variables], view.data, evaluator.ledger.boxes)
         entries = np.abs(evaluator.element_jacobians(x)[self.point_element])
-        slopes = np.zeros((view.element.outputs, view.element.inputs))
         mean = weights @ np.nan_to_num(entries, posinf=0)
-        slopes[view.part.jacobian_outputs, view.part.jacobian_inputs] = mean
-        states = self.states.shape[1]
-        return weights @ np.abs(outputs[:, :states]), slopes[:states]
+        states, part = self.states.shape[1], view.part
+        own = part.jacobian_outputs < states
+        slopes = Slopes(part.jacobian_outputs[own], part.jacobian_inputs[own], mean[own])
+        return weights @ np.abs(outputs[:, :states]), slopes
 
     def _at_points(self, result: Result) -> Samples:
         x = result.point.x

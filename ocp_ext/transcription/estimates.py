@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, excess
 from ocp_ext.modeling.mesh import Gauss
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
@@ -45,10 +45,6 @@ def sampled(horizon: Horizon, result: Result, paths: dict[str, Trajectory], at: 
     states = [unbounded(paths[s.name]).sample(times) for s in form.states]
     controls = [paths[control.name].sample(times) for control in form.controls]
     return Samples(at, np.hstack([none, *states]), np.hstack([none, *controls]))
-
-
-def excess(values: Array, lower: Array, upper: Array) -> Array:
-    return np.maximum(np.maximum(lower - values, values - upper), 0.0)
 
 
 def estimate(

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -45,6 +46,14 @@ class Layout(Builder):
             self._constants[quantity.name] = indices
         return self._constants[quantity.name]
 
+    def add_element(
+        self, name: str, function: ca.Function, variables: Indices, *others: Any, **options: Any
+    ) -> int:
+        if variables.size * function.numel_out(0) > MAX_ENTRIES:  # only then can it be too dense
+            entries = len(variables) * function.jac_sparsity(0, 0).nnz()
+            check_size(f"{len(variables):,} points", self.variables.size, entries)
+        return super().add_element(name, function, variables, *others, **options)
+
 
 @dataclass(frozen=True, eq=False)
 class End:
@@ -82,6 +91,15 @@ class Result:
         v, p = (np.tile(a, (len(times), 1)) for a in (self.constants, self.settings.parameters))
         signals = self.settings.signals_at(times)
         return [samples.states, samples.controls, v, times[:, None], signals, p]
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """|Derivatives| of the states' rates by entries of the states, controls and constants."""
+
+    rates: Indices
+    entries: Indices
+    sizes: Array
 
 
 class Horizon(ABC):
@@ -222,7 +240,7 @@ class Horizon(ABC):
         return np.asarray(np.abs(x[self.states]).max(axis=0))
 
     @abstractmethod
-    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
+    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Slopes]:
         """Over the horizon, the mean |rates| times its length, and their |derivatives|."""
 
     @abstractmethod

@@ -101,11 +101,6 @@ class OcpProgram(Nlp):
             for state in form.states
             for name in (state.name, state.name.removeprefix(form.model.prefix))
         } | {name: name for name in self._changeable}
-        if any(getattr(h.mesh, "integrator", None) in _EXPLICIT for h in self.horizons):
-            self.advice = (
-                "The integrator's steps may also be too long for this model: give the mesh more "
-                "intervals or steps, or integrator='radau' if the model is stiff."
-            )
         self._variables, self._rows = layout.variables, layout.rows
         self._set_owners = {m: h for h in self.horizons for m in h.memberships()}
         self.sets = list(self._set_owners)
@@ -117,6 +112,16 @@ class OcpProgram(Nlp):
 
     def row_name(self, index: int) -> str:
         return self._rows.name(index)
+
+    def advice(self, evaluator: Evaluator, x: Array) -> str:
+        raw, simulated = x * evaluator.scaling.variables, SingleShotHorizon
+        remarks = [h.state_fault(evaluator, raw) for h in self.horizons if isinstance(h, simulated)]
+        if any(getattr(h.mesh, "integrator", None) in _EXPLICIT for h in self.horizons):
+            remarks.append(
+                "The integrator's steps may also be too long for this model: give the mesh more "
+                "intervals or steps, or integrator='radau' if the model is stiff."
+            )
+        return " ".join(filter(None, remarks))
 
     def details(self) -> dict[str, Any]:
         """`mesh` is as `mesh=` takes it, with every default filled in."""

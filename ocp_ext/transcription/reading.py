@@ -238,7 +238,7 @@ def _with_numbers(phases: Sequence[Phase], column: ca.MX) -> ca.MX:
             column = ca.substitute(column, quantity.symbol, root)
     needed = symbols_in(column)
     for horizon, result in phases:
-        for functional in horizon.form.model.known_functionals():
+        for functional in horizon.form.model.all_functionals:
             if hash(functional.symbol) in needed:
                 inner = _with_numbers(phases, ca.vec(functional.expression))
                 put(functional.symbol, horizon.functional(result, functional.kind, inner))

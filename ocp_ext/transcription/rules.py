@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.modeling.mesh import Collocation, Gauss, Lobatto
@@ -74,8 +72,7 @@ class Group:
 class Grid:
     """A mesh's nodes, where states live, and among them its points, where the model is evaluated.
 
-    The defects are `differences @ states - rates @ (horizon * model's rates)`. Where controls
-    jump at a node that two intervals collocate, each interval has a point of its own there.
+    Where controls jump at a node that two intervals collocate, each has a point of its own there.
     """
 
     def __init__(self, mesh: Collocation) -> None:
@@ -111,37 +108,16 @@ class Grid:
             np.add.at(
                 self.weights, group.points, widths[group.intervals, None] * group.rule.weights
             )
-        self.differences = self._assemble(
-            ((g, g.nodes, g.rule.differences) for g in self.groups), len(self.fractions)
-        )
-        self.rates = self._assemble(
-            ((g, g.points, widths[g.intervals, None, None] * g.rule.rates) for g in self.groups),
-            len(self.point_nodes),
-        )
-
-    def _assemble(
-        self, blocks: Iterator[tuple[Group, Indices, Array]], width: int
-    ) -> sparse.coo_array:
-        parts = [
-            [
-                a.ravel()
-                for a in np.broadcast_arrays(g.nodes[:, :-1, None], columns[:, None], values)
-            ]
-            for g, columns, values in blocks
-        ]
-        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        kept = values != 0
-        shape = (len(self.fractions) - 1, width)
-        return sparse.coo_array((values[kept], (rows[kept], columns[kept])), shape)
 
     def extrapolation(self, end: int) -> tuple[Indices, Array]:
         """The points, and their weights, that give a control at the start (0) or the end (1)."""
         interval = end * (len(self.breakpoints) - 2)
         group = next(g for g in self.groups if interval in g.intervals[[0, -1]])
         nodes = group.rule.nodes[group.rule.collocated]
+        if nodes[-end] == end:
+            return group.points[-end, [-end]], np.ones(1)
         weights = lagrange(nodes, np.array([float(end)]))[0]
-        used = nodes == end if end in nodes else np.ones(len(nodes), dtype=bool)
-        return group.points[-end][used], weights[used] / weights[used].sum()
+        return group.points[-end], weights / weights.sum()
 
     def through_nodes(self, values: Array) -> Array:
         """Coefficients of the piecewise polynomial through values at the nodes."""

@@ -72,7 +72,7 @@ class _GuessFunction:
         quantity = self._quantity
         rows = [quantity.guess(time) for time in times.tolist()]
         try:
-            table = np.array(rows, dtype=float).reshape(len(times), -1)
+            table = np.array(rows, dtype=float).reshape(len(times), -1, order="F")
             if table.shape[1] in (1, quantity.size) and np.isfinite(table).all():
                 return table
         except (TypeError, ValueError):

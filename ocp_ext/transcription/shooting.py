@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Shooting
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.relations import Constraint
@@ -22,7 +23,7 @@ from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription.clock import with_shared
 from ocp_ext.transcription.flow import Flow
 from ocp_ext.transcription.formulation import Formulation
-from ocp_ext.transcription.horizon import Horizon, Layout, Result, check_size, compiled
+from ocp_ext.transcription.horizon import Horizon, Layout, Result, Slopes, check_size, compiled
 from ocp_ext.transcription.integrators import Stepper
 from ocp_ext.transcription.settings import Settings
 from ocp_ext.transcription.sites import Basis, within
@@ -46,9 +47,15 @@ class ShotHorizon(Horizon):
         check_size(
             f"{mesh.count:,} intervals",
             self._state_variables() + basis.size * form.u.numel(),
-            mesh.count * stepper.steps * len(stepper.nodes) * size,
+            mesh.count * stepper.steps * len(stepper.nodes) * max(size, basis.size // mesh.count),
         )
         along = (np.arange(stepper.steps)[:, None] + stepper.nodes).ravel() / stepper.steps
+        samples = mesh.count * np.unique(along[along < 1]).size + 1
+        if basis.size > samples:
+            raise ModelError(
+                f"The controls' spline has {basis.size:,} coefficients, but the integrator sees it "
+                f"at only {samples:,} times. Give fewer coefficients, or more intervals or steps."
+            )
         stages = within(edges, along)
         self._intervals = Stations(layout, form, basis, stages, widths)
         self._nodes = Stations(layout, form, basis, edges[:, None], np.append(widths, widths[-1]))
@@ -131,7 +138,7 @@ class ShotHorizon(Horizon):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_rates"}
 
-    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
+    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Slopes]:
         part, instance, boxes = self._rates, evaluator.instance, evaluator.ledger.boxes
         with boxes.serving_callbacks():
             states = self.node_states(x, instance)
@@ -147,9 +154,7 @@ class ShotHorizon(Horizon):
         columns = Stencil(np.arange(z.shape[1]), np.ones(z.shape[1]), lower, upper)
         entries = part.jacobian(z, data, boxes, columns)
         rates, entries = (np.nan_to_num(np.abs(a), posinf=0).mean(axis=0) for a in (rates, entries))
-        slopes = np.zeros((states.shape[1], z.shape[1]))
-        slopes[part.jacobian_outputs, part.jacobian_inputs] = entries
-        return rates, slopes
+        return rates, Slopes(part.jacobian_outputs, part.jacobian_inputs, entries)
 
     def trajectories(self, result: Result) -> dict[str, Trajectory]:
         stored, flow = super().trajectories(result), Flow(self, result)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.modeling.mesh import Shooting
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.builder import Terms
@@ -19,13 +20,14 @@ from ocp_ext.transcription.horizon import Layout, Result, check_size, evaluate_r
 from ocp_ext.transcription.integrators import scalar_form
 from ocp_ext.transcription.settings import Resolver, Settings
 from ocp_ext.transcription.shooting import ShotHorizon
-from ocp_ext.transcription.sites import Basis
+from ocp_ext.transcription.sites import Basis, times_at
 
 
 class SingleShotHorizon(ShotHorizon):
     """A fixed initial state is data. Bounds and final values of the states become rows."""
 
     def __init__(self, layout: Layout, form: Formulation, mesh: Shooting) -> None:
+        _check_width(form, mesh)
         super().__init__(layout, form, mesh)
         declared, size = Resolver(form).resolve({}), form.x.numel()
         lower, upper, initial, final = (
@@ -57,9 +59,10 @@ class SingleShotHorizon(ShotHorizon):
         self._data = np.concatenate([block.ravel() for block in blocks])
         self._z, self._d = ca.MX.sym("z", len(self._variables)), ca.MX.sym("d", len(self._data))
         self._data_parts = _split(self._d, blocks)
+        rows = len(limited) + sum(track.indices.size for track in self.row_tracks)
+        check_size(f"{mesh.count:,} intervals", len(self._variables), rows * len(self._variables))
         self._simulated, outputs = self._simulate(ca.MX(size, mesh.count))
         count = outputs.numel()
-        check_size(f"{mesh.count:,} intervals", len(self._variables), count * len(self._variables))
         self._terms: list[Terms] = [
             (limited, np.arange(len(limited)), 1.0),
             *path,
@@ -99,13 +102,13 @@ class SingleShotHorizon(ShotHorizon):
         if form.path:
             node = scalar_form(self._path_function())
             path = node.map(count + 1)(states, at_nodes, v, node_data, node_shared)
-        ends = [
-            self._nodes.arguments(states[:, k], at_nodes[:, k], v, node_data[:, k], node_shared)[0][
-                0
-            ]
+        [start], [end] = (
+            self._nodes.arguments(states[:, k], at_nodes[:, k], v, node_data[:, k], node_shared)[0]
             for k in (0, count)
-        ]
-        totals = form.end_totals(*ends)
+        )
+        totals = form.end_totals(start, end)
+        # A state that nothing uses is part of the answer too, so it must stay finite.
+        totals[0] += _nan_unless_finite(later)
         if form.integral_rows:
             totals[form.integral_rows] += ca.sum2(integrals)
         limited = [later[self._bounded.tolist(), :], later[self._ending.tolist(), count - 1]]
@@ -146,6 +149,16 @@ class SingleShotHorizon(ShotHorizon):
         states = self._evaluate(self._state_function, x, instance)
         return states.reshape(self.mesh.count + 1, self.form.x.numel())
 
+    def state_fault(self, evaluator: Evaluator, x: Array) -> str:
+        """Which state the simulation loses first, if any."""
+        with evaluator.ledger.boxes.serving_callbacks():
+            lost = np.argwhere(~np.isfinite(self.node_states(x, evaluator.instance)))
+        if not len(lost):
+            return ""
+        name, edges = entry_names(self.form.states)[lost[0, 1]], self.mesh.breakpoints
+        time = times_at(edges, self.form.times(x[self.constants]))[lost[0, 0]]
+        return f"The simulated state {name!r} is no longer finite at t = {time:.6g}."
+
     def state_sizes(self, evaluator: Evaluator, x: Array) -> Array:
         with evaluator.ledger.boxes.serving_callbacks():
             return np.asarray(np.abs(self.node_states(x, evaluator.instance)).max(axis=0))
@@ -160,6 +173,24 @@ class SingleShotHorizon(ShotHorizon):
         at_rest = ca.substitute(gradient, pushes, ca.MX.zeros(pushes.shape))
         function = ca.Function("costates", [self._z, self._d], [ca.densify(ca.vec(at_rest))])
         return self._evaluate(function, result.point.x, result.instance).reshape(pushes.shape[::-1])
+
+
+def _check_width(form: Formulation, mesh: Shooting) -> None:
+    count = getattr(mesh.controls, "coefficients", mesh.count) * form.u.numel()
+    if count > MAX_DENSE_HESSIAN:
+        raise ModelError(
+            f"Single shooting couples all {count:,} values of the controls, but a dense Hessian is "
+            f"limited to {MAX_DENSE_HESSIAN:,}. Use ox.MultipleShooting, or fewer intervals with "
+            "more steps each."
+        )
+
+
+def _nan_unless_finite(values: ca.MX) -> ca.MX:
+    """Zero or NaN, with no derivative."""
+    symbols = ca.MX.sym("values", values.sparsity())
+    finite = ca.sum1(ca.vec(ca.fabs(symbols))) < np.inf
+    options = {"is_diff_in": [False], "is_diff_out": [False]}
+    return ca.Function("finite", [symbols], [ca.if_else(finite, 0, np.nan)], options)(values)
 
 
 def _split(column: ca.MX, blocks: list[Indices]) -> list[ca.MX]:

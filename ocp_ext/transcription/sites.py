@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -132,9 +132,8 @@ class Basis(Sites):
     def curve(
         self, name: str, kind: str, values: Array, span: Span, bounds: Bounds = (None, None)
     ) -> Trajectory:
-        t, edges = times_at(self.shown, span), times_at(self.edges, span)
-        shown = self._at_sites @ values if self.degree > 1 else values
-        return Trajectory(name, kind, t, shown, edges, self._fit(values), *bounds, self.held)
+        curve = super().curve(name, kind, values, span, bounds)
+        return replace(curve, values=self._at_sites @ values) if self.degree > 1 else curve
 
     def _coefficients(self, values: Array) -> Array:
         if self.held:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, row_norms
-from ocp_ext.transcription.formulation import Formulation
+from ocp_ext.transcription.horizon import Horizon, Slopes
 
 _TRIAL_STEP = 0.1
 # A motion rises and falls, so a rate is a few times the change that it brings over the horizon.
@@ -23,34 +23,12 @@ _OBJECTIVE_SIZE = 10.0
 _DEFECT_SIZE = 16.0
 
 
-class Scalable(Protocol):
-    """A discretised horizon. Index arrays have a column for each entry of a quantity."""
-
-    @property
-    def form(self) -> Formulation: ...
-    @property
-    def states(self) -> Indices: ...
-    @property
-    def controls(self) -> Indices: ...
-    @property
-    def constants(self) -> Indices: ...
-    @property
-    def defects(self) -> Indices: ...
-    @property
-    def path_rows(self) -> list[Indices]: ...
-
-    def state_sizes(self, evaluator: Evaluator, x: Array) -> Array:
-        """The largest magnitude of each entry of the states. `evaluator` is unscaled."""
-
-    def mean_rates(self, evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
-        """`rates` and `slopes`, as `quantity_units` takes them. `evaluator` is unscaled."""
-
-
-def scaling(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> Scaling:
+def scaling(horizons: Sequence[Horizon], evaluator: Evaluator, x: Array) -> Scaling:
     """One unit for each quantity and constraint, over all of its time. `evaluator` is unscaled."""
     variables, state_units = np.ones(evaluator.n), []
+    origin = horizons[0].form.times(x[horizons[0].constants])[0]
     for horizon in horizons:
-        units = _horizon_units(horizon, evaluator, x)
+        units = _horizon_units(horizon, evaluator, x, origin)
         _spread(horizon, units, variables)
         state_units.append(units[: horizon.states.shape[1]])
     changes, peaks = row_norms(evaluator, x, variables)
@@ -64,15 +42,17 @@ def scaling(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> Sca
     return Scaling(variables, np.maximum(changes, peaks * np.sqrt(2) / LARGEST_SLOPE))
 
 
-def _horizon_units(horizon: Scalable, evaluator: Evaluator, x: Array) -> Array:
+def _horizon_units(horizon: Horizon, evaluator: Evaluator, x: Array, origin: float) -> Array:
     sizes, given, states = _largest(horizon, x), _given(horizon), horizon.states.shape[1]
     sizes[:states] = horizon.state_sizes(evaluator, x)
     ranges = _largest(horizon, np.maximum(np.abs(evaluator.lbx), np.abs(evaluator.ubx)))
     ranges[ranges == 0] = np.inf  # nothing bounds what is not a variable
-    # A free time is best measured by its guess.
-    times = ca.which_depends(horizon.form.tf - horizon.form.t0, horizon.form.v, 1, False)
-    chosen = len(given) - len(times) + np.flatnonzero(times)
-    given[chosen] = sizes[chosen].max(initial=0)
+    if (form := horizon.form).free_horizon:
+        # A free time is best measured by its guess, counted from the problem's start at `origin`.
+        times = ca.which_depends(form.tf - form.t0, form.v, 1, False)
+        chosen = len(given) - len(times) + np.flatnonzero(times)
+        elapsed = form.times(x[horizon.constants])[1] - origin
+        given[chosen] = elapsed if form.tf.is_symbolic() else sizes[chosen].max(initial=0)
     rates, slopes = horizon.mean_rates(evaluator, x)
     units, blind = quantity_units(sizes, ranges, given, rates, slopes)
     if blind.any():
@@ -81,19 +61,20 @@ def _horizon_units(horizon: Scalable, evaluator: Evaluator, x: Array) -> Array:
         trial = np.clip(
             np.where(x + steps <= evaluator.ubx, x + steps, x - steps), evaluator.lbx, evaluator.ubx
         )
-        more = np.nan_to_num(horizon.mean_rates(evaluator, trial)[1], posinf=0)
-        units, _ = quantity_units(sizes, ranges, given, rates, np.where(slopes > 0, slopes, more))
+        more = np.nan_to_num(horizon.mean_rates(evaluator, trial)[1].sizes, posinf=0)
+        slopes = replace(slopes, sizes=np.where(slopes.sizes > 0, slopes.sizes, more))
+        units, _ = quantity_units(sizes, ranges, given, rates, slopes)
     return units
 
 
-def _spread(horizon: Scalable, per_entry: Array, variables: Array) -> Array:
+def _spread(horizon: Horizon, per_entry: Array, variables: Array) -> Array:
     edges = np.cumsum([block.shape[1] for block in _blocks(horizon)])
     for block, own in zip(_blocks(horizon), np.split(per_entry, edges[:-1]), strict=True):
         variables[block] = own
     return variables
 
 
-def outgrown(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> bool:
+def outgrown(horizons: Sequence[Horizon], evaluator: Evaluator, x: Array) -> bool:
     """Whether a quantity is so far from its unit that the check would be too lenient with it."""
     for horizon in horizons:
         sizes, units = _largest(horizon, x), _largest(horizon, evaluator.scaling.variables)
@@ -104,15 +85,15 @@ def outgrown(horizons: Sequence[Scalable], evaluator: Evaluator, x: Array) -> bo
     return False
 
 
-def _blocks(horizon: Scalable) -> list[Indices]:
+def _blocks(horizon: Horizon) -> list[Indices]:
     return [horizon.states, horizon.controls, horizon.constants[None]]
 
 
-def _largest(horizon: Scalable, values: Array) -> Array:
+def _largest(horizon: Horizon, values: Array) -> Array:
     return np.concatenate([np.abs(values[b]).max(axis=0, initial=0) for b in _blocks(horizon)])
 
 
-def _given(horizon: Scalable) -> Array:
+def _given(horizon: Horizon) -> Array:
     form = horizon.form
     return np.concatenate([[], *(q.scale for q in (*form.states, *form.controls, *form.constants))])
 
@@ -129,7 +110,7 @@ def _trial_changes(evaluator: Evaluator, x: Array, variables: Array) -> Array:
 
 
 def quantity_units(
-    sizes: Array, ranges: Array, given: Array, rates: Array, slopes: Array
+    sizes: Array, ranges: Array, given: Array, rates: Array, slopes: Slopes
 ) -> tuple[Array, Mask]:
     """A unit for each entry of the states, then the controls and constants; and which had no clue.
 
@@ -141,19 +122,26 @@ def quantity_units(
         ranges: The largest magnitudes within the bounds.
         given: The user's scales, NaN where there is none.
         rates: The states' mean |rates|, per whole horizon.
-        slopes: The mean |derivatives| of those rates, (states, entries).
+        slopes: The mean |derivatives| of those rates.
     """
     states = len(rates)
-    among_states = slopes[:, :states]
     # How often, in one horizon, a state relaxes or swings; that limits how far a rate carries it.
-    pace = np.sqrt(among_states * among_states.T).max(axis=1, initial=_SWINGS)
+    _, there, back = np.intersect1d(
+        slopes.rates * len(sizes) + slopes.entries,
+        slopes.entries * len(sizes) + slopes.rates,
+        assume_unique=True,
+        return_indices=True,
+    )
+    pace = np.full(states, _SWINGS)
+    np.maximum.at(pace, slopes.rates[there], np.sqrt(slopes.sizes[there] * slopes.sizes[back]))
     is_state = np.arange(len(sizes)) < states
     units = np.where(np.isnan(given), sizes * is_state, given)
     inferred, blind = units == 0, np.zeros(len(units), dtype=bool)
 
     def needed() -> Array:
-        effect = slopes / np.where(units[:states] > 0, units[:states] * pace, np.inf)[:, None]
-        strongest = effect.max(axis=0, initial=0.0)
+        speeds = np.where(units[:states] > 0, units[:states] * pace, np.inf)
+        strongest = np.zeros(len(units))
+        np.maximum.at(strongest, slopes.entries, slopes.sizes / speeds[slopes.rates])
         found = np.minimum(1 / np.where(strongest > 0, strongest, np.inf), ranges)
         # A control's guess, such as 0.01, may only be there to avoid zero.
         token = found > np.where(found == ranges, SLACK, SLACK**2) * sizes
@@ -161,7 +149,8 @@ def quantity_units(
 
     def reached() -> Array:
         found = np.zeros(len(units))
-        found[:states] = (_SWINGS * rates + slopes @ units) / pace
+        driven = np.bincount(slopes.rates, slopes.sizes * units[slopes.entries], states)
+        found[:states] = (_SWINGS * rates + driven) / pace
         return np.minimum(np.nan_to_num(found, posinf=0), ranges)
 
     while (open_ := units == 0).any():
