@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 Rows = Sequence[Mapping[str, Any]]
@@ -43,17 +44,22 @@ def as_markdown(rows: Rows, formats: Mapping[str, str] | None = None) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *body))
 
 
-def inert(cell: Any) -> Any:
+def _inert(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula, marked so that it stays text."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
+def csv_text(header: Iterable[str], lines: Iterable[Iterable[Any]]) -> str:
+    stream = io.StringIO()
+    csv.writer(stream, lineterminator="\n").writerows(itertools.chain([header], lines))
+    text = stream.getvalue()
+    return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles "θ"
+
+
 def as_csv(rows: Rows) -> str:
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    text = io.StringIO()
-    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
-    csv.writer(text, lineterminator="\n").writerows(map(inert, line) for line in lines)
-    return text.getvalue()
+    lines = ([_inert(row.get(column)) for column in columns] for row in rows)
+    return csv_text(map(_inert, columns), lines)
 
 
 def as_json(rows: Rows, format_version: int) -> str:

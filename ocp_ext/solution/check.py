@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import Array, excess, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point, SetMembership
 
@@ -36,10 +36,6 @@ class Residuals:
 def passes(violation: float, optimality: float, tol: float) -> bool:
     """The one test of success, on scaled residuals."""
     return bool(violation <= MARGIN * tol and optimality <= MARGIN * tol)
-
-
-def excess(values: Array, lower: Array, upper: Array) -> Array:
-    return np.maximum(np.maximum(lower - values, values - upper), 0.0)
 
 
 def stationarity(evaluator: Evaluator, point: Point) -> Array:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp_ext.arrays import Array, Mask, largest
+from ocp_ext.arrays import Array, Mask, excess, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution.check import MARGIN, excess, stationarity
+from ocp_ext.solution.check import MARGIN, stationarity
 
 _NAMED = 3
 _TIGHT = 1e-4

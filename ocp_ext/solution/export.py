@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import csv
-import io
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
+from ocp_ext.report.tables import csv_text
 from ocp_ext.trajectory import Trajectory
 
 
@@ -34,12 +32,12 @@ def trajectory_table(paths: Mapping[str, Trajectory], times: ArrayLike | None) -
         known = (grid >= path.breakpoints[0] - slack) & (grid <= path.breakpoints[-1] + slack)
         columns.append(np.where(known[:, None], _sampled(path, grid), np.nan))
     rows = ([None if cell != cell else cell for cell in row.tolist()] for row in np.hstack(columns))
-    return _as_csv(header, rows)
+    return csv_text(map(_as_text, header), rows)
 
 
 def variable_table(names: Sequence[str], values: Array, multipliers: Array) -> str:
     rows = zip(map(_as_text, names), values.tolist(), multipliers.tolist(), strict=True)
-    return _as_csv(["variable", "value", "multiplier"], rows)
+    return csv_text(["variable", "value", "multiplier"], rows)
 
 
 def _sampled(path: Trajectory, grid: Array) -> Array:
@@ -54,12 +52,3 @@ def _sampled(path: Trajectory, grid: Array) -> Array:
 def _as_text(name: str) -> str:
     """An apostrophe keeps a spreadsheet from reading a formula, a number or a date."""
     return name if name[:1].isalpha() or name[:1] == "_" else f"'{name}"
-
-
-def _as_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
-    stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(_as_text, header))
-    writer.writerows(rows)
-    text = stream.getvalue()
-    return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles "θ"

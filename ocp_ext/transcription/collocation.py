@@ -108,7 +108,7 @@ class CollocatedHorizon(Horizon):
         path = stack(constraint.expression for constraint in form.path)
         model = form.function("model", [stack([form.rates, form.integrands]), path])
         per_time, constraints = model(x, u, *arguments)
-        outputs = stack([length * per_time, constraints])
+        outputs = ca.densify(stack([length * per_time, constraints]))
         slots = np.arange(len(grid.weights) * outputs.numel()).reshape(len(grid.weights), -1)
         rates, integrands, paths = np.split(slots, [x.numel(), per_time.numel()], axis=1)
         defects: list[Terms] = []
@@ -157,7 +157,7 @@ class CollocatedHorizon(Horizon):
         outputs = model(x, ca.MX.zeros(form.u.numel()), *self.clock.arguments(data, v)[0])
         layout.add_element(
             "the state constraints",
-            ca.Function("node", [stack([x, v]), data], [outputs]),
+            ca.Function("node", [stack([x, v]), data], [ca.densify(outputs)]),
             with_shared(self.states[nodes], self.constants),
             self.clock.data(nodes),
             [(self._node_path.ravel()[slots], slots, 1.0)],

@@ -62,7 +62,7 @@ class MultipleShotHorizon(ShotHorizon):
         own = np.hstack([self.states[: len(stations.own)], self._coefficients(stations)])
         layout.add_element(
             name,
-            ca.Function(function.name(), inputs, [stack(outputs)]),
+            ca.Function(function.name(), inputs, [ca.densify(stack(outputs))]),
             with_shared(own, self.constants),
             with_shared(stations.own, stations.shared),
             terms,

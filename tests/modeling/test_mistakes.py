@@ -105,6 +105,26 @@ MISTAKES = [
     (lambda o, x, u: ox.SingleShooting(3, steps=0), "steps=0"),
     (lambda o, x, u: ox.MultipleShooting(3, controls="cubic"), r"ox\.BSpline"),
     (lambda o, x, u: ox.BSpline(3, degree=3), "coefficients=3"),
+    (
+        solved(lambda *_: None, mesh=ox.MultipleShooting(2, controls=ox.BSpline(99))),
+        "only 17",
+    ),
+    (lambda o, x, u: o.parameter("p", np.array([1j])), "'p' is .* Expected numbers"),
+    # Sizes that would take minutes or gigabytes
+    (lambda o, x, u: ox.Radau(10**9), "1,000,000,000 intervals"),
+    (lambda o, x, u: ox.Radau(range(10**10)), "9,999,999,999 intervals"),
+    (lambda o, x, u: ox.Radau(3, 10**9), "from 1 to 200"),
+    (lambda o, x, u: ox.MultipleShooting(1, steps=10**6), "from 1 to 10,000"),
+    (lambda o, x, u: o.state("y", 10**6), "from 1 to 100,000"),
+    (lambda o, x, u: o.state("y", 2, initial=range(10**10)), "has 10000000000 entries"),
+    (solved(lambda *_: None, mesh=ox.Radau(10**6, 200)), "400,000,000 variables"),
+    (solved(lambda *_: None, mesh=ox.SingleShooting(10**5)), "couples all 100,000 values"),
+    (
+        solved(
+            lambda o, x, u: o.dynamics(y := o.state("y", 500), y * ca.sum1(y)), mesh=ox.Radau(300)
+        ),
+        "900 points .* matrix entries",
+    ),
 ]
 
 

@@ -265,3 +265,40 @@ def test_models_without_states_or_without_controls(mesh):
     x = ocp.state("x", final=1)
     ocp.dynamics(x, -x)
     assert ox.solve(ocp, mesh=mesh)["x"](0) == pytest.approx(np.e, abs=1e-6)
+
+
+def test_a_comparison_in_given_data_is_a_switch_and_no_chain():
+    """x' = u, and u may be 1 only after t = 0.6."""
+    for switch in (lambda u, t: u <= (t > 0.6), lambda u, t: (t < 0.6) <= 1 - u):
+        ocp = ox.Ocp(tf=1.0, mesh=ox.Gauss(5, 1))
+        x, u = ocp.state("x", initial=0), ocp.control("u")
+        ocp.dynamics(x, u)
+        ocp.subject_to(switch(u, ocp.t))
+        ocp.maximize(ocp.at_end(x))
+        assert ox.solve(ocp).objective == pytest.approx(0.4, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", [np.array, ca.DM, ca.vec])
+def test_a_matrix_is_taken_by_columns(kind):
+    matrix, ocp = np.array([[1.0, 2], [3, 4]]), ox.Ocp(tf=1.0, mesh=ox.Radau(1))
+    p = ocp.state("p", 4, initial=kind(matrix))
+    ocp.dynamics(p, 0 * p)
+    assert ox.solve(ocp).value(ocp.at_end(ca.reshape(p, 2, 2))) == pytest.approx(matrix)
+
+
+@pytest.mark.parametrize(
+    ("t0", "tf"), [(1e5, ox.Free()), (-3, ox.Free(0)), (2020, ox.Free(upper=2030))]
+)
+def test_a_free_time_is_as_accurate_from_any_start(t0, tf):
+    ocp = ox.Ocp(tf=tf, t0=t0, mesh=ox.Radau(10))
+    x = ocp.state("x", 2, initial=0, final=[1, 0])
+    ocp.dynamics(x, [x[1], ocp.control("u", lower=-1, upper=1)])
+    ocp.minimize(ocp.tf)
+    solution = ox.solve(ocp)
+    assert solution.tf - t0 == pytest.approx(2, abs=1e-5)
+    assert f"{solution['tf']:.2f}" == f"{t0 + 2:.2f}"
+
+
+def test_the_times_cannot_be_assigned():
+    with pytest.raises(AttributeError, match="tf"):
+        lq()[0].tf = 2

@@ -236,3 +236,21 @@ def test_algebraic_equations_must_determine_their_variables():
     ocp.subject_to(z[0] + z[1] == x)
     with pytest.raises(ox.ModelError, match=r"algebraic variables \(z\)"):
         ox.solve(ocp, mesh=ox.MultipleShooting(4))
+
+
+def test_a_state_that_nothing_uses_must_still_be_finite():
+    ocp, x, _ = lq()
+    ocp.dynamics(ocp.state("spill", initial=0), ca.sqrt(x - 0.75 - ocp.parameter("p", 0)))
+    solver = ox.Solver(ocp, mesh=ox.SingleShooting(4, steps=1), max_iter=20)
+    with pytest.raises(ox.ModelError, match=r"'spill' is no longer finite at t = 0\.25"):
+        solver.solve(parameters={"p": 1})
+    with pytest.warns(ox.ConvergenceWarning):  # the optimum ends at x = 0.65
+        assert np.isfinite(solver.solve()["spill"].values).all()
+
+
+@both
+def test_an_algebraic_variable_that_nothing_uses_must_still_have_a_root(kind):
+    ocp, x, _ = lq()
+    ocp.subject_to(ocp.algebraic("z") ** 2 == -1 - x**2)
+    with pytest.raises(ox.ModelError, match=r"value of z at t = 0 is NaN"):
+        ox.solve(ocp, mesh=kind(2, steps=1))
