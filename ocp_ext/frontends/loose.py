@@ -6,21 +6,23 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array
+from ocp_ext.frontends.program import FoundProgram
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.problem import Instance, Nlp
+from ocp_ext.nlp.problem import Instance
 
 _MOST_STEPS = 10
 
 
-def settled(nlp: Nlp, instance: Instance, x: Array, target: Array, freedom: Array) -> Array:
+def settled(
+    nlp: FoundProgram, instance: Instance, x: Array, target: Array, freedom: Array
+) -> Array:
     """A point near `target` that is as feasible as `x` and has its objective; failing that, `x`.
 
     `freedom` is how far each variable may readily move, and zero for those that must stay.
     """
     from scipy.sparse.linalg import spsolve
 
-    in_objective = np.diff(nlp.jacobian_pattern.gradient.indptr) > 0
-    free = np.flatnonzero((freedom > 0) & ~in_objective & (instance.lbx < instance.ubx))
+    free = np.flatnonzero((freedom > 0) & ~nlp.in_objective & (instance.lbx < instance.ubx))
     if not len(free):
         return x
     evaluator = Evaluator(nlp, instance)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.blocks import find_blocks, given_blocks
 from ocp_ext.frontends.elements import Lowered, assemble
@@ -71,6 +71,11 @@ class FoundProgram(Nlp):
 
     def parameter_values(self, instance: Instance) -> Array:
         return instance.data[len(self.lowered.constants) :][: self.lowered.parameters]
+
+    @property
+    def in_objective(self) -> Mask:
+        """The variables on which the objective depends."""
+        return np.asarray(np.diff(self.jacobian_pattern.gradient.indptr) > 0)
 
     def given_units(self) -> tuple[Array, Array]:
         """The user's own scales for the variables, and for (f, g). NaN where there is none."""

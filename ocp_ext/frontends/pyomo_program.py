@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.staleflag import StaleFlagManager
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
@@ -16,7 +17,7 @@ from ocp_ext.frontends.graph import collector_paused
 from ocp_ext.frontends.program import block_indices, lower_graph
 from ocp_ext.frontends.pyomo_mesh import discretise, notes_on, quadratures
 from ocp_ext.frontends.pyomo_model import Translation, check_constructed, holding
-from ocp_ext.frontends.pyomo_time import Timeline, families, time_of
+from ocp_ext.frontends.pyomo_time import Timeline, families, times_of
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.problem import Instance, Point, Reading
 
@@ -48,13 +49,13 @@ class PyomoProgram(FoldedProgram):
             limits, values = translation.numbers()
         except ModelError:
             # parameters= may yet give what is missing; until then no row counts as a bound.
-            limits = [
-                np.full(size, np.nan) for size in [len(self.variables), len(changing)] for _ in "lu"
-            ]
+            n, m = len(self.variables), len(changing)
+            limits = [np.full(size, np.nan) for size in (n, n, m, m)]
             values = np.zeros(len(translation.parameters))
         with np.errstate(invalid="ignore"):
             super().__init__(lowered, limits, values, changing, maximize=translation.maximize)
-        self._is_dynamic = time_of(model) is not None
+        self._is_dynamic = bool(times_of(model))
+        self._meshes_applied = notes_on(model).meshes_applied
         self._last: tuple[Instance, Array, dict[int, tuple[Any, float]]] | None = None
         self._guess: Array | None = None
         self._delivered = np.full(self.n, np.nan)
@@ -109,14 +110,20 @@ class PyomoProgram(FoldedProgram):
         with collector_paused(), self.translation.overridden(parameters):
             limits, values = self.translation.numbers()
             guess = np.array([variable.value for variable in self.variables], dtype=float)
-            if self._is_dynamic and np.isnan(guess).any():
+            if self._is_dynamic:  # which also fixes the timeline, before any other mesh
                 guess = self.timeline.with_gaps_filled(guess)
+                guess[self._unguessed_durations(guess)] = 1
         guess[np.isnan(guess)] = 0
         if self._guess is not None:  # an earlier call's result is no new guess of the user's
             guess = np.where(guess == self._delivered, self._guess, guess)
         self._guess = guess
         named = {str(name): given for name, given in parameters.items()}
         return self.filled(guess, limits, values, multipliers=self._given(), parameters=named)
+
+    def _unguessed_durations(self, guess: Array) -> Indices:
+        """Linking variables of the objective. With a final time of zero the dynamics vanish."""
+        linking = self.lowered.linking[np.isnan(guess[self.lowered.linking])]
+        return linking[self.in_objective[linking]] if len(linking) else linking
 
     @property
     def _sign(self) -> float:
@@ -146,7 +153,7 @@ class PyomoProgram(FoldedProgram):
 
     def families(self) -> Indices:
         if "families" not in self.cache:
-            self.cache["families"] = families(self.variables, time_of(self.model))
+            self.cache["families"] = families(self.variables, times_of(self.model))
         labels: Indices = self.cache["families"]
         return labels
 
@@ -182,6 +189,11 @@ class PyomoProgram(FoldedProgram):
         values = self._values(point, instance)
         if id(expression) in values:
             return values[id(expression)][1]
+        if self._meshes_applied != notes_on(self.model).meshes_applied:
+            raise ModelError(
+                "The model has been given another mesh since this solution was found. Use the "
+                "solution's trajectories, or call value() before the next solve."
+            )
         components = [component for component, _ in values.values()]
         with self.translation.overridden(instance.parameters), holding(components):
             for component, value in values.values():
@@ -213,8 +225,10 @@ class PyomoProgram(FoldedProgram):
 
     def deliver(self, point: Point, instance: Instance) -> None:
         results = self.results(point, instance)
+        StaleFlagManager.mark_all_as_stale()  # as Pyomo does: `stale` shows what was not solved for
         for variable, value in results:
             variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
         self._delivered = np.array([value for _, value in results[: self.n]])
         for name, entries in self.multipliers(point).items():
             self._suffix(name).clear_all_values()

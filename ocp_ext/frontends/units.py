@@ -150,7 +150,7 @@ def _effects(
     """The slopes, by family, of equations and of rows that are missed; which rows are linear."""
     nlp = evaluator.nlp
     binding = (evaluator.lbg == evaluator.ubg) | (misses > 0)
-    jacobian = sparse.diags_array(binding.astype(float)) @ evaluator.jacobian(x)
+    jacobian = sparse.diags_array(binding.astype(float)) @ _telling_jacobian(evaluator, x, families)
     members = sparse.csr_array((np.ones(nlp.n), (np.arange(nlp.n), families)))
     # In a difference quotient the slopes cancel, and a quantity moves by its unit over all steps.
     spread = abs(jacobian) @ members * (0.5 / np.maximum(np.bincount(families), 1))
@@ -160,6 +160,16 @@ def _effects(
     for element in nlp.elements:
         linear &= np.diff(element.weights.indptr)[1:] == 0
     return effects.tocoo(), linear
+
+
+def _telling_jacobian(evaluator: Evaluator, x: Array, families: Indices) -> sparse.csc_array:
+    """A factor of many rows, such as a free final time, hides their slopes if guessed at zero."""
+    jacobian = evaluator.jacobian(x)
+    hiding = (x == 0) & (np.bincount(families)[families] == 1) & (np.diff(jacobian.indptr) > SERIES)
+    if not hiding.any():
+        return jacobian
+    moved = evaluator.jacobian(np.clip(x + hiding, evaluator.lbx, evaluator.ubx))
+    return moved if np.isfinite(moved.data).all() else jacobian
 
 
 def _implied(effects: sparse.coo_array, misses: Array, linear: Mask, units: Array) -> Array:

@@ -79,9 +79,121 @@ def test_a_model_is_never_discretised_twice():
     assert [len(s.x) for s in solutions] == [48] * 3
     assert [s.objective for s in solutions] == pytest.approx([LQ_OPTIMUM] * 3)
     with pytest.raises(ox.ModelError, match="already discretised"):
-        ox.solve(m, mesh=ox.Radau(6))
+        ox.solve(m.clone(), mesh=ox.Radau(6))
     with pytest.raises(ox.ModelError, match="no scheme"):
         ox.solve(lq(), mesh=ox.Lobatto(6))
+
+
+def with_blocks_and_data(m):
+    def valve(block, t):
+        block.flow = pyo.Var()
+        block.law = pyo.Constraint(expr=block.flow == 2 * m.x[t])
+
+    m.valve = pyo.Block(m.t, rule=valve)
+    m.wind = pyo.Param(m.t, default=lambda _, t: 1 + t, mutable=True)
+    m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.valve[t].flow <= 5 * m.wind[t])
+    m.flows = pyo.Reference(m.valve[:].flow)
+    m.weight = pyo.Param(initialize=1, mutable=True)
+    m.del_component(m.goal)
+    m.goal = pyo.Objective(rule=lambda m: m.cost + m.weight * sum(m.u[t] ** 2 for t in m.t) / 50)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+def test_another_mesh_gives_what_a_fresh_model_would():
+    m, solutions = with_blocks_and_data(lq()), []
+    for weight, mesh in enumerate([ox.Radau(4), ox.Gauss(3, 2), ox.Radau(6, 2), ox.Radau(4)]):
+        fresh = with_blocks_and_data(lq())
+        m.weight = fresh.weight = weight
+        solution, truth = ox.solve(m, mesh=mesh), ox.solve(fresh, mesh=mesh)
+        assert (list(m.t), len(solution.x), len(m.dual)) == (
+            list(fresh.t),
+            len(truth.x),
+            len(truth.g),
+        )
+        assert m.goal() == pytest.approx(truth.objective, abs=1e-8)
+        assert m.goal() > LQ_OPTIMUM + weight / 100 - 1e-5
+        solutions.append(solution)
+    assert solutions[0]["x"](0.3) == pytest.approx(lq_state(0.3), abs=1e-5)
+    with pytest.raises(ox.ModelError, match="another mesh"):
+        solutions[0].value(m.goal)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        (lambda m: m.u[0.5].fix(0), "u"),
+        (lambda m: m.u.setlb(-0.5), "u"),
+        (lambda m: m.wind[0.5].set_value(0.1), "wind"),
+        (lambda m: m.ode[0.5].deactivate(), "ode"),
+        (lambda m: m.valve[0.5].flow.fix(1), r"valve\[0.5\].flow"),
+        (lambda m: m.goal.set_value(m.x[0.5]), "goal"),
+        (lambda m: m.add_component("gate", pyo.Constraint(expr=m.x[0.5] >= 0.9)), "gate"),
+    ],
+)
+def test_a_change_that_another_mesh_would_lose_is_refused(change, name):
+    m = with_blocks_and_data(lq())
+    ox.Solver(m, mesh=ox.Radau(2))
+    change(m)
+    with pytest.raises(ox.ModelError, match=f"and {name} has since changed"):
+        ox.solve(m, mesh=ox.Radau(3))
+    assert len(m.t) == 7
+
+
+@pytest.mark.parametrize("way", ["expression", "rule", "list"])
+def test_discretising_keeps_an_edited_objective(way):
+    m = lq()
+    m.del_component(m.goal)
+    if way == "list":
+        m.goals = pyo.ObjectiveList()
+        goal = m.goals.add(m.cost)
+    else:
+        goal = m.goal = pyo.Objective(rule=(lambda m: m.cost) if way == "rule" else m.cost)
+    goal.expr = goal.expr + 5
+    assert ox.solve(m, mesh=ox.Radau(5)).objective == pytest.approx(5 + LQ_OPTIMUM) == goal()
+
+
+def test_what_pyomo_would_leave_out_in_silence_is_reported():
+    m, ceiling = lq(), {0: 1, 1: 2}
+    m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= ceiling[t])
+    with pytest.raises(ox.ModelError, match=r"rule of limit fails at 0\.5"):
+        ox.solve(m, mesh=ox.Radau(2, 1))
+    m.limit.deactivate()
+    m.u.setlb(-0.5)
+    with pytest.warns(UserWarning, match="u has a lower bound only at"):
+        ox.solve(m, mesh=ox.Radau(2, 1))
+    m.du = dae.DerivativeVar(m.u)
+    for mesh in (None, ox.Radau(2, 1)):
+        with pytest.raises(ox.ModelError, match="du was declared after t was discretised"):
+            ox.solve(m, mesh=mesh)
+
+
+def test_each_block_may_have_its_own_time():
+    m = pyo.ConcreteModel()
+    m.a, m.b = lq(), lq()
+    m.a.goal.deactivate()
+    m.b.goal.deactivate()
+    m.goal = pyo.Objective(expr=m.a.cost + m.b.cost)
+    solution = ox.solve(m, mesh=ox.Radau(10))
+    assert [m.a.u[0].value, m.b.u[0].value] == pytest.approx([-LQ_OPTIMUM] * 2, abs=1e-4)
+    assert solution["b.x"](0.3) == pytest.approx(lq_state(0.3), abs=1e-5)
+
+
+@pytest.mark.parametrize("guess", [None, 0])
+def test_a_final_time_without_a_useful_guess(guess):
+    """100 m from rest to rest, pushing at 1 and braking at 3, takes √(800/3) s."""
+    m = pyo.ConcreteModel()
+    m.t, m.tf = dae.ContinuousSet(bounds=(0, 1)), pyo.Var(initialize=guess)
+    m.x, m.v = pyo.Var(m.t, bounds=(0, 150)), pyo.Var(m.t, bounds=(0, None))
+    m.a = pyo.Var(m.t, bounds=(-3, 1))
+    m.dx, m.dv = dae.DerivativeVar(m.x), dae.DerivativeVar(m.v)
+    m.moving = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.tf * m.v[t])
+    m.pushing = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == m.tf * m.a[t])
+    for entry, value in ((m.x[0], 0), (m.v[0], 0), (m.x[1], 100), (m.v[1], 0)):
+        entry.fix(value)
+    m.goal = pyo.Objective(expr=m.tf)
+    solution = ox.solve(m, mesh=ox.Radau(12 if guess == 0 else 8))
+    assert solution.objective == pytest.approx((800 / 3) ** 0.5, 1e-4)
 
 
 def test_the_result_says_which_quadrature_an_integral_got():
@@ -98,7 +210,8 @@ def test_the_result_says_which_quadrature_an_integral_got():
     assert solution.quadrature == {"power": "Radau"}
     m = lq()
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
-    assert ox.solve(m).quadrature == {"cost": "trapezoid"}
+    m.late = dae.Integral(m.t, rule=lambda m, t: m.u[t] ** 2)
+    assert ox.solve(m).quadrature == {"cost": "trapezoid", "late": "trapezoid"}
 
 
 def test_discretising_keeps_the_objectives_sense_and_state():

@@ -1,0 +1,107 @@
+"""Takes a discretisation out of a pyomo.dae model again, which Pyomo itself cannot do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo import dae
+from pyomo.core.base.indexed_component import IndexedComponent
+
+_RECLASSIFIED = "_pyomo_dae_reclassified_derivativevars"  # pyomo.dae's own list, on the model
+
+
+def _components(model: Any) -> list[Any]:
+    return [part for part in model.component_objects() if part.ctype is not pyo.Suffix]
+
+
+def _entries(component: Any) -> dict[Any, Any]:
+    """The entries that a component holds itself, by index."""
+    own = isinstance(component, IndexedComponent) and not component.is_reference()
+    entries: dict[Any, Any] = component._data if own else {}
+    return entries
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Pyomo's own == would build an equation."""
+    return a is b or (isinstance(a, int | float) and isinstance(b, int | float) and a == b)
+
+
+class Snapshot:
+    """A model's components just before `sets` are discretised."""
+
+    def __init__(self, model: Any, sets: Sequence[Any]) -> None:
+        self._model, self.sets = model, sets
+        self._points = [list(points) for points in sets]
+        self._before = {id(c): (c, c.ctype, set(_entries(c))) for c in _components(model)}
+        self._formulas = [
+            (derivative, derivative.get_derivative_expression())
+            for derivative in model.component_objects(dae.DerivativeVar)
+        ]
+        self._reclassified = list(getattr(model, _RECLASSIFIED, ()))
+        rebuilt = model.component_data_objects((pyo.Objective, dae.Integral))
+        self._expressions = [(entry, entry.expr) for entry in rebuilt]
+        self._sealed: dict[int, tuple[Any, list[Any]]] = {}
+
+    def had(self, component: Any) -> bool:
+        return id(component) in self._before
+
+    def old_and_new(self, component: Any) -> tuple[list[Any], list[Any]]:
+        """The entries that a component had, and those that it has gained."""
+        old = self._before[id(component)][2] if self.had(component) else set()
+        entries = _entries(component)
+        return (
+            [entry for index, entry in entries.items() if index in old],
+            [entry for index, entry in entries.items() if index not in old],
+        )
+
+    def seal(self) -> None:
+        """Note how discretising left the model, so that later changes can be seen."""
+        self._sealed = {id(c): (c, self._settings(c)) for c in _components(self._model)}
+
+    def changed(self) -> Any:
+        """A component with a change since `seal` that `restore` could lose, or None."""
+        unseen = dict(self._sealed)
+        for component in _components(self._model):
+            now, (_, then) = self._settings(component), unseen.pop(id(component), (None, []))
+            if len(now) != len(then) or not all(map(_same, now, then)):
+                return component
+        return next((component for component, _ in unseen.values()), None)
+
+    def _settings(self, component: Any) -> list[Any]:
+        """All of a component's structure, and its numbers at the points that were added."""
+        kind, found = component.ctype, [component.active]
+        old, new = self.old_and_new(component)
+        if kind is pyo.Var:
+            for entry in new:
+                found += (entry.fixed, entry.fixed and entry.value, entry._lb, entry._ub)
+                found.append(entry.domain)
+        elif kind is pyo.Param:
+            found += [getattr(entry, "_value", entry) for entry in new]
+        elif kind in (pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Block):
+            for entry in (*old, *new):
+                found += (getattr(entry, "active", True), kind is pyo.Block or entry.expr)
+        return found
+
+    def restore(self) -> None:
+        """Values, bounds and data at the points that the sets began with stay as they are now."""
+        for component, kind, indices in self._before.values():
+            if component.is_indexed():
+                for index in _entries(component).keys() - indices:
+                    del component[index]
+            if component.ctype is not kind:
+                component.parent_block().reclassify_component_type(component, kind)
+        for component in _components(self._model):
+            if not self.had(component):
+                component.parent_block().del_component(component)
+        for derivative, formula in self._formulas:
+            derivative.set_derivative_expression(formula)
+        for entry, expression in self._expressions:
+            entry.set_value(expression)
+        setattr(self._model, _RECLASSIFIED, self._reclassified)
+        for points, original in zip(self.sets, self._points, strict=True):
+            points.set_value(original)
+            points._fe = original
+            points.set_changed(False)
+            points.get_discretization_info().clear()
