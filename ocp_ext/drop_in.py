@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.foreign_options import KEYWORDS, chosen_plugin, configured, own_options
 from ocp_ext.frontends.dictionary import ARGUMENTS, DictionaryProgram
@@ -17,12 +20,15 @@ from ocp_ext.plugins.base import Plugin
 from ocp_ext.solution.solution import Solution
 from ocp_ext.solve import Solver
 
-# CasADi's options that only steer how it evaluates and reports, and so change no result.
+# CasADi's options that only steer how it evaluates and reports. Its others are warned of.
 _WITHOUT_EFFECT = (
     *("print_time", "record_time", "verbose", "verbose_init", "show_eval_warnings", "expand"),
     *("warn_initial_bounds", "inputs_check", "bound_consistency", "detect_simple_bounds"),
-    *("jit", "jit_options", "compiler", "no_nlp_grad", "calc_f", "calc_g", "calc_lam_x"),
+    *("jit", "jit_options", "jit_cleanup", "jit_name", "jit_temp_suffix", "compiler"),
+    *("no_nlp_grad", "calc_f", "calc_g", "calc_lam_x", "calc_multipliers", "equality"),
+    *("ad_weight", "ad_weight_sp", "max_num_dir", "postpone_expand"),
 )
+_OWN = ("ipopt", "blocks", "error_on_fail", "calc_lam_p", "discrete")
 _STATUSES = {
     Status.SUCCESS: ("Solve_Succeeded", "SUCCESS"),
     Status.MAX_ITERATIONS: ("Maximum_Iterations_Exceeded", "LIMITED"),
@@ -39,40 +45,69 @@ def nlpsol(
     """A solver that is made and called as `casadi.nlpsol`'s is.
 
     Args:
-        problem: A dictionary of `x`, `f`, `g` and `p`, or a Function from (x, p) to (f, g).
+        problem: A dictionary of `x`, `f`, `g` and `p`, a Function from (x, p) to (f, g), or
+            an `NlpBuilder`.
         options: `tol`, `max_iter`, `time_limit`, `progress`, `blocks`, `error_on_fail`,
             `calc_lam_p`, the plugin's own options, and IPOPT's in `"ipopt"` or as `"ipopt.name"`.
     """
-    return NlpSolver(name, plugin, problem, options or {})
+    options = {} if options is None else options
+    problem = _as_dictionary(problem)
+    if not isinstance(problem, Mapping) or not isinstance(options, Mapping):
+        raise ModelError(
+            f"nlpsol was given a {type(problem).__name__} and a {type(options).__name__}. "
+            "Expected a dictionary of x, f, g and p, and a dictionary of options."
+        )
+    program = DictionaryProgram(problem, options.get("blocks"))
+    for index in np.flatnonzero(options.get("discrete", ())).tolist():
+        raise ModelError(
+            f"The option 'discrete' makes {program.variable_name(index)} an integer, but only "
+            "continuous problems are solved. Relax it, or fix it by its bounds."
+        )
+    chosen = chosen_plugin(program, plugin)
+    chosen, keywords = configured(chosen, _solver_options(options, chosen))
+    return NlpSolver(name, program, Solver(program, chosen, **keywords), options)
+
+
+def _as_dictionary(problem: Any) -> Any:
+    if isinstance(problem, ca.NlpBuilder):
+        return {"x": problem.x, "f": problem.f, "g": problem.g}
+    if isinstance(problem, ca.Function) and (problem.n_in(), problem.n_out()) == (2, 2):
+        symbols = problem.mx_in()
+        return dict(zip("xpfg", [*symbols, *problem.call(symbols)], strict=True))
+    return problem
+
+
+def _solver_options(options: Mapping[str, Any], plugin: Plugin) -> dict[str, Any]:
+    """Those that are for the plugin or for IPOPT, without a prefix."""
+    if not isinstance(nested := options.get("ipopt", {}), Mapping):
+        raise ModelError(f"The option 'ipopt' is {nested!r:.60}. Expected a dictionary of options.")
+    found, known = dict(nested), [*KEYWORDS, *own_options(plugin)]
+    for key in options.keys() - {*_OWN, *_WITHOUT_EFFECT}:
+        if key in known or str(key).startswith("ipopt."):
+            found[key.removeprefix("ipopt.")] = options[key]
+        elif _casadi_has_option(str(key)):
+            advice = " Give a function as 'progress' instead." * (key == "iteration_callback")
+            warnings.warn(f"ox.nlpsol ignores CasADi's option {key!r}.{advice}", stacklevel=3)
+        else:
+            raise OptionError(unknown_name("nlpsol option", key, [*known, *_OWN]))
+    return found
+
+
+def _casadi_has_option(name: str) -> bool:
+    x = ca.SX.sym("x")
+    return bool(ca.nlpsol("trial", "ipopt", {"x": x, "f": x}).has_option(name))
 
 
 class NlpSolver:
-    """`solution` is the last call's `Solution`."""
+    """What `nlpsol` gives. `solution` is the last call's `Solution`."""
 
     def __init__(
-        self, name: str, plugin: str | Plugin, problem: Any, options: Mapping[str, Any]
+        self, name: str, program: DictionaryProgram, solver: Solver, options: Mapping[str, Any]
     ) -> None:
-        if isinstance(problem, ca.Function) and (problem.n_in(), problem.n_out()) == (2, 2):
-            symbols = problem.mx_in()
-            problem = dict(zip("xpfg", [*symbols, *problem.call(symbols)], strict=True))
-        if not isinstance(problem, Mapping) or not isinstance(options, Mapping):
-            raise ModelError(
-                f"nlpsol was given a {type(problem).__name__} and a {type(options).__name__}. "
-                "Expected a dictionary of x, f, g and p, and a dictionary of options."
-            )
-        given = {key: value for key, value in options.items() if key not in _WITHOUT_EFFECT}
-        self._name, self._raises = name, given.pop("error_on_fail", False)
-        self._with_lam_p = given.pop("calc_lam_p", True)
-        self._program = DictionaryProgram(problem, given.pop("blocks", None))
-        chosen = chosen_plugin(self._program, plugin)
-        flat = {**given.pop("ipopt", {})}
-        for key, value in given.items():
-            known = [*KEYWORDS, *own_options(chosen), "ipopt", "blocks", "error_on_fail"]
-            if key not in known and not key.startswith("ipopt."):
-                raise OptionError(unknown_name("nlpsol option", key, known))
-            flat[key.removeprefix("ipopt.")] = value
-        chosen, keywords = configured(chosen, flat)
-        self._solver = Solver(self._program, chosen, **keywords)
+        self._name, self._program, self._solver = name, program, solver
+        self._raises = options.get("error_on_fail", False)
+        self._with_lam_p = options.get("calc_lam_p", True)
+        self._processor_seconds = 0.0
         self.solution: Solution | None = None
 
     def name(self) -> str:
@@ -91,17 +126,24 @@ class NlpSolver:
             raise OptionError(unknown_name("argument", key, ARGUMENTS))
         given = {key: value for key, value in arguments.items() if not _is_empty(value)}
         given.setdefault("p", ARGUMENTS["p"])
-        self.solution = None
+        self.solution, started = None, time.process_time()
         self.solution = found = self._solver.solve(parameters=given)
+        self._processor_seconds = time.process_time() - started
         if self._raises and not found.success:
             raise RuntimeError(f"{self._name}: {found.message}")
         p = self._program.numbers("p", given["p"])
-        lam_p = np.zeros(len(p))
-        if len(p) and self._with_lam_p:
-            lam_p = self._lam_p(found.x, p, found.lam_g) if self._lam_p else lam_p + np.nan
-        values = (found.x, found.objective, found.g, found.lam_x, found.lam_g, lam_p)
-        keys = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
-        return {key: ca.DM(value) for key, value in zip(keys, values, strict=True)}
+        lam_p = np.full(len(p), np.nan)
+        if len(p) and self._with_lam_p and self._lam_p is not None:
+            lam_p = self._lam_p(found.x, p, found.lam_g).full()
+        x_shape, g_shape, p_shape = (self._program.shapes[key] for key in "xgp")
+        return {
+            "x": _shaped(found.x, x_shape),
+            "f": ca.DM(found.objective),
+            "g": _shaped(found.g, g_shape),
+            "lam_x": _shaped(found.lam_x, x_shape),
+            "lam_g": _shaped(found.lam_g, g_shape),
+            "lam_p": _shaped(lam_p, p_shape),
+        }
 
     @cached_property
     def _lam_p(self) -> ca.Function | None:
@@ -136,12 +178,18 @@ class NlpSolver:
             "n_call_nlp_grad_f": found.evaluations["jacobian"],
             "n_call_nlp_jac_g": found.evaluations["jacobian"],
             "n_call_nlp_hess_l": found.evaluations["hessian"],
+            "t_proc_total": self._processor_seconds,
             "t_wall_total": found.times["solve"],
         }
 
     def __repr__(self) -> str:
         sizes = f"{self._program.n} variables, {self._program.m} constraints"
         return f"<nlpsol {self._name} by {self._solver.plugin.name}: {sizes}>"
+
+
+def _shaped(values: Array, shape: tuple[int, int]) -> ca.DM:
+    """A row for a row, as CasADi gives it, and otherwise a column."""
+    return ca.DM(values).T if shape[0] == 1 and shape[1] > 1 else ca.DM(values)
 
 
 def _is_empty(value: Any) -> bool:

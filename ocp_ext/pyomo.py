@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 from pyomo.common.collections import Bunch
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import (
     SolutionStatus,
@@ -28,18 +34,16 @@ from ocp_ext.solve import Solver, lower
 
 __all__ = ["PyomoSolver"]
 
-# Pyomo's keywords about the files of an external solver, of which there are none.
-_ABOUT_FILES = ("symbolic_solver_labels", "keepfiles", "report_timing", "suffixes", "warmstart")
+# Pyomo's keywords and options about an external solver and its files, of which there are none.
+_WITHOUT_EFFECT = (
+    *("executable", "validate", "solver_io", "keepfiles", "solnfile", "report_timing", "suffixes"),
+    *("warmstart", "symbolic_solver_labels", "file_determinism", "skip_trivial_constraints"),
+    *("export_nonlinear_variables", "export_defined_variables", "show_section_timing"),
+    *("halt_on_ampl_error", "wantsol", "outlev"),
+)
 _OURS = (
-    "plugin",
-    "mesh",
-    "blocks",
-    "start",
-    "parameters",
-    "tol",
-    "max_iter",
-    "time_limit",
-    "progress",
+    *("plugin", "mesh", "blocks", "start", "parameters"),
+    *("tol", "max_iter", "time_limit", "progress"),
 )
 _CONDITIONS = {
     Status.SUCCESS: TerminationCondition.optimal,
@@ -50,9 +54,18 @@ _CONDITIONS = {
     Status.EVALUATION_FAILED: TerminationCondition.error,
     Status.STALLED: TerminationCondition.minStepLength,
 }
+_SOLUTION_STATUSES = {
+    Status.SUCCESS: SolutionStatus.optimal,
+    Status.MAX_ITERATIONS: SolutionStatus.stoppedByLimit,
+    Status.TIME_LIMIT: SolutionStatus.stoppedByLimit,
+    Status.INFEASIBLE: SolutionStatus.infeasible,
+    Status.UNBOUNDED: SolutionStatus.unbounded,
+}
 
 
 class _Unloading(Solver):
+    """Leaves loading to Pyomo, which then also knows the solution, as `store_to` needs."""
+
     _delivers = False
 
 
@@ -65,9 +78,11 @@ class PyomoSolver:
     name = "ocp_ext"
 
     def __init__(self, options: Mapping[str, Any] | None = None, **keywords: Any) -> None:
-        keywords.pop("solver_io", None)
+        # Checked in `solve`: SolverFactory would hide an error here behind an UnknownSolver.
+        keywords.pop("solver", None)  # of "ocp_ext:plugin", which also comes as an option
+        self._keywords = {name: keywords.pop(name) for name in keywords.keys() - _OURS}
         self.options = Bunch()
-        self.options.update({**(options or {}), **_checked(keywords)})
+        self.options.update({**(options or {}), **keywords})
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -100,6 +115,7 @@ class PyomoSolver:
         options_string: str = "",
         timelimit: float | None = None,
         load_solutions: bool = True,
+        logfile: str | PathLike[str] | None = None,
         **keywords: Any,
     ) -> Any:
         """Returns Pyomo's `SolverResults`, with our `Solution` as its attribute `ocp_ext`.
@@ -108,36 +124,59 @@ class PyomoSolver:
         optimal or not, for `model.solutions.load_from`.
         """
         if not isinstance(model, BlockData):
-            raise ModelError(f"A {type(model).__name__} is not a Pyomo model. Use ox.solve for it.")
-        given = {**self.options, **_parsed(options_string), **(options or {}), **_checked(keywords)}
-        given = {name: _number(value) for name, value in given.items()}
+            raise ModelError(
+                f"SolverFactory('ocp_ext') was given a {type(model).__name__}. Expected a "
+                "ConcreteModel or a Block of pyomo.environ; ox.solve takes other problems."
+            )
+        _checked(self._keywords, ())
+        given = {
+            **_options({**self.options, **(options or {}), **_parsed(options_string)}),
+            **_checked(keywords, ("tee", "options", "timelimit", "load_solutions", "logfile")),
+        }
         if timelimit is not None:
             given["time_limit"] = timelimit
         program = lower(model, given.pop("mesh", None), given.pop("blocks", None))
         assert isinstance(program, PyomoProgram)
         start, parameters = given.pop("start", None), given.pop("parameters", None)
         plugin, settings = configured(chosen_plugin(program, given.pop("plugin", "auto")), given)
-        if tee:
-            print(f"{plugin.name}: {program.n} variables, {program.user_rows} constraints")
-            print(f"{'iter':>5} {'objective':>16} {'violation':>10} {'optimality':>10}")
-            settings.setdefault("progress", _print_iterate)
-        solver = (Solver if load_solutions else _Unloading)(program, plugin, **settings)
-        solution = solver.solve(start=start, parameters=parameters)
-        if tee:
-            print(solution.message)
+        with _log(tee, logfile) as write:
+            write(f"{plugin.name}: {program.n} variables, {program.user_rows} constraints")
+            write(f"{'iter':>5} {'objective':>16} {'violation':>10} {'optimality':>10}")
+            if tee or logfile is not None:
+                settings.setdefault("progress", partial(_write_iterate, write))
+            solver = _Unloading(program, plugin, **settings)
+            solution = solver.solve(start=start, parameters=parameters)
+            write(solution.message)
             for name, rule in solution.details.get("quadrature", {}).items():
-                print(f"The integral {name} was taken by the {rule} rule.")
+                write(f"The integral {name} was taken by the {rule} rule.")
         results = _results(program, solution)
-        if not load_solutions:
+        if solution.success or not load_solutions:
             _attach(results, program, solution)
+        if not hasattr(model, "solutions"):  # a block has none until a solver gives it some
+            model.solutions = ModelSolutions(model)
+        if solution.success and load_solutions:
+            model.solutions.load_from(results)
+            results.solution.clear()
         return results
 
 
-def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    for name in keywords.keys() - {*_OURS, *_ABOUT_FILES}:
-        known = (*_OURS, "tee", "options", "timelimit", "load_solutions")
-        raise OptionError(unknown_name("keyword", name, known))
+def _checked(keywords: Mapping[str, Any], others: tuple[str, ...]) -> dict[str, Any]:
+    """Those that are `ox.solve`'s. `others` are further names to offer for a wrong one."""
+    for name in keywords.keys() - {*_OURS, *_WITHOUT_EFFECT}:
+        raise OptionError(unknown_name("keyword", name, (*_OURS, *others)))
     return {name: value for name, value in keywords.items() if name in _OURS}
+
+
+def _options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Pyomo's IPOPT interface marks with OF_ the options that it passes in a file."""
+    found = {
+        name.removeprefix("OF_"): _number(value)
+        for name, value in given.items()
+        if name not in _WITHOUT_EFFECT
+    }
+    if "solver" in found:
+        found.setdefault("plugin", found.pop("solver"))
+    return found
 
 
 def _parsed(text: str) -> dict[str, str]:
@@ -158,8 +197,23 @@ def _number(value: Any) -> Any:
     return value
 
 
-def _print_iterate(step: Iterate) -> None:
-    print(
+@contextmanager
+def _log(tee: bool, logfile: str | PathLike[str] | None) -> Iterator[Callable[[str], None]]:
+    """Gives a function that writes a line wherever one is wanted."""
+    with ExitStack() as stack:
+        streams = [sys.stdout] if tee else []
+        if logfile is not None:
+            streams.append(stack.enter_context(Path(logfile).open("w", encoding="utf-8")))
+
+        def write(line: str) -> None:
+            for stream in streams:
+                print(line, file=stream, flush=True)
+
+        yield write
+
+
+def _write_iterate(write: Callable[[str], None], step: Iterate) -> None:
+    write(
         f"{step.iteration:5} {step.objective:16.8e} {step.violation:10.2e} {step.optimality:10.2e}"
     )
 
@@ -186,18 +240,20 @@ def _attach(results: Any, program: PyomoProgram, solution: Solution) -> None:
     """Put the point into the results, as `load_from` expects it."""
     point, instance = solution._point, solution._origin("solve").instance
     symbols, found = SymbolMap(), results.solution.add()
-    found.status = SolutionStatus.optimal if solution.success else SolutionStatus.other
+    found.status = _SOLUTION_STATUSES.get(solution.status, SolutionStatus.other)
     found._cuid = False
+
+    def entry(table: Any, owner: Any) -> Any:
+        return table.setdefault(symbols.getSymbol(owner, str), {})
+
     for variable, value in program.results(point, instance):
-        found.variable[symbols.getSymbol(variable, lambda v: v.name)] = {"Value": value}
+        entry(found.variable, variable)["Value"] = value
     for objective in program.translation.objectives:
-        found.objective[symbols.getSymbol(objective, lambda o: o.name)] = {
-            "Value": solution.objective
-        }
+        entry(found.objective, objective)["Value"] = solution.objective
     for suffix, entries in program.multipliers(point).items():
         table, key = (found.constraint, "Dual") if suffix == "dual" else (found.variable, suffix)
         for owner, value in entries:
-            table.setdefault(symbols.getSymbol(owner, lambda o: o.name), {})[key] = value
+            entry(table, owner)[key] = value
     results._smap = symbols
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ocp_ext as ox
+from tests.frontends.test_nl import objective_file
 
 GENERAL = ["auto", "ipopt-lbfgs", "partitioned-bfgs", "partitioned-secant", "filter-sqp"]
 QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
@@ -61,6 +62,25 @@ def test_matrices_functions_and_ordered_arguments():
     assert float(solver(0, 3, -9, 9, -9, 2, 0, 0)[0]) == pytest.approx(2)
 
 
+def test_rows_builders_and_lists_of_pieces_are_taken_as_casadi_takes_them(tmp_path):
+    x, p = ca.MX.sym("x", 1, 3), ca.MX.sym("p", 1, 2)
+    rows = {"x": x, "p": p, "f": ca.sumsqr(x - p[0]), "g": x[:, :2] * p[1]}
+    builder, file = ca.NlpBuilder(), tmp_path / "model.nl"
+    file.write_text(objective_file("o5 o1 v0 n2 n2", n=1))
+    builder.import_nl(str(file))
+    for problem, options, arguments in (
+        (rows, {}, {"p": [2, 1], "ubg": [np.array([1.0]), 4]}),
+        (rows, {"calc_lam_p": False, "discrete": [False] * 3}, {"p": 1}),
+        (builder, {"calc_multipliers": True, "ipopt.max_iter": 1e2}, {"ubx": 1}),
+    ):
+        truth, found = (
+            library.nlpsol("s", "ipopt", problem, QUIET | options)(**arguments)
+            for library in (ca, ox)
+        )
+        for key in (key for key in truth if truth[key].numel()):
+            np.testing.assert_allclose(found[key].full(), truth[key].full(), atol=1e-6, strict=True)
+
+
 def test_signs_of_multipliers():
     x, y = ca.SX.sym("x"), ca.SX.sym("y")
     both = ca.vertcat(x, y)
@@ -104,6 +124,10 @@ def test_options_reach_the_plugin_or_are_reported():
         ox.nlpsol("s", "auto", hs071(ca.SX), {"ipopt.mu_stratgy": "adaptive"})
     with pytest.warns(UserWarning, match="ignores mu_strategy"):
         ox.nlpsol("s", "filter-sqp", hs071(ca.SX), {"ipopt.mu_strategy": "adaptive"})
+    with pytest.warns(UserWarning, match="ignores CasADi's option 'min_lam'"):
+        ox.nlpsol("s", "auto", hs071(ca.SX), {"min_lam": 1e-9})
+    with pytest.raises(ox.ModelError, match="makes x_2 an integer"):
+        ox.nlpsol("s", "auto", hs071(ca.SX), {"discrete": [False, False, True, False]})
 
 
 X, Y = ca.SX.sym("x", 2), ca.SX.sym("y")
@@ -136,6 +160,12 @@ def test_a_dictionary_takes_parameters_by_name_and_survives_pickling():
     np.testing.assert_allclose(solution.value(X + Y), [4, 6], atol=1e-6)
     copy = pickle.loads(pickle.dumps(ox.Solver(problem)))
     assert copy.solve(parameters={"p": 3}).objective == solution.objective
+
+
+def test_a_name_that_several_parameters_share_is_refused():
+    p = ca.vertcat(ca.SX.sym("k"), ca.SX.sym("k"))
+    with pytest.raises(ox.ModelError, match="Several parameters are named 'k'"):
+        ox.solve({"x": X, "p": p, "f": ca.sumsqr(X - p)}, parameters={"p": 0, "k": 1})
 
 
 def test_a_dropped_solver_is_freed():

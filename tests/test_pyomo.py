@@ -212,11 +212,39 @@ def test_tee_and_options(capsys):
             factory.solve(hs071(), timelimt=1)
 
 
+def test_what_scripts_for_pyomos_ipopt_interface_say(tmp_path, capfd):
+    m, log = hs071(), tmp_path / "solve.log"
+    m.unused = pyo.Var(initialize=1)
+    factory = pyo.SolverFactory("ocp_ext:partitioned-bfgs", executable="ipopt", validate=False)
+    factory.options.update({"halt_on_ampl_error": "yes", "OF_mu_init": 0.01, "max_iter": 1e3})
+    results = factory.solve(
+        m, logfile=log, file_determinism=10, options={"max_iter": 1}, options_string="max_iter=99"
+    )
+    assert results.ocp_ext.plugin == "partitioned-bfgs"
+    assert len(log.read_text().splitlines()) == results.solver.iterations + 4
+    assert (m.unused.stale, m.x[0].stale) == (True, False)
+    m.solutions.store_to(results)
+    assert (
+        results.solution(0).variable["x[1]"]["Value"] == m.x[1].value == pytest.approx(4.743, 1e-4)
+    )
+    assert capfd.readouterr() == ("", "")
+    with pytest.raises(ox.ModelError, match="Did you mean 'plugin'"):
+        pyo.SolverFactory("ocp_ext", plugn="ipopt").solve(m)
+
+
+def test_a_block_is_solved_by_itself():
+    m = hs071()
+    m.part.goal = pyo.Objective(expr=m.squares)
+    pyo.SolverFactory("ocp_ext").solve(m.part)
+    assert values(m) == pytest.approx([5**0.5] * 4)
+
+
 def test_no_objective_is_a_feasibility_problem():
     m = hs071()
     m.goal.deactivate()
-    m.unused = pyo.Var()
+    m.unused, m.idle = pyo.Var(), pyo.Var(initialize=1)
     assert ox.solve(m).objective == 0
+    assert (m.idle.stale, m.x[0].stale) == (True, False)
     assert m.squares() == pytest.approx(40)
     assert m.unused.value is None
 

@@ -11,7 +11,14 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.program import FoundProgram
-from ocp_ext.frontends.symbols import as_value, function_of, lower_symbolic, numbers, symbol_at
+from ocp_ext.frontends.symbols import (
+    as_value,
+    function_of,
+    lower_symbolic,
+    numbers,
+    places_of,
+    symbol_at,
+)
 from ocp_ext.nlp.problem import Instance, Point
 
 # The arguments of a solver's call, with their defaults.
@@ -76,7 +83,7 @@ class DictionaryProgram(FoundProgram):
         self.rows = rows = ca.vertcat(f if f.numel() else kind(0), g)
         super().__init__(lower_symbolic(x, p, rows, blocks, self.variable_name))
         shapes = {key: getattr(problem.get(key), "shape", None) for key in "xpg"}
-        self._shapes = {
+        self.shapes = {
             key: shapes[key] or (column.numel(), 1)
             for key, column in zip("xpg", (x, p, g), strict=True)
         }
@@ -93,7 +100,7 @@ class DictionaryProgram(FoundProgram):
         """One of a call's arguments, checked and flat."""
         owner = "p" if key == "p" else "g" if key in ("lbg", "ubg", "lam_g0") else "x"
         given = getattr(given, "cat", given)
-        return numbers(repr(key), given, self._shapes[owner])
+        return numbers(repr(key), given, self.shapes[owner])
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
         given = dict(self._arguments)
@@ -112,18 +119,21 @@ class DictionaryProgram(FoundProgram):
         named = [name for name in parameters if name not in ARGUMENTS]
         if not named and not np.isnan(values).any():
             return values
-        symbols, start, places = ca.symvar(self.p), 0, {}
-        for symbol in symbols:
-            places[symbol.name()] = (slice(start, start := start + symbol.numel()), symbol.shape)
+        places: dict[str, list[tuple[Any, slice]]] = {}
+        for symbol, place in places_of(self.p):
+            places.setdefault(symbol.name(), []).append((symbol, place))
         for name in named:
             if name not in places:
                 raise ModelError(unknown_name("parameter", name, [*places, *ARGUMENTS]))
-            values[places[name][0]] = numbers(repr(name), parameters[name], places[name][1])
-        for name, (place, _) in places.items():
-            if np.isnan(values[place]).any():
-                raise ModelError(
-                    f"The parameter {name!r} has no value. Give parameters={{'p': values}}."
-                )
+            (symbol, place), *others = places[name]
+            if others:
+                raise ModelError(f"Several parameters are named {name!r}. Give all of 'p' instead.")
+            values[place] = numbers(repr(name), parameters[name], symbol.shape)
+        for index in np.flatnonzero(np.isnan(values)).tolist():
+            name = symbol_at(self.p, index)[0].name()
+            raise ModelError(
+                f"The parameter {name!r} has no value. Give parameters={{'p': values}}."
+            )
         return values
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:

@@ -14,7 +14,14 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.folding import FoldedProgram
-from ocp_ext.frontends.symbols import as_value, lower_symbolic, numbers, symbol_at
+from ocp_ext.frontends.symbols import (
+    as_value,
+    entries_of,
+    lower_symbolic,
+    numbers,
+    places_of,
+    symbol_at,
+)
 from ocp_ext.frontends.units import SERIES
 from ocp_ext.nlp.problem import Instance, Point
 
@@ -25,6 +32,11 @@ def _source(description: str) -> tuple[str, str]:
     return (found[1], (found[2] or "").strip()) if found else ("", "")
 
 
+def _statements(advanced: Any) -> list[int]:
+    """What tells an Opti's objective and constraints from others."""
+    return [hash(advanced.objective()), *map(hash, advanced.constraints())]
+
+
 class OptiProgram(FoldedProgram):
     """Initial guesses and parameter values are read from the Opti at each solve."""
 
@@ -33,6 +45,7 @@ class OptiProgram(FoldedProgram):
         self._baked: Any = opti.advanced
         if not self._baked.symvar() or not (self._baked.constraints() or opti.f.numel()):
             raise ModelError("The Opti is empty. Give it variables, an objective or constraints.")
+        self._statements = _statements(self._baked)
         self._baked.bake()
         baked = self._baked
         self.x, self.p, self.lam_g = (
@@ -95,29 +108,43 @@ class OptiProgram(FoldedProgram):
         return [-free, free, *(limit.full().ravel() for limit in self._limits(values))]
 
     def instance(self, parameters: Mapping[Any, Any]) -> Instance:
-        """`parameters` has Opti's parameters, or their names, as keys."""
+        """The keys of `parameters` are Opti's parameters, slices of them, or their names."""
+        if self._opti is not None and _statements(self._opti.advanced) != self._statements:
+            raise ModelError(
+                "The Opti's objective or constraints have changed since this Solver was built. "
+                "Build a new one."
+            )
         self._read()
-        values, named = self._values.copy(), {}
-        places, start = {}, 0
-        for symbol in ca.symvar(self.p):
-            places[symbol.name()] = (slice(start, start := start + symbol.numel()), symbol)
-        for key, given in parameters.items():
-            name = key.name() if isinstance(key, ca.MX) and key.is_symbolic() else str(key)
-            name = name if name in places else self._parameter_names.get(name, name)
-            if name not in places:
-                raise ModelError(unknown_name("parameter in use", name, self._parameter_names))
-            place, symbol = places[name]
-            values[place] = named[name] = numbers(f"The parameter {name!r}", given, symbol.shape)
-        for place, symbol in places.values():
-            if np.isnan(values[place]).any():
-                raise ModelError(
-                    f"The parameter {self._symbol_name(symbol)} has no value. Give it one with "
-                    "opti.set_value, or with parameters={symbol: value}."
-                )
+        values, given = self._values.copy(), np.zeros(len(self._values), dtype=bool)
+        for key, value in parameters.items():
+            symbol, place = self._parameter(key)
+            values[place] = numbers(f"The parameter {key!s:.60}", value, symbol.shape)
+            given[place] = True
+        for index in np.flatnonzero(np.isnan(values)).tolist():
+            raise ModelError(
+                f"The parameter {self._symbol_name(symbol_at(self.p, index)[0])} has no value. "
+                "Give it one with opti.set_value, or with parameters={symbol: value}."
+            )
+        named = {name: values[at] for name, (_, at) in self._places.items() if given[at].any()}
         multipliers = np.zeros(self.n), self._multipliers
         return self.filled(
             self._guess, self._bounds(values), values, multipliers=multipliers, parameters=named
         )
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[ca.MX, slice]]:
+        return {symbol.name(): (symbol, place) for symbol, place in places_of(self.p)}
+
+    def _parameter(self, key: Any) -> tuple[ca.MX, slice | Indices]:
+        """What a key of `parameters` stands for, and where that lies in p."""
+        if isinstance(key, ca.MX) and not key.is_symbolic():
+            if (entries := entries_of(self.p, key)) is None:
+                raise ModelError(f"{key!s:.60} is not a parameter in use, nor a slice of one.")
+            return key, entries
+        name = key.name() if isinstance(key, ca.MX) else str(key)
+        if name not in self._places and name not in self._parameter_names:
+            raise ModelError(unknown_name("parameter in use", name, self._parameter_names))
+        return self._places[self._parameter_names.get(name, name)]
 
     @cached_property
     def _parameter_names(self) -> dict[str, str]:
@@ -139,9 +166,8 @@ class OptiProgram(FoldedProgram):
         labels: list[int] = []
         known: dict[Any, int] = {}
         for symbol in ca.symvar(self.x):
-            origin = symbol.name()
             line, text = _source(self._baked.describe(symbol))
-            origin = line if line and text.count("variable(") == 1 else origin
+            origin = line if line and text.count("variable(") == 1 else symbol.name()
             rows, columns = np.indices(symbol.shape).reshape(2, -1, order="F")
             entries = columns if symbol.size1() > max(SERIES, symbol.size2()) else rows
             labels += [known.setdefault((origin, entry), len(known)) for entry in entries.tolist()]
@@ -185,15 +211,16 @@ class OptiProgram(FoldedProgram):
 
     def dual(self, constraint: Any, point: Point, instance: Instance) -> Any:
         try:
-            multiplier = self._opti.dual(constraint)
+            multiplier = self._baked.dual(constraint)
         except (RuntimeError, NotImplementedError, AttributeError):
             raise ModelError(
-                f"{constraint!s:.60} is not a constraint of this Opti. Give the very expression "
-                "that went into subject_to."
+                f"{constraint!s:.60} is not a constraint of the problem solved. Give the very "
+                "expression that went into subject_to."
             ) from None
         return self.value(multiplier, point, instance)
 
     def __getstate__(self) -> dict[str, Any]:
         self._read()
         described = {"_families": self._families, "_parameter_names": self._parameter_names}
-        return {**super().__getstate__(), **described, "_opti": None, "_baked": None}
+        state = {**super().__getstate__(), **described, "_opti": None, "_baked": None}
+        return {key: value for key, value in state.items() if key != "_places"}

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.elements import Lowered
 from ocp_ext.frontends.program import block_indices, position
@@ -17,9 +17,11 @@ from ocp_ext.frontends.tape import lower_function
 
 def numbers(subject: str, given: Any, shape: tuple[int, int]) -> Array:
     """`given` as CasADi stacks it, column after column. One number stands for every entry."""
+    if isinstance(given, ca.MX):
+        raise ModelError(f"{subject} is the expression {given!s:.60}. Expected numbers.")
     try:
-        if isinstance(given, list | tuple) and any(isinstance(part, ca.DM) for part in given):
-            given = ca.vcat(given)
+        if isinstance(given, list | tuple) and _is_in_pieces(given):
+            given = ca.vcat([ca.DM(part) for part in given])
         values = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=float)
     except Exception:  # CasADi's symbols raise a plain Exception
         values = np.array(np.nan)
@@ -34,6 +36,30 @@ def numbers(subject: str, given: Any, shape: tuple[int, int]) -> Array:
         wanted = size if 1 in shape else f"the shape {shape}"
         raise ModelError(f"{subject} has {given}. Expected {wanted}, or one number for all.")
     return values.ravel("F")
+
+
+def _is_in_pieces(given: Sequence[Any]) -> bool:
+    """Whether a list holds CasADi's matrices, or mixes numbers and arrays."""
+    kinds = set(map(type, given))
+    return ca.DM in kinds or (np.ndarray in kinds and len(kinds) > 1 and list not in kinds)
+
+
+def places_of(column: Any) -> list[tuple[Any, slice]]:
+    """The symbols that are stacked in `column`, each with its entries."""
+    symbols = ca.symvar(column)
+    edges = np.cumsum([0, *(symbol.numel() for symbol in symbols)]).tolist()
+    return list(zip(symbols, map(slice, edges, edges[1:]), strict=True))
+
+
+def entries_of(column: Any, selection: Any) -> Indices | None:
+    """Where the entries of `selection` lie in `column`. None if it is not merely such entries."""
+    picked = ca.Function("picked", [column], [selection], {"allow_free": True})
+    if picked.has_free():
+        return None
+    count = np.arange(column.numel())
+    found, again = (np.array(picked(probe).nonzeros()) for probe in (count, np.cos(count)))
+    is_selection = np.isin(found, count).all() and np.allclose(np.cos(found), again, 0, 1e-12)
+    return found.astype(np.intp) if is_selection else None
 
 
 def as_value(result: ca.DM) -> Any:
@@ -67,12 +93,14 @@ def lower_symbolic(x: Any, p: Any, rows: Any, blocks: Any, name: Callable[[int],
     """`rows` starts with the objective. `blocks` may hold entries of `x`, or their indices."""
     advice = "used by the problem, but are neither its variables nor its parameters."
     function = function_of([x, p], ca.densify(rows), advice)
-    positions = None if blocks is None else ca.DM(np.arange(x.numel()))
 
     def indices(member: Any) -> list[int]:
         if not isinstance(member, type(x)):
             return position(member, x.numel(), "the problem's variables, or indices")
-        picked = function_of([x], member, "in blocks=, but are not among the variables in use.")
-        return [round(index) for index in picked(positions).nonzeros()]
+        if (entries := entries_of(x, member)) is None:
+            raise ModelError(
+                f"blocks= holds {member!s:.60}, which is not among the variables in use."
+            )
+        return list(entries)
 
     return lower_function(function, block_indices(blocks, indices), name)

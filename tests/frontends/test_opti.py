@@ -58,6 +58,32 @@ def test_parameters_change_without_a_rebuild():
         solver.solve(parameters={top: 0.1})
 
 
+def test_a_slice_of_a_parameter_can_be_changed():
+    opti = ca.Opti()
+    x, target = opti.variable(2, 2), opti.parameter(2, 2)
+    opti.minimize(ca.sumsqr(x - target))
+    opti.set_value(target, ca.DM([[1, 2], [3, 4]]))
+    solution = ox.solve(opti, parameters={target[0, :]: [5, 6]})
+    np.testing.assert_allclose(solution.value(x), [[5, 6], [3, 4]])
+    with pytest.raises(ox.ModelError, match="nor a slice"):
+        ox.solve(opti, parameters={target[0, 1] + 1: 5})
+
+
+@pytest.mark.parametrize("change", ["add", "replace", "objective"])
+def test_a_changed_opti_is_seen(change):
+    opti, _, y, _, rules = small()
+    solver, later = ox.Solver(opti), y <= -3
+    solution = solver.solve()
+    if change == "replace":
+        opti.subject_to()
+        opti.subject_to(rules[1:])
+    opti.minimize(y**2) if change == "objective" else opti.subject_to(later)
+    with pytest.raises(ox.ModelError, match="have changed"):
+        solver.solve()
+    with pytest.raises(ox.ModelError, match="not a constraint"):
+        solution.dual(later)
+
+
 def test_warm_starts():
     opti, *_ = small()
     solver = ox.Solver(opti)
