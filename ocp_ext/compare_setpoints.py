@@ -12,7 +12,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.comparison import Comparison
-from ocp_ext.modeling.setpoint import Measurement, SetpointProblem
+from ocp_ext.modeling.setpoint import SetpointProblem
+from ocp_ext.modeling.setpoint_statement import Measurement
 from ocp_ext.nlp.status import Status
 from ocp_ext.report import tables
 from ocp_ext.report.setpoint_plots import PlantRuns, campaign_figure
@@ -114,11 +115,13 @@ def with_plant(problem: SetpointProblem, comparison: Comparison) -> Comparison:
         elif solution.success:
             setpoints = np.clip(solution.x[: problem.guess.size], problem.lower, problem.upper)
             try:
-                values = problem.performance(*_measured(problem, setpoints, known)).values
+                values = problem._statement.performance(
+                    *_measured(problem, setpoints, known)
+                ).values
             except Exception as error:
                 on_plant[name] = f"{type(error).__name__}: {error}"
             else:
-                violation = float(problem.violations(values[1:]).max(initial=0.0))
+                violation = float(problem._statement.violations(values[1:]).max(initial=0.0))
                 on_plant[name] = OnPlant(setpoints, float(values[0]), violation)
     return SetpointComparison(comparison, on_plant)
 
@@ -126,10 +129,10 @@ def with_plant(problem: SetpointProblem, comparison: Comparison) -> Comparison:
 def _measured(problem: SetpointProblem, setpoints: Array, known: list[Measurement]) -> Measurement:
     """A known run at these set-points, or else a new one, approached within the move limit."""
     for run in known:
-        if np.all(np.abs(run.setpoints - setpoints) <= _SAME * problem.scale):
+        if np.all(np.abs(run.setpoints - setpoints) <= _SAME * problem._statement.scale):
             return run
     last = problem.measurements[-1].setpoints if problem.measurements else problem.guess
-    moves = int(np.max(np.abs(setpoints - last) / problem.move_limit) * (1 + 1e-9)) + 1
+    moves = int(np.max(np.abs(setpoints - last) / problem._statement.move_limit) * (1 + 1e-9)) + 1
     for stage in np.linspace(last, setpoints, moves + 1)[1:]:
-        known.append(problem.measure(np.clip(stage, problem.lower, problem.upper)))
+        known.append(problem._measure(np.clip(stage, problem.lower, problem.upper)))
     return known[-1]

@@ -92,3 +92,46 @@ class RandomPlant:
     def error(self, setpoints):
         """The distance to that optimum, as a share of the range."""
         return np.abs((setpoints - self.optimum(setpoints)) / self.span).max()
+
+
+# Terms in the offsets `s` from the optimum, along random axes. Each is least at s = 0.
+ROUGHNESS = {
+    "ridge": lambda s: abs(s[0]),
+    "corner": lambda s: np.abs(s).sum(),
+    "lopsided": lambda s: max(3 * s[0], -0.2 * s[0]),
+    "cone": lambda s: np.linalg.norm(s),
+    "cusp": lambda s: abs(s[0]) ** 0.5,
+    "spike": lambda s: np.linalg.norm(s) ** 0.5,
+    "jump": lambda s: 0.3 if s[0] > 0 else -s[0],
+    "rounded": lambda s: np.hypot(s[0], 0.003),
+}
+
+
+class RoughPlant:
+    """A bowl plus a term that no quadratic fits, with one local optimum in the unit box."""
+
+    def __init__(self, seed, n, kind, noise=0.0, declared=None):
+        random = np.random.default_rng([seed, n, list(ROUGHNESS).index(kind)])
+        self.optimum, weight = random.uniform(0.2, 0.8, n), 10 ** random.uniform(-1, 0.5)
+        axes = np.linalg.qr(random.normal(size=(n, n)))[0]
+
+        def loss(setpoints):
+            s = axes @ (setpoints - self.optimum)
+            return s @ s + weight * (ROUGHNESS[kind](s) - ROUGHNESS[kind](0 * s))
+
+        c, y = ca.SX.sym("c", n), ca.SX.sym("y")
+        self.loss = loss
+        self.problem = ox.SetpointProblem(
+            setpoints=c,
+            outputs=y,
+            cost=y,
+            model=random.choice([0, 1, 3]) * ca.sumsqr(c - random.uniform(0, 1, n)),
+            plant=lambda c: 1 + loss(c) + noise * random.normal(),
+            lower=0,
+            upper=1,
+            guess=random.uniform(0, 1, n),
+            noise=declared,
+        )
+
+    def error(self, setpoints):
+        return np.abs(setpoints - self.optimum).max()

@@ -3,31 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, Mask
+from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling import setpoint_inputs as check
 from ocp_ext.modeling.setpoint_model import SteadyStateModel
+from ocp_ext.modeling.setpoint_statement import Measurement, Statement, Symbols
 from ocp_ext.nlp.pickling import Portable
-
-
-class Measurement(NamedTuple):
-    """One plant run: the set-points applied and the steady outputs measured."""
-
-    setpoints: Array
-    outputs: Array
-
-
-class Performance(NamedTuple):
-    """The cost (entry 0) and the constraint rows (g ≤ 0 or g = 0), with their derivatives."""
-
-    values: Array
-    by_setpoints: Array
-    by_outputs: Array
 
 
 class SetpointProblem(Portable):
@@ -56,6 +42,7 @@ class SetpointProblem(Portable):
         parameter_lower, parameter_upper: Bounds on the estimates.
 
     Attributes:
+        plant: As given. It may be replaced.
         measurements: Every run made through `plant`, kept whatever becomes of the solve.
     """
 
@@ -88,9 +75,9 @@ class SetpointProblem(Portable):
     ) -> None:
         first = setpoints[0] if isinstance(setpoints, list | tuple) and setpoints else setpoints
         kind = ca.SX if isinstance(first, ca.SX) else ca.MX
-        c, self.setpoint_names = check.symbols("setpoints", setpoints, kind)
-        y, self.output_names = check.symbols("outputs", outputs, kind)
-        alpha, self.parameter_names = check.symbols("parameters", parameters, kind)
+        c, setpoint_names = check.symbols("setpoints", setpoints, kind)
+        y, output_names = check.symbols("outputs", outputs, kind)
+        alpha, parameter_names = check.symbols("parameters", parameters, kind)
         x, state_names = check.symbols("states", states, kind)
         check.symbols(
             "The list of set-points, outputs, parameters and states", [c, y, alpha, x], kind
@@ -102,108 +89,76 @@ class SetpointProblem(Portable):
         self.plant = plant
         self.measurements: list[Measurement] = []
         # The saved state of each solve that an exception ended, for its repeat to take over.
-        self.interrupted: dict[Any, str] = {}
+        self._interrupted: dict[Any, str] = {}
 
-        self._read_limits(lower, upper, guess, move_limit, scale)
-        self.noise = None if noise is None else check.vector("noise", noise, self.output_names, 0.0)
-        if self.noise is not None:
-            valid = np.isfinite(self.noise) & (self.noise >= 0)
-            complaint = "The noise of {name} is {v}, but must be a standard deviation, 0 or more."
-            check.require(valid, self.output_names, complaint, v=self.noise)
-        self._read_performance(c, y, check.column("cost", cost, kind), constraints)
+        guess, lower, upper = _bounded("", setpoint_names, guess, lower, upper)
+        rows, equalities, constraint_names = check.constraint_rows(constraints, kind)
+        values = _cost_and_rows(c, y, check.column("cost", cost, kind), rows, constraint_names)
+        is_equality = np.array(equalities, dtype=bool)
+        needs_outputs = np.array(ca.which_depends(values, y, 1, True)[1:], dtype=bool)
+        for i in np.flatnonzero(is_equality & ~needs_outputs).tolist():
+            if ca.depends_on(ca.jacobian(rows[i], c), c):
+                raise ModelError(
+                    f"{constraint_names[i]} is a nonlinear equality between set-points, so no run "
+                    "could probe the plant across it. Solve it for one set-point, and leave that "
+                    "one out."
+                )
 
         if model is None:
             if equations is None:
                 raise ModelError("Give a model for the outputs, or equations that define them.")
-            model, x, state_names = y, ca.vertcat(x, y), state_names + self.output_names
-        function = _model_function(c, x, alpha, model, equations, self.output_names, state_names)
+            model, x, state_names = y, ca.vertcat(x, y), state_names + output_names
+        function = _model_function(c, x, alpha, model, equations, output_names, state_names)
         x_guess, x_lower, x_upper = _bounded(
             "state_", state_names, state_guess, state_lower, state_upper, np.ones(x.numel())
         )
-        self.parameter_guess, self.parameter_lower, self.parameter_upper = _bounded(
+        neutral = _neutral_parameters(function, guess, x_guess)
+        nominal, parameter_lower, parameter_upper = _bounded(
             "parameter_",
-            self.parameter_names,
+            parameter_names,
             parameter_guess,
             parameter_lower,
             parameter_upper,
-            _neutral_parameters(function, self.guess, x_guess),
+            neutral,
         )
-        self.model = SteadyStateModel(
-            function, self.guess, self.parameter_guess, x_guess, x_lower, x_upper
+        self._statement = Statement(
+            symbols=Symbols(c, y, alpha, x),
+            setpoint_names=setpoint_names,
+            output_names=output_names,
+            parameter_names=parameter_names,
+            constraint_names=tuple(constraint_names),
+            guess=guess,
+            lower=lower,
+            upper=upper,
+            move_limit=_move_limit(move_limit, setpoint_names),
+            scale=_scale(scale, setpoint_names, guess, upper - lower),
+            noise=None if noise is None else _noise(noise, output_names),
+            parameter_guess=nominal,
+            parameter_lower=parameter_lower,
+            parameter_upper=parameter_upper,
+            model=SteadyStateModel(function, guess, nominal, x_guess, x_lower, x_upper),
+            cost_and_rows=ca.Function("performance", [c, y], [values]),
+            is_equality=is_equality,
+            needs_outputs=needs_outputs,
         )
-        predicted = self.model(self.guess, self.parameter_guess).outputs
+        predicted = self._statement.model(guess, nominal).outputs
         complaint = "The model gives {name} = {v} at the guess. Change guess or parameter_guess."
-        check.require(np.isfinite(predicted), self.output_names, complaint, v=predicted)
+        check.require(np.isfinite(predicted), output_names, complaint, v=predicted)
 
-    def _read_limits(self, lower: Any, upper: Any, guess: Any, move_limit: Any, scale: Any) -> None:
-        names = self.setpoint_names
-        self.guess, self.lower, self.upper = _bounded("", names, guess, lower, upper)
-        span = self.upper - self.lower
-        by_guess = np.where(self.guess != 0, np.abs(self.guess), 1.0)
-        by_range = np.where(np.isfinite(span) & (span > 0), span, by_guess)
-        self.scale = check.vector("scale", scale, names, by_range)
-        valid = np.isfinite(self.scale) & (self.scale > 0)
-        check.require(
-            valid, names, "The scale of {name} is {v}, but must be positive.", v=self.scale
-        )
-        self.move_limit = check.vector("move_limit", move_limit, names, np.inf)
-        complaint = (
-            "The move_limit of {name} is {v}, but must be positive. "
-            "To hold a set-point, give it equal bounds."
-        )
-        check.require(self.move_limit > 0, names, complaint, v=self.move_limit)
+    @property
+    def lower(self) -> Array:
+        """The lower bound of each set-point."""
+        return self._statement.lower.copy()
 
-    def _read_performance(self, c: Any, y: Any, cost: Any, constraints: Any) -> None:
-        if cost.numel() != 1:
-            raise ModelError(f"cost has {cost.numel()} entries, but must be one. Sum them.")
-        rows, equalities, names = check.constraint_rows(constraints, type(c))
-        self.constraint_names = tuple(names)
-        self.is_equality: Mask = np.array(equalities, dtype=bool)
-        values = ca.vertcat(cost, rows)
-        for i, name in enumerate(["cost", *names]):
-            advice = "Make any other quantity an output, or put in its value."
-            check.require_only(name, values[i], {"set-points": c, "outputs": y}, advice)
-        self.needs_outputs: Mask = np.array(ca.which_depends(values, y, 1, True)[1:], dtype=bool)
-        for i in np.flatnonzero(self.is_equality & ~self.needs_outputs).tolist():
-            if ca.depends_on(ca.jacobian(rows[i], c), c):
-                raise ModelError(
-                    f"{names[i]} is a nonlinear equality between set-points, so no run could probe "
-                    "the plant across it. Solve it for one set-point, and leave that one out."
-                )
-        self._values = ca.Function("performance", [c, y], [values])
-        table = ca.densify(ca.horzcat(values, ca.jacobian(values, ca.vertcat(c, y))))
-        self._table = ca.Function("performance", [ca.vertcat(c, y)], [table])
+    @property
+    def upper(self) -> Array:
+        """The upper bound of each set-point."""
+        return self._statement.upper.copy()
 
-    def performance(self, setpoints: Array, outputs: Array) -> Performance:
-        """The cost and the constraints at these set-points and outputs."""
-        table = self._table(np.concatenate([setpoints, outputs])).full()
-        split = 1 + setpoints.size
-        return Performance(table[:, 0], table[:, 1:split], table[:, split:])
-
-    def violations(self, rows: Array) -> Array:
-        """By how much each constraint row, along the last axis, is broken."""
-        return np.where(self.is_equality, np.abs(rows), np.maximum(rows, 0.0))
-
-    def checked(self, setpoints: Any, outputs: Any) -> Measurement:
-        """A measurement, or a ModelError if it cannot be one."""
-        c = check.reading("The set-point", setpoints, self.setpoint_names)
-        what = f"The measurement at {c.tolist()}"
-        y = check.reading(what, outputs, self.output_names)
-        values = self.performance(c, y).values
-        complaint = f"{what}, {y.tolist()}, gives {{name}} = {{v}}, which is not finite."
-        check.require(np.isfinite(values), ("cost", *self.constraint_names), complaint, v=values)
-        return Measurement(c, y)
-
-    def measure(self, setpoints: Array) -> Measurement:
-        """Run the plant once, and add the result to `measurements`."""
-        if self.plant is None:
-            raise ModelError(
-                "The problem has no plant function. Give plant=, or take the measurements "
-                "yourself and report them to an IsopeSession."
-            )
-        measurement = self.checked(setpoints, self.plant(np.array(setpoints, dtype=float)))
-        self.measurements.append(measurement)
-        return measurement
+    @property
+    def guess(self) -> Array:
+        """The set-points at which a solve begins."""
+        return self._statement.guess.copy()
 
     def to_nlp(self) -> dict[str, Any]:
         """The problem on the nominal model alone, which is what other plugins solve.
@@ -212,21 +167,73 @@ class SetpointProblem(Portable):
         set-points come first in x and the constraints first in g; the unknowns and the
         equations of an implicit model follow.
         """
-        model, n = self.model, self.guess.size
-        z = ca.MX.sym("x", n + model.steady_state.size)
-        outputs, equations = model.function(z[:n], z[n:, 0], self.parameter_guess)
-        values = self._values(z[:n], outputs)
+        problem = self._statement
+        model, c, x = problem.model, problem.symbols.setpoints, problem.symbols.unknowns
+        outputs, equations = model.function(c, x, problem.parameter_guess)
+        values = problem.cost_and_rows(c, outputs)
         zeros = np.zeros(equations.numel())
         return {
-            "x": z,
+            "x": ca.vertcat(c, x),
             "f": values[0],
             "g": ca.vertcat(values[1:, 0], equations),
-            "x0": np.concatenate([self.guess, model.steady_state]),
-            "lbx": np.concatenate([self.lower, model.lower]),
-            "ubx": np.concatenate([self.upper, model.upper]),
-            "lbg": np.concatenate([np.where(self.is_equality, 0.0, -np.inf), zeros]),
-            "ubg": np.zeros(self.is_equality.size + zeros.size),
+            "x0": np.concatenate([problem.guess, model.steady_state]),
+            "lbx": np.concatenate([problem.lower, model.lower]),
+            "ubx": np.concatenate([problem.upper, model.upper]),
+            "lbg": np.concatenate([np.where(problem.is_equality, 0.0, -np.inf), zeros]),
+            "ubg": np.zeros(problem.is_equality.size + zeros.size),
         }
+
+    def _measure(self, setpoints: Array) -> Measurement:
+        """Run the plant once, and add the result to `measurements`."""
+        if self.plant is None:
+            raise ModelError(
+                "The problem has no plant function. Give plant=, or take the measurements "
+                "yourself and report them to an IsopeSession."
+            )
+        run = self._statement.checked(setpoints, self.plant(np.array(setpoints, dtype=float)))
+        self.measurements.append(run)
+        return run
+
+    def __repr__(self) -> str:
+        problem = self._statement
+        setpoints, outputs = ", ".join(problem.setpoint_names), ", ".join(problem.output_names)
+        return f"<SetpointProblem: from {setpoints} to {outputs}>"
+
+
+def _scale(given: Any, names: tuple[str, ...], guess: Array, span: Array) -> Array:
+    by_guess = np.where(guess != 0, np.abs(guess), 1.0)
+    by_range = np.where(np.isfinite(span) & (span > 0), span, by_guess)
+    scale = check.vector("scale", given, names, by_range)
+    complaint = "The scale of {name} is {v}, but must be positive."
+    check.require(np.isfinite(scale) & (scale > 0), names, complaint, v=scale)
+    return scale
+
+
+def _move_limit(given: Any, names: tuple[str, ...]) -> Array:
+    limit = check.vector("move_limit", given, names, np.inf)
+    complaint = (
+        "The move_limit of {name} is {v}, but must be positive. "
+        "To hold a set-point, give it equal bounds."
+    )
+    check.require(limit > 0, names, complaint, v=limit)
+    return limit
+
+
+def _noise(given: Any, names: tuple[str, ...]) -> Array:
+    noise = check.vector("noise", given, names, 0.0)
+    complaint = "The noise of {name} is {v}, but must be a standard deviation, 0 or more."
+    check.require(np.isfinite(noise) & (noise >= 0), names, complaint, v=noise)
+    return noise
+
+
+def _cost_and_rows(c: Any, y: Any, cost: Any, rows: Any, names: list[str]) -> Any:
+    if cost.numel() != 1:
+        raise ModelError(f"cost has {cost.numel()} entries, but must be one. Sum them.")
+    values = ca.vertcat(cost, rows)
+    advice = "Make any other quantity an output, or put in its value."
+    for i, name in enumerate(["cost", *names]):
+        check.require_only(name, values[i], {"set-points": c, "outputs": y}, advice)
+    return values
 
 
 def _bounded(

@@ -43,15 +43,11 @@ class PlantRuns:
     def __repr__(self) -> str:
         return f"<PlantRuns: {len(self)} runs of {', '.join(self.names)}>"
 
-    def figure(self) -> Any:
-        """The cost and the set-point path."""
-        return campaign_figure({"plant runs": self})
-
     def plot(self, file: str | PathLike[str] | None = None) -> Any:
-        """That figure, shown, or saved to `file` if given."""
+        """The cost and the set-point path, shown, or saved to `file` if given."""
         from ocp_ext.report.plots import finish
 
-        return finish(self.figure(), file)
+        return finish(campaign_figure({"plant runs": self}), file)
 
 
 def campaign_figure(

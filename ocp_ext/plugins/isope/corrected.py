@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.modeling.setpoint import Performance
+from ocp_ext.modeling.setpoint_statement import Performance
 from ocp_ext.plugins.isope.mismatch import Mismatch
 from ocp_ext.plugins.isope.region import Region
 from ocp_ext.plugins.isope.subproblem import Rows
@@ -75,10 +75,14 @@ class CorrectedModel:
         return symmetric
 
     @cached_property
+    def by_outputs(self) -> Array:
+        """The effect of each output (columns) on the cost and the rows, at the centre."""
+        return np.nan_to_num(self._evaluate(self.centre)[0].by_outputs, posinf=0.0, neginf=0.0)
+
+    @property
     def noise_effects(self) -> Array:
-        """The effect of one standard deviation of each output (columns) on cost and rows."""
-        effects = self._evaluate(self.centre)[0].by_outputs * self.mismatch.noise
-        return np.nan_to_num(effects, posinf=0.0, neginf=0.0)
+        """The same for one standard deviation of each output."""
+        return self.by_outputs * self.mismatch.noise
 
     @cached_property
     def row_noise(self) -> Array:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices, Mask
-from ocp_ext.modeling.setpoint import Measurement
+from ocp_ext.modeling.setpoint_statement import Measurement
 from ocp_ext.plugins.isope import mismatch
 from ocp_ext.plugins.isope.corrected import CorrectedModel
 from ocp_ext.plugins.isope.estimation import estimate
+from ocp_ext.plugins.isope.noise import NoiseRange, noise_range, repeats_suffice
 from ocp_ext.plugins.isope.region import Region
 
 
@@ -25,12 +26,16 @@ class Evidence:
         self.values = np.empty((0, 1 + len(self.problem.constraint_names)))
         # Runs that may be built on: a set-point that was not asked for can be out of bounds.
         self.eligible: Mask = np.empty(0, dtype=bool)
+        # For each run that was asked for as a repeat, the run that it repeats.
+        self.repeats: dict[int, int] = {}
         self._predictions: tuple[bytes, dict[int, Array]] = (b"", {})
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def add(self, run: Measurement) -> None:
+    def add(self, run: Measurement, repeats: int | None) -> None:
+        if repeats is not None:
+            self.repeats[len(self)] = repeats
         region, problem = self.region, self.problem
         point = region.coordinates(run.setpoints)
         model = problem.model(run.setpoints, problem.parameter_guess)
@@ -42,12 +47,35 @@ class Evidence:
         self.eligible = np.append(self.eligible, eligible)
         self.points = np.vstack([self.points, point])
 
+    @property
+    def path(self) -> Indices:
+        """The runs that moved the plant: all but those that repeat the run just before."""
+        return np.array([i for i in range(len(self)) if self.repeats.get(i) != i - 1], dtype=int)
+
+    @property
+    def noise_is_checked(self) -> bool:
+        """Whether the noise is declared, or enough runs were repeated to put a ceiling on it."""
+        return self.problem.noise is not None or repeats_suffice(self._repeat_differences)
+
+    @property
+    def _repeat_differences(self) -> Array:
+        return self.outputs[list(self.repeats)] - self.outputs[list(self.repeats.values())]
+
+    def _noise_range(self, nearest_first: Indices) -> NoiseRange:
+        if (declared := self.problem.noise) is not None:
+            return NoiseRange(declared, declared)
+        return noise_range(self.outputs[nearest_first], self._repeat_differences)
+
     def fitted(self, centre: int, parameters: Array) -> CorrectedModel:
         """The model corrected by a fit to the runs near `centre`."""
-        n, noise = self.region.size, self.problem.noise
+        n = self.region.size
         distances = np.linalg.norm(self.points - self.points[centre], axis=1)
         distances[centre] = -1.0
         order = np.argsort(distances, kind="stable")
+        noise = self._noise_range(order)
+        # An exact repeat adds nothing, and would make the fit singular.
+        runs_seen = np.hstack([self.points, self.outputs])[order]
+        order = order[np.sort(np.unique(runs_seen, axis=0, return_index=True)[1])]
         # Twice as many as a quadratic has coefficients, and more to average noise over. Under
         # noise the nearest runs say little about slopes, so a sample of the rest is kept too.
         count = 30 + (n + 1) * (n + 2)
@@ -58,8 +86,7 @@ class Evidence:
         if len(steps) > n + 1 and np.linalg.matrix_rank(steps) == n:
             found = mismatch.fit(steps, residuals, self.region.span, noise)
         else:
-            found = mismatch.through_points(steps, residuals)
-            found = found if noise is None else replace(found, noise=noise)
+            found = replace(mismatch.through_points(steps, residuals), noise=noise.least)
         return CorrectedModel(self.region, self.points[centre], parameters, found)
 
     def predicted(self, model: CorrectedModel, runs: Indices) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp_ext.arrays import Array
+from ocp_ext.plugins.isope.noise import NoiseRange
 
 # The last term of the Taylor series. With fewer, a strongly curved plant is taken for a noisy one.
 _ORDER = 7
@@ -23,12 +24,16 @@ _EVIDENCE_FOR_NOISE = 2.0
 
 @dataclass(frozen=True)
 class Mismatch:
-    """A quadratic in the step d for each output: value + slope @ d + d @ curvature @ d / 2."""
+    """A quadratic in the step d for each output: value + slope @ d + d @ curvature @ d / 2.
+
+    `noise` is that of one measurement. `slope_covariance` is due to both noise and misfit.
+    """
 
     value: Array
     slope: Array
     curvature: Array
     noise: Array
+    slope_covariance: Array
 
     def __call__(self, step: Array) -> tuple[Array, Array]:
         bend = self.curvature @ step
@@ -42,15 +47,15 @@ def through_points(steps: Array, residuals: Array) -> Mismatch:
     """
     n, m = steps.shape[1], residuals.shape[1]
     slope = np.linalg.lstsq(steps, residuals - residuals[-1], rcond=1e-10)[0].T
-    return Mismatch(residuals[-1], slope, np.zeros((m, n, n)), np.zeros(m))
+    return Mismatch(residuals[-1], slope, np.zeros((m, n, n)), np.zeros(m), np.zeros((m, n, n)))
 
 
-def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mismatch:
+def fit(steps: Array, residuals: Array, span: float, noise: NoiseRange) -> Mismatch:
     """Fit a quadratic to more than n + 1 residuals, trusting the near ones most.
 
     This is a Taylor series with random coefficients: nothing is assumed about value and slope,
     the higher derivatives are Gaussian, and the remainder grows as the next power of the step.
-    Restricted maximum likelihood sets their sizes, and the noise unless it is given.
+    Restricted maximum likelihood sets their sizes, and the noise within its range.
     """
     span = max(span, float(np.abs(steps).max()))
     d = steps / span
@@ -78,31 +83,31 @@ def fit(steps: Array, residuals: Array, span: float, noise: Array | None) -> Mis
 
     squares = np.maximum((left_over**2).sum(axis=1), 1e-300)
     freedom = count - n - 1
-    amplitude = squares / freedom
-    if noise is not None:
-        amplitude = np.where(noise > 0, np.maximum(noise / ratios[:, None], 1e-150) ** 2, amplitude)
+    noisy = ratios[:, None] > _NO_NOISE
+    least, most = (bound / ratios[:, None] for bound in noise)
+    amplitude = np.clip(np.sqrt(squares / freedom), least, np.where(noisy, most, np.inf))
+    amplitude = np.maximum(amplitude, 1e-150) ** 2
     volume = _log_determinant(factor) + _log_determinant(triangle)
     with np.errstate(over="ignore"):
         surprise = volume[:, None] + (freedom * np.log(amplitude) + squares / amplitude) / 2
-    noisy = ratios > _NO_NOISE
-    surprise[noisy] += _EVIDENCE_FOR_NOISE if noise is None else np.where(noise > 0, 0.0, np.inf)
+    handicap = np.where(noise.least > 0, 0.0, np.where(noise.most > 0, _EVIDENCE_FOR_NOISE, np.inf))
+    surprise += np.where(noisy, handicap, 0.0)
 
     m = residuals.shape[1]
     plane, curvature = np.empty((m, n + 1)), np.empty((m, n, n))
-    deviation = np.empty(m)
+    deviation, covariance = np.empty(m), np.empty((m, n, n))
     for j, best in enumerate(surprise.argmin(axis=0)):
         columns = np.maximum(np.linalg.norm(triangle[best], axis=0), 1e-300)
-        plane[j] = (
-            np.linalg.lstsq(triangle[best] / columns, explained[best, :, j], rcond=1e-13)[0]
-            / columns
-        )
+        inverse = np.linalg.pinv(triangle[best] / columns, rcond=1e-13) / columns[:, None]
+        plane[j] = inverse @ explained[best, :, j]
+        covariance[j] = amplitude[best, j] * inverse[1:] @ inverse[1:].T / span**2
         weights = _solve_lower(factor[best].T[None, ::-1, ::-1], left_over[best, ::-1, j, None])[
             0, ::-1, 0
         ]
         curvature[j] = 2 * (d.T * weights) @ d
-        deviation[j] = noisy[best] * ratios[best] * np.sqrt(amplitude[best, j])
-    known = deviation if noise is None else noise
-    return Mismatch(offset + plane[:, 0], plane[:, 1:] / span, curvature / span**2, known)
+        deviation[j] = noisy[best, 0] * ratios[best] * np.sqrt(amplitude[best, j])
+    value, slope = offset + plane[:, 0], plane[:, 1:] / span
+    return Mismatch(value, slope, curvature / span**2, np.clip(deviation, *noise), covariance)
 
 
 def _solve_lower(factors: Array, right: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 from ocp_ext.errors import ModelError, unknown_name
@@ -40,11 +40,6 @@ class Method:
                 "steps can shrink to nothing away from the optimum.",
                 stacklevel=4,
             )
-
-    def method(self) -> Method:
-        """These options alone, without what a subclass adds."""
-        with warnings.catch_warnings(action="ignore"):
-            return Method(**{option.name: getattr(self, option.name) for option in fields(Method)})
 
 
 def require_above(name: str, value: object, bound: float) -> None:

@@ -80,7 +80,7 @@ class Outlook:
     def visible_step(self, direction: Array) -> float:
         """The step along a unit direction that changes the cost by as much as the noise does."""
         slope = abs(self.model.at_centre[1][0] @ direction)
-        return self._step_for_noise(slope, abs(float(direction @ self.hessian @ direction)))
+        return self.step_for_noise(slope, abs(float(direction @ self.hessian @ direction)))
 
     @cached_property
     def blur(self) -> float:
@@ -88,11 +88,12 @@ class Outlook:
         model = self.model
         by_limits = (model.row_noise / model.row_scales)[self.multipliers != 0].max(initial=0.0)
         return max(
-            self._step_for_noise(0.0, self.steepness),
+            self.step_for_noise(0.0, self.steepness),
             min(float(by_limits), LONGEST_FOR_NOISE * model.region.span),
         )
 
-    def _step_for_noise(self, slope: float, bend: float) -> float:
+    def step_for_noise(self, slope: float, bend: float) -> float:
+        """The step over which this slope and curvature change the cost by its noise."""
         noise, longest = self.cost_noise, LONGEST_FOR_NOISE * self.model.region.span
         if not noise:
             return 0.0

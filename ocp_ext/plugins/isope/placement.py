@@ -66,6 +66,10 @@ class Placement:
         length = max(min(float(np.linalg.norm(u - centre)) for u in entries), self.clearance)
         return self._best(goals(length), hard, entries, centre, max(radius, 1.2 * length), length)
 
+    def admits(self, u: Array) -> bool:
+        """Whether `u` is in the set, with room for the next point."""
+        return self._meets(self._rows(self.limit, 1.0, look_ahead=True), u)
+
     def _best(
         self,
         goals: Rows,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ocp_ext.plugins.isope.assessment import Assessment
 from ocp_ext.plugins.isope.corrected import CorrectedModel
 from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.options import Method
-from ocp_ext.plugins.isope.outlook import Outlook
+from ocp_ext.plugins.isope.outlook import LONGEST_FOR_NOISE, Outlook
 from ocp_ext.plugins.isope.steps import Step
 
 
@@ -33,6 +34,14 @@ class Memory:
     doubt: float = 0.0
     # Counts the runs for which no gain above the noise has been in sight.
     quiet: int = 0
+
+
+class Plan(NamedTuple):
+    """A run to ask for, the memory with which to assess it, and the run that it repeats."""
+
+    setpoints: Array
+    memory: Memory
+    repeats: int | None = None
 
 
 class Planner:
@@ -56,11 +65,15 @@ class Planner:
             outlook = Outlook(model, 2 * outlook.blur)
         # Prices fall slowly, or two runs could take turns at being the best.
         prices = np.maximum(outlook.prices, np.array(memory.prices) / 2)
-        values = np.array([model.at_centre[0], outlook.at_target[0]])
-        here, there = self._merit(values, prices, model.back_off)
-        hidden = outlook.blur > self.tol and here - there <= outlook.cost_noise
+        # Along a narrow valley, it may be the trust region that hides the gain.
+        while (
+            (hidden := self._gain_is_hidden(outlook, prices))
+            and outlook.distance > 0.9 * outlook.radius
+            and outlook.radius < LONGEST_FOR_NOISE * self.region.span
+        ):
+            outlook = Outlook(model, 2 * outlook.radius)
         quiet = memory.quiet + 1 if hidden and not self._starting else max(memory.quiet - 2, 0)
-        return Assessment(self.evidence, best, outlook, prices, quiet, bool(hidden), self.tol)
+        return Assessment(self.evidence, best, outlook, prices, quiet, hidden, self.tol)
 
     def safest(self, assessment: Assessment) -> Assessment:
         """For a campaign cut short: the cheapest run among those that best meet the limits."""
@@ -74,10 +87,12 @@ class Planner:
         outlook = Outlook(evidence.fitted(best, model.parameters), assessment.outlook.radius)
         return replace(assessment, best=best, outlook=outlook, hidden=False)
 
-    def step(self, assessment: Assessment) -> tuple[Array, Memory]:
-        """The next set-point, and the memory with which to assess its measurement."""
+    def plan(self, assessment: Assessment) -> Plan:
+        """The next run."""
         outlook, model = assessment.outlook, assessment.outlook.model
-        point = Step(self.evidence, self.method, outlook, self.tol, assessment.quiet).point()
+        step = Step(self.evidence, self.method, outlook, self.tol, assessment.quiet)
+        repeats = step.run_to_repeat()
+        point = step.point() if repeats is None else self.evidence.points[repeats]
         values = np.array([model.at_centre[0], model(point)[0]])
         here, there = self._merit(values, assessment.prices, model.back_off)
         memory = Memory(
@@ -91,7 +106,10 @@ class Planner:
             doubt=3 * outlook.cost_noise,
             quiet=assessment.quiet,
         )
-        return self.region.setpoints(point, self.evidence.setpoints[-1]), memory
+        applied = self.evidence.setpoints
+        if repeats is None:
+            return Plan(self.region.setpoints(point, applied[-1]), memory)
+        return Plan(applied[repeats], replace(memory, expected=None), repeats)
 
     @property
     def _starting(self) -> bool:
@@ -100,6 +118,11 @@ class Planner:
     def _merit(self, values: Array, prices: Array, margins: Array) -> Array:
         merit: Array = values[:, 0] + self.problem.violations(values[:, 1:] + margins) @ prices
         return merit
+
+    def _gain_is_hidden(self, outlook: Outlook, prices: Array) -> bool:
+        values = np.array([outlook.model.at_centre[0], outlook.at_target[0]])
+        here, there = self._merit(values, prices, outlook.model.back_off)
+        return bool(outlook.blur > self.tol and here - there <= outlook.cost_noise)
 
     def _least(self, runs: Indices, values: Array, memory: Memory) -> int:
         merit = self._merit(values, np.array(memory.prices), np.array(memory.margins))

@@ -12,11 +12,12 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.setpoint import SetpointProblem
+from ocp_ext.modeling.setpoint_statement import Statement
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin, Request
+from ocp_ext.plugins.isope.campaign import UNFINISHED, Campaign
 from ocp_ext.plugins.isope.options import Method
-from ocp_ext.plugins.isope.session import IsopeSession
 from ocp_ext.solution.solution import Solution
 from ocp_ext.solution.verdict import Finding
 
@@ -62,40 +63,40 @@ class Isope(Plugin, Method):
             )
         if monitor.max_iter < 1:
             raise ModelError("max_iter counts plant runs here, and must be at least 1.")
-        start = _start(problem, request.start)
+        statement = problem._statement
+        start = _start(statement, request.start)
         key = (self, None if start is None else start.tobytes())
-        unfinished = None if request.start is None else request.start.details.get("unfinished")
-        session = IsopeSession.__new__(IsopeSession)
-        earlier = problem.interrupted.get(key, unfinished)
-        session._open(problem, self, self.file, request.tol, start, earlier)
+        unfinished = None if request.start is None else request.start.details.get(UNFINISHED)
+        earlier = problem._interrupted.get(key, unfinished)
+        campaign = Campaign(statement, self, self.file, request.tol, start, earlier)
 
         made, seconds = 0, 0.0
         try:
             # A result needs one run, whatever the time limit.
-            while not session.done and (monitor.limit is None or not session._state.runs):
-                setpoints, started = session.ask(), time.perf_counter()
-                run = problem.measure(setpoints)
+            while not campaign.done and (monitor.limit is None or not campaign.state.runs):
+                setpoints, started = campaign.ask(), time.perf_counter()
+                run = problem._measure(setpoints)
                 made, seconds = made + 1, seconds + time.perf_counter() - started
-                session.tell(run.outputs)
-                values = problem.performance(*run).values
-                error = session._assess().error / session._evidence.region.span
+                campaign.tell(*run)
+                values = statement.performance(*run).values
+                violation = statement.violations(values[1:]).max(initial=0.0)
                 # Every run costs, so the first counts as an iteration too.
                 monitor.iterations += made == 1
-                monitor.record(values[0], problem.violations(values[1:]).max(initial=0.0), error)
-            finding = session._finding(monitor.limit or Status.NOT_VERIFIED, made)
+                monitor.record(values[0], violation, campaign.error)
+            finding = campaign.finding(monitor.limit or Status.NOT_VERIFIED, made)
         except BaseException as error:
-            if count := len(session._state.runs):
+            if count := len(campaign.state.runs):
                 if self.file is None:
-                    problem.interrupted[key] = session._text()
+                    problem._interrupted[key] = campaign.text()
                 error.add_note(
                     f"The {count} measurements so far are kept. Solve again to go on from them."
                 )
             raise
-        problem.interrupted.pop(key, None)
+        problem._interrupted.pop(key, None)
         return replace(finding, model_seconds=seconds)
 
 
-def _start(problem: SetpointProblem, start: Solution | None) -> Array | None:
+def _start(problem: Statement, start: Solution | None) -> Array | None:
     """The set-points of an earlier solution, which may be one of the model alone."""
     if start is None:
         return None

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import Array, Mask, largest
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.setpoint import SetpointProblem
+from ocp_ext.modeling.setpoint_statement import Statement
 from ocp_ext.plugins.isope.subproblem import Rows, minimize, squared_distance, stack
 
 # Set-point constraints are aimed at from this far inside, so that rounding cannot break them.
@@ -19,7 +19,7 @@ class Region:
     Equal bounds and linear equalities are eliminated: the plant cannot be probed across them.
     """
 
-    def __init__(self, problem: SetpointProblem, scaled: bool, start: Array) -> None:
+    def __init__(self, problem: Statement, scaled: bool, start: Array) -> None:
         self.problem = problem
         self._units = problem.scale if scaled else np.ones(start.size)
         # The length in u of a whole range, against which radii and tolerances are set.
@@ -101,6 +101,11 @@ class Region:
         u, slack = self.coordinates(setpoints), 1e-6
         on_equalities = largest((self.origin + self.basis @ u - setpoints) / self.problem.scale)
         return on_equalities <= slack and self.rows()(u)[0].min(initial=0.0) >= -slack * self.span
+
+    def within_move(self, applied: Array) -> Mask:
+        """Which of these set-points are exactly within the bounds and one move from the last."""
+        lower, upper = self._box(applied[-1])
+        return np.asarray(((lower <= applied) & (applied <= upper)).all(axis=1))
 
     def _box(self, last: Array | None) -> tuple[Array, Array]:
         lower, upper = self.problem.lower, self.problem.upper

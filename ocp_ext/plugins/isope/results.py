@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ocp_ext.nlp.problem import Point
@@ -10,8 +12,15 @@ from ocp_ext.plugins.isope import conditioning
 from ocp_ext.plugins.isope.assessment import Assessment
 from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.options import Method
-from ocp_ext.report.setpoint_plots import PlantRuns
+from ocp_ext.plugins.isope.readout import PlantProgram
+from ocp_ext.report.setpoint_plots import PlantRuns, campaign_figure
 from ocp_ext.solution.verdict import Finding
+
+_SHRUNK = "The steps have shrunk to nothing: a larger condition_limit may help."
+_ROUGH = (
+    "The runs near the best one fit no smooth plant, as at a kink or a jump, so its slopes cannot "
+    "show an optimum. If the roughness is of no interest, give its size as noise=."
+)
 
 
 def plant_runs(evidence: Evidence, method: Method) -> PlantRuns:
@@ -22,14 +31,17 @@ def plant_runs(evidence: Evidence, method: Method) -> PlantRuns:
     # An ellipse in the user's units, wherever the scaling differs between the two set-points.
     discs = np.empty((0, 2, 4))
     if method.variant != "classic":
-        for i in range(1, count):
-            conditions[i] = conditioning.condition_number(points[i], points[max(i - n, 0) : i])
+        path = evidence.path
+        for k, run in enumerate(path[1:], 1):
+            recent = points[path[max(k - n, 0) : k]]
+            conditions[run] = conditioning.condition_number(points[run], recent)
         if region.basis.shape == (2, 2):
             discs = np.full((count, 2, 4), np.nan)
-            for i in range(2, count):
-                centres, radius = conditioning.discs(points[i - 2 : i], method.condition_limit)
-                discs[i, :, :2] = region.origin + centres @ region.basis.T
-                discs[i, :, 2:] = radius * np.linalg.norm(region.basis, axis=1)
+            for k, run in enumerate(path[2:], 2):
+                recent = points[path[k - 2 : k]]
+                centres, radius = conditioning.discs(recent, method.condition_limit)
+                discs[run, :, :2] = region.origin + centres @ region.basis.T
+                discs[run, :, 2:] = radius * np.linalg.norm(region.basis, axis=1)
     return PlantRuns(
         names=problem.setpoint_names,
         lower=problem.lower.copy(),
@@ -48,13 +60,16 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
     evidence, outlook, best = assessment.evidence, assessment.outlook, assessment.best
     problem, model, span = evidence.problem, outlook.model, evidence.region.span
     # Under noise, the fit through many runs says more than the one measurement.
-    values = model.at_centre[0] if assessment.noisy else evidence.values[best]
+    outputs, values = evidence.outputs[best].copy(), evidence.values[best]
+    if assessment.noisy:
+        outputs = problem.model(evidence.setpoints[best], model.parameters).outputs
+        outputs, values = outputs + model.mismatch.value, model.at_centre[0]
     excess = problem.violations(values[1:])
     balance, remarks = assessment.balance, []
     if assessment.noisy:
         remarks.append(
             f"Noise of about {outlook.cost_noise:.2g} in the cost limits the set-points to "
-            f"about {outlook.blur / span:.1g} of their range."
+            f"about {assessment.accuracy / span:.1g} of their range."
         )
     if stop is not Status.SUCCESS and assessment.violation > assessment.reached_tol:
         worst = [i for i in np.argsort(-excess / model.row_scales)[:3] if excess[i] > 0]
@@ -63,7 +78,7 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
     if stop is Status.NOT_VERIFIED:
         remarks.append("The campaign is not finished: ask for more runs.")
     if stop is Status.STALLED:
-        remarks.append("The steps have shrunk to nothing: a larger condition_limit may help.")
+        remarks.append(_ROUGH if assessment.rough else _SHRUNK)
     return Finding(
         point=Point(evidence.setpoints[best], balance.bounds, balance.rows),
         objective=float(values[0]),
@@ -77,9 +92,10 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
         evaluations={"plant": runs_made},
         details={
             "runs": runs,
-            "outputs": evidence.outputs[best].copy(),
+            "outputs": outputs,
             "parameter_estimates": model.parameters.copy(),
             "noise": model.mismatch.noise.copy(),
-            "figure": runs.figure,
+            "figure": partial(campaign_figure, {"plant runs": runs}),
         },
+        source=PlantProgram(problem, outputs, model.parameters).origin(),
     )

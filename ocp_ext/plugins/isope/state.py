@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.setpoint import Measurement, SetpointProblem
+from ocp_ext.modeling.setpoint_statement import Measurement, Statement
 from ocp_ext.plugins.isope.options import Method, require_above
 from ocp_ext.plugins.isope.planner import Memory
 
 FORMAT = "ocp_ext ISOPE session"
 FORMAT_VERSION = 1
+# Some hundred thousand runs, where a campaign has a few hundred.
+_MOST_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,16 @@ class State:
     method: Method
     tol: float
     first: Array
-    runs: tuple[Measurement, ...]
     memory: Memory
+    runs: tuple[Measurement, ...] = ()
+    # For each run that was asked for as a repeat, the earlier run that it repeats.
+    repeats: dict[int, int] = field(default_factory=dict)
     # The set-point that has been asked for and not yet measured, and the memory for when it is.
     pending: Array | None = None
     next_memory: Memory | None = None
 
 
-def dumps(state: State, problem: SetpointProblem) -> str:
+def dumps(state: State, problem: Statement) -> str:
     """Floats are written in full, so that reading gives the same bits."""
     head = {
         "format": FORMAT,
@@ -42,6 +47,7 @@ def dumps(state: State, problem: SetpointProblem) -> str:
         "tol": state.tol,
         "first": state.first.tolist(),
         "pending": None if state.pending is None else state.pending.tolist(),
+        "repeats": list(state.repeats.items()),
         "memory": asdict(state.memory),
         "next_memory": None if state.next_memory is None else asdict(state.next_memory),
     }
@@ -63,7 +69,16 @@ def _json(value: Any) -> str:
     return json.dumps(value, allow_nan=False, default=float)
 
 
-def loads(text: str | bytes, problem: SetpointProblem, source: str) -> State:
+def read(file: Path | None) -> bytes | None:
+    """The file's content, or None if there is none. An empty file holds nothing to lose."""
+    if file is None or not file.exists():
+        return None
+    if not file.is_file() or file.stat().st_size > _MOST_BYTES:
+        raise ModelError(f"{file} is not a saved ISOPE session. Give another file name.")
+    return file.read_bytes() or None
+
+
+def loads(text: str | bytes, problem: Statement, source: str) -> State:
     """Read a state, and check that it belongs to `problem`. `source` names it in errors."""
     try:
         saved = json.loads(text)
@@ -89,7 +104,7 @@ def loads(text: str | bytes, problem: SetpointProblem, source: str) -> State:
     )
 
 
-def _description(problem: SetpointProblem) -> dict[str, Any]:
+def _description(problem: Statement) -> dict[str, Any]:
     def limits(values: Array) -> list[float | None]:
         return [value if np.isfinite(value) else None for value in values.tolist()]
 
@@ -104,7 +119,7 @@ def _description(problem: SetpointProblem) -> dict[str, Any]:
     }
 
 
-def _difference(saved: dict[str, Any], problem: SetpointProblem) -> str | None:
+def _difference(saved: dict[str, Any], problem: Statement) -> str | None:
     for key, expected in _description(problem).items():
         if saved["problem"][key] != expected:
             return f"it has {key} = {saved['problem'][key]}, and this problem has {expected}"
@@ -120,7 +135,7 @@ def _difference(saved: dict[str, Any], problem: SetpointProblem) -> str | None:
     return None
 
 
-def _state(saved: dict[str, Any], problem: SetpointProblem) -> State:
+def _state(saved: dict[str, Any], problem: Statement) -> State:
     runs = tuple(problem.checked(run["setpoints"], run["outputs"]) for run in saved["runs"])
     require_above("tol", saved["tol"], 0)
     first = _numbers(saved, "first", problem.guess.size)
@@ -132,10 +147,14 @@ def _state(saved: dict[str, Any], problem: SetpointProblem) -> State:
             raise ValueError(f"its {name} set-point, {setpoints.tolist()}, is out of bounds.")
     memory = _memory(saved["memory"], problem, len(runs))
     after = None if pending is None else _memory(saved["next_memory"], problem, len(runs))
-    return State(Method(**saved["method"]), saved["tol"], first, runs, memory, pending, after)
+    repeats = {int(run): int(earlier) for run, earlier in saved.get("repeats", ())}
+    if not all(0 <= old < new < len(runs) + (pending is not None) for new, old in repeats.items()):
+        raise ValueError(f"its repeats, {saved['repeats']}, are not among its {len(runs)} runs.")
+    method = Method(**saved["method"])
+    return State(method, saved["tol"], first, memory, runs, repeats, pending, after)
 
 
-def _memory(kept: dict[str, Any], problem: SetpointProblem, count: int) -> Memory:
+def _memory(kept: dict[str, Any], problem: Statement, count: int) -> Memory:
     rows = len(problem.constraint_names)
     memory = Memory(
         best=int(kept["best"]),

@@ -16,6 +16,9 @@ from ocp_ext.plugins.isope.outlook import Outlook
 from ocp_ext.plugins.isope.placement import Placement
 from ocp_ext.plugins.isope.subproblem import Rows, minimize
 
+# A fit that sees noise for one run only is not worth a repeat.
+_QUIET_BEFORE_REPEAT = 2
+
 
 @dataclass(frozen=True)
 class Step:
@@ -28,14 +31,33 @@ class Step:
     # For how many runs noise has hidden all gain.
     quiet: int
 
+    def run_to_repeat(self) -> int | None:
+        """The run to make again, if noise is about to end the search and may be only a misfit."""
+        evidence, n = self.evidence, self.evidence.region.size
+        if evidence.noise_is_checked or self.quiet < _QUIET_BEFORE_REPEAT:
+            return None
+        allowed = evidence.eligible & evidence.region.within_move(evidence.setpoints)
+        if self.method.variant != "classic":
+            recent = evidence.points[evidence.path[-n:]]
+            placement = self._placement(recent, recent[-1], self.tol / 100)
+            distances = np.linalg.norm(evidence.points - self.outlook.model.centre, axis=1)
+            near = allowed & (distances <= self.outlook.radius)
+            for run in np.flatnonzero(near)[np.argsort(distances[near], kind="stable")].tolist():
+                if placement.admits(evidence.points[run]):
+                    return int(run)
+            if self.quiet < runs_to_settle(n):
+                return None
+        # Staying put needs no conditioning, as the slopes are measured as before.
+        return len(evidence) - 1 if allowed[-1] else None
+
     def point(self) -> Array:
         """The coordinates of the next run."""
         evidence, region = self.evidence, self.evidence.region
-        n, count = region.size, len(evidence)
-        recent = evidence.points[-n:]
+        n, path = region.size, evidence.points[evidence.path]
+        recent = path[-n:]
         if self.method.variant == "classic":
-            if probes := count % (n + 1):
-                return self._probe(evidence.points[-probes:])
+            if probes := len(path) % (n + 1):
+                return self._probe(path[-probes:])
             # Slopes come from the probes, so this step need only differ from the last one.
             recent = recent[-1:]
         if self.method.rho is None:
@@ -113,7 +135,7 @@ class Step:
     def _as_published(self, recent: Array, rho: float) -> Array:
         """Equation 9 or 22, and equations 25 and 26 in the initial phase."""
         evidence, region = self.evidence, self.evidence.region
-        runs = np.arange(len(evidence))[-1 if self._starting else -1 - region.size :]
+        runs = evidence.path[-1 if self._starting else -1 - region.size :]
         if self.method.variant == "classic":
             runs = runs[::-1]
         if not evidence.eligible[runs[-1]]:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ocp_ext.plugins.isope import conditioning, mismatch
+from ocp_ext.plugins.isope.noise import NoiseRange
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -52,7 +53,7 @@ def test_the_fit_recovers_a_quadratic_and_invents_no_noise(size):
     steps = size * np.vstack([np.zeros(2), np.random.default_rng(1).normal(size=(11, 2))])
     slope, curvature = np.array([2.0, -1.0]), np.array([[3.0, 1.0], [1.0, -2.0]])
     values = 7 + steps @ slope + np.einsum("ki,ij,kj->k", steps, curvature, steps) / 2
-    found = mismatch.fit(steps, values[:, None], 1.0, None)
+    found = mismatch.fit(steps, values[:, None], 1.0, NoiseRange(np.zeros(1), np.full(1, np.inf)))
     assert found.slope[0] == pytest.approx(slope, abs=1e-6)
     assert found.curvature[0] == pytest.approx(curvature, abs=1e-2)
     assert found.noise[0] < 1e-9
@@ -62,4 +63,5 @@ def test_the_fit_finds_each_outputs_noise():
     random = np.random.default_rng(2)
     steps, noise = 0.1 * random.normal(size=(40, 2)), np.array([1e-2, 1e-4, 30.0])
     values = np.sin(steps @ [1, 2])[:, None] + noise * random.normal(size=(40, 3))
-    assert mismatch.fit(steps, values, 1.0, None).noise == pytest.approx(noise, rel=0.4)
+    unknown = NoiseRange(np.zeros(3), np.full(3, np.inf))
+    assert mismatch.fit(steps, values, 1.0, unknown).noise == pytest.approx(noise, rel=0.4)

@@ -50,7 +50,7 @@ def test_converges_and_every_run_keeps_every_limit(seed, n, kind, move_limit, op
 
     asked = np.array([run.setpoints for run in problem.measurements])
     assert np.all((problem.lower <= asked) & (asked <= problem.upper))
-    assert np.all(np.abs(np.diff(asked, axis=0)) <= problem.move_limit)
+    assert np.all(np.abs(np.diff(asked, axis=0)) <= (move_limit or np.inf) * plant.span)
     if kind in ("set-point limits", "blend"):
         assert solution.runs.violations.max() <= 1e-12
     if kind == "output limits":
@@ -88,8 +88,7 @@ def test_a_curved_valley_is_not_taken_for_noise():
         return np.sum(([1.5, 2.25, 2.625] - c[0] + c[0] * c[1] ** np.arange(1, 4)) ** 2)
 
     problem = declare(2, beale, ca.sumsqr, lower=[0, -1], upper=[4.5, 1.5], guess=[1, 1])
-    # At the default tol, where it stops along the flat valley depends on rounding.
-    solution = ox.solve(problem, tol=1e-5)
+    solution = ox.solve(problem)
     assert solution.x == pytest.approx([3, 0.5], abs=2e-3) and "Noise" not in solution.message
 
 

@@ -1,0 +1,50 @@
+"""What is known of the noise without a fit, which cannot tell noise from its own misfit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp_ext.arrays import Array
+
+# This many repeated runs confine the noise to within this factor of their scatter.
+_REPEATS = 3
+_FACTOR = 2.5
+# The resolution is found from this many different readings.
+_READINGS = 6
+
+
+class NoiseRange(NamedTuple):
+    """The least and the most that each output's standard deviation can be."""
+
+    least: Array
+    most: Array
+
+
+def repeats_suffice(differences: Array) -> bool:
+    """`differences` has a row of outputs for each repeat. One that is exact settles it."""
+    return len(differences) >= _REPEATS or (len(differences) > 0 and not differences.any())
+
+
+def noise_range(readings: Array, differences: Array) -> NoiseRange:
+    """From the outputs of some runs, the nearest first, and the differences between repeats."""
+    least = np.array([_resolution(column) for column in readings.T]) / 12**0.5
+    if not repeats_suffice(differences):
+        return NoiseRange(least, np.full(least.size, np.inf))
+    # By the median, one faulty reading does not pass for the scatter.
+    scatter = np.median(np.abs(differences), axis=0)
+    most = _FACTOR * np.hypot(np.sqrt((differences**2).mean(axis=0) / 2), least)
+    return NoiseRange(np.maximum(least, scatter / _FACTOR), most)
+
+
+def _resolution(readings: Array) -> float:
+    """The step to which readings were rounded, or zero. Rounding is noise that repeats exactly."""
+    levels = np.sort(list(dict.fromkeys(readings.tolist()))[:_READINGS])
+    if len(levels) < _READINGS:
+        return 0.0
+    gaps = np.diff(levels)
+    steps = gaps.min() / np.arange(1, 1000)
+    counts = gaps / steps[:, None]
+    whole = (np.abs(counts - counts.round()) < 1e-3).all(axis=1) & (counts.max(axis=1) < 1e7)
+    return float(steps[whole].max(initial=0.0))
