@@ -19,6 +19,7 @@ from ocp_ext.transcription.rules import lagrange, rule
 
 _NEWTON = {"abstol": 1e-14, "abstolStep": 1e-12, "max_iter": 50, "error_on_fail": False}
 _QUIET = {"show_eval_warnings": False}
+_NEGLIGIBLE = 1e-100
 CVODES = {"reltol": 1e-11, "abstol": 1e-12, "disable_internal_warnings": True, **_QUIET}
 
 
@@ -71,9 +72,12 @@ def _cvodes(step: Step) -> ca.MX:
     inputs = step.inputs[:, 1:] @ (np.linalg.inv(np.vander(points, increasing=True)).T @ powers)
     given = stack([step.inputs, step.constants, step.dt])
     ode = step.dt * step.slope(y[:size, :], inputs, step.constants)
-    system = {"x": y, "t": along, "p": given, "ode": ode}
+    # CasADi's sensitivities read unset memory where the rates are structurally free of the states.
+    system = {"x": y, "t": along, "p": given, "ode": ode + _NEGLIGIBLE * y}
     start = stack([step.x, ca.MX.zeros(y.numel() - size)])
-    return ca.integrator("cvodes", "cvodes", system, 0, 1, CVODES)(x0=start, p=given)["xf"] - start
+    # The correction needs second derivatives, and only speeds up Newton's method.
+    options = {**CVODES, "second_order_correction": not has_black_box(step.slope)}
+    return ca.integrator("cvodes", "cvodes", system, 0, 1, options)(x0=start, p=given)["xf"] - start
 
 
 def solve_for(unknowns: ca.MX, residual: ca.MX, given: ca.MX, guess: ca.MX | Array) -> ca.MX:
@@ -136,7 +140,8 @@ class Stepper:
         inputs = ca.reshape(flat, -1, len(self.nodes))
         scale = np.nan_to_num(np.concatenate([[], *(s.scale for s in form.states)]), nan=1.0)
         after = stack([x, ca.MX.zeros(integrands.numel())])
-        after += self._method(Step(slope, self.nodes, x, inputs, constants, dt, scale))
+        if after.numel():
+            after += self._method(Step(slope, self.nodes, x, inputs, constants, dt, scale))
         if form.stepped:
             update = ca.Function("update", [*own, model.dt], [form.updates])
             after[form.stepped] = update(x, inputs[:, 0], constants, dt)

@@ -254,3 +254,20 @@ def test_an_algebraic_variable_that_nothing_uses_must_still_have_a_root(kind):
     ocp.subject_to(ocp.algebraic("z") ** 2 == -1 - x**2)
     with pytest.raises(ox.ModelError, match=r"value of z at t = 0 is NaN"):
         ox.solve(ocp, mesh=kind(2, steps=1))
+
+
+def test_cvodes_with_rates_that_hold_no_state():
+    """x(1) = ∫u, so the best u is 1/2 throughout."""
+    ocp = ox.Ocp(tf=1.0)
+    x, u = ocp.state("x", initial=0), ocp.control("u")
+    ocp.dynamics(x, u)
+    ocp.minimize(ocp.integral(u**2) + ocp.at_end(x - 1) ** 2)
+    sol = ox.solve(ocp, mesh=ox.SingleShooting(2, integrator="cvodes"))
+    assert sol["u"].values == pytest.approx(0.5)
+    assert sol.costate("x").values == pytest.approx(-1)
+
+
+def test_cvodes_takes_a_black_box():
+    mesh = ox.MultipleShooting(1, integrator="cvodes")
+    sol = ox.solve(lq(ox.BlackBox(lambda z: z[1], 2, 1))[0], mesh=mesh)
+    assert sol.objective == pytest.approx(13 / 16)  # 1 + u + 4u²/3 at its least
