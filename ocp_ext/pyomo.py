@@ -151,7 +151,7 @@ class PyomoSolver:
                 write(f"The integral {name} was taken by the {rule} rule.")
         results = _results(program, solution)
         if solution.success or not load_solutions:
-            _attach(results, program, solution)
+            _attach(results, program, solution, named=not load_solutions)
         if not hasattr(model, "solutions"):  # a block has none until a solver gives it some
             model.solutions = ModelSolutions(model)
         if solution.success and load_solutions:
@@ -236,15 +236,15 @@ def _results(program: PyomoProgram, solution: Solution) -> Any:
     return results
 
 
-def _attach(results: Any, program: PyomoProgram, solution: Solution) -> None:
-    """Put the point into the results, as `load_from` expects it."""
+def _attach(results: Any, program: PyomoProgram, solution: Solution, *, named: bool) -> None:
+    """Put the point into the results, as `load_from` expects it. Pyomo is slow to give names."""
     point, instance = solution._point, solution._origin("solve").instance
     symbols, found = SymbolMap(), results.solution.add()
     found.status = _SOLUTION_STATUSES.get(solution.status, SolutionStatus.other)
     found._cuid = False
 
     def entry(table: Any, owner: Any) -> Any:
-        return table.setdefault(symbols.getSymbol(owner, str), {})
+        return table.setdefault(symbols.getSymbol(owner, str if named else id), {})
 
     for variable, value in program.results(point, instance):
         entry(found.variable, variable)["Value"] = value

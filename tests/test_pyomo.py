@@ -232,6 +232,16 @@ def test_what_scripts_for_pyomos_ipopt_interface_say(tmp_path, capfd):
         pyo.SolverFactory("ocp_ext", plugn="ipopt").solve(m)
 
 
+@pytest.mark.parametrize("mutable", [False, True])
+def test_a_power_law_is_fitted_to_data_that_include_zero(mutable):
+    m = pyo.ConcreteModel()
+    m.a, m.n = pyo.Var(initialize=1), pyo.Var(initialize=1.5)
+    m.x = pyo.Param(range(4), initialize=lambda _, i: i, mutable=mutable)
+    m.misfit = pyo.Objective(expr=sum((m.a * m.x[i] ** m.n - 3 * i**2) ** 2 for i in range(4)))
+    assert ox.solve(m).objective < 1e-12
+    assert values(m) == pytest.approx([3, 2])
+
+
 def test_a_block_is_solved_by_itself():
     m = hs071()
     m.part.goal = pyo.Objective(expr=m.squares)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -34,6 +34,15 @@ class Blocks:
     linking: Indices
 
 
+def incidence(members: Sequence[Collection[int]], width: int) -> sparse.csr_array:
+    """A matrix with a row for each collection, and ones in the columns that it names."""
+    pointers = np.cumsum([0, *map(len, members)])
+    columns = np.fromiter(chain.from_iterable(members), np.intp, pointers[-1])
+    matrix = sparse.csr_array((np.ones(len(columns)), columns, pointers), (len(members), width))
+    matrix.sort_indices()
+    return matrix
+
+
 class _Coupling:
     """Which variables the curved terms hold. Terms in the same variables share a `set`."""
 
@@ -43,12 +52,8 @@ class _Coupling:
         self.supports, shapes = _survey(graph, self.curved, widest)
         self.curved.sort(key=shapes.__getitem__)
         self.sets = list(dict.fromkeys(filter(None, map(self.supports.get, self.curved))))
-        pointers = np.cumsum([0, *map(len, self.sets)])
-        columns = np.fromiter(chain.from_iterable(self.sets), np.intp, pointers[-1])
-        self.incidence = sparse.csr_array(
-            (np.ones(len(columns)), columns, pointers), (len(self.sets), graph.variables)
-        )
-        self.counts = np.bincount(columns, minlength=graph.variables)
+        self.incidence = incidence(self.sets, graph.variables)
+        self.counts = np.bincount(self.incidence.indices, minlength=graph.variables)
 
     def components(self, linking: Mask) -> tuple[Indices, Indices]:
         """Each set's component, and each component's number of variables."""

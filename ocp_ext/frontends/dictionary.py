@@ -54,9 +54,9 @@ def _kind(given: Any) -> Any:
 
 def _symbols(kind: Any, key: str, given: Any) -> Any:
     column = _column(kind, key, given)
-    if not (column.is_valid_input() and column.is_dense()) or (
-        sum(symbol.nnz() for symbol in ca.symvar(column)) != column.numel()
-    ):
+    found = ca.symvar(column)
+    entries = len(found) if kind is ca.SX else sum(symbol.nnz() for symbol in found)
+    if not (column.is_valid_input() and column.is_dense() and entries == column.numel()):
         raise ModelError(
             f"{key!r} is {given!s:.60}. Expected symbols, each once, such as those of "
             f"{kind.__name__}.sym, stacked with vertcat."

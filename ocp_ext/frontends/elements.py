@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.frontends.blocks import Blocks
+from ocp_ext.frontends.blocks import Blocks, incidence
 from ocp_ext.frontends.graph import (
     AFFINE,
     CALL,
@@ -194,15 +193,6 @@ def assemble(graph: Graph, found: Blocks) -> Lowered:
         incidence(blocks, graph.variables),
         found.linking,
     )
-
-
-def incidence(members: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
-    """A matrix with a row for each list, and ones in the columns that it names."""
-    pointers = np.cumsum([0, *map(len, members)])
-    columns = np.fromiter(chain.from_iterable(members), np.intp, pointers[-1])
-    matrix = sparse.csr_array((np.ones(len(columns)), columns, pointers), (len(members), width))
-    matrix.sort_indices()
-    return matrix
 
 
 def _weights(columns: list[list[tuple[int, float]]], rows: int) -> sparse.csr_array:

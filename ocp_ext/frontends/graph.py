@@ -112,7 +112,17 @@ class Graph:
                 return self.apply(ca.OP_SQ, base)
             if exponent in (0, 1):
                 return base if exponent else 1.0
+        elif self.degrees[exponent] and (
+            self.degrees[base] == FIXED if isinstance(base, int) else not base
+        ):
+            return self._power_of_data(base, exponent)
         return self.apply(POW, base, exponent)
+
+    def _power_of_data(self, base: Operand, exponent: int) -> Operand:
+        """Where the base is zero, the slope in the exponent is zero, and not 0 · log 0."""
+        is_zero = self.apply(ca.OP_NOT, base)
+        at_zero = self.apply(POW, 0.0, self.apply(ca.OP_SIGN, exponent))
+        return self.choice(is_zero, at_zero, self.apply(POW, self.add(base, is_zero), exponent))
 
     def choice(self, condition: Operand, chosen: Operand, otherwise: Operand) -> Operand:
         """If-then-else. NaN in the branch that is not taken does no harm."""

@@ -113,7 +113,9 @@ def _undiscretise(notes: Notes, time: Any, mesh: Mesh) -> list[Any]:
     """Take out an earlier mesh=, and give the sets that it had."""
     before, advice = notes.undiscretised, f"Leave mesh= out, or build it again for {mesh!r:.80}."
     if before is None:
-        raise ModelError(f"The model's {time.name} is already discretised, otherwise. {advice}")
+        raise ModelError(
+            f"The model's {time.name} is already discretised by another mesh. {advice}"
+        )
     if (changed := before.changed()) is not None:
         raise ModelError(
             f"The model is already discretised, and {changed.name} has since changed in a way that "

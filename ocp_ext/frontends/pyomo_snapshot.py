@@ -86,6 +86,7 @@ class Snapshot:
 
     def restore(self) -> None:
         """Values, bounds and data at the points that the sets began with stay as they are now."""
+        self._forget_results()
         for component, kind, indices in self._before.values():
             if component.is_indexed():
                 for index in _entries(component).keys() - indices:
@@ -105,3 +106,16 @@ class Snapshot:
             points._fe = original
             points.set_changed(False)
             points.get_discretization_info().clear()
+
+    def _forget_results(self) -> None:
+        """Entries that are about to go must not stay in suffixes: Pyomo could not copy those."""
+        added = set()
+        for component in _components(self._model):
+            added.update(map(id, self.old_and_new(component)[1]))
+            if not self.had(component):
+                added.add(id(component))
+        for suffix in self._model.component_objects(pyo.Suffix):
+            for owner in [owner for owner in suffix if id(owner) in added]:
+                del suffix[owner]
+        if hasattr(self._model, "solutions"):
+            self._model.solutions.clear()

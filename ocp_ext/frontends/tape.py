@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ocp_ext.arrays import Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.frontends.blocks import WIDE
-from ocp_ext.frontends.elements import Lowered, incidence
+from ocp_ext.frontends.blocks import WIDE, incidence
+from ocp_ext.frontends.elements import Lowered
 from ocp_ext.frontends.graph import MINUS, Graph, Operand, collector_paused
 from ocp_ext.frontends.program import lower_graph
 from ocp_ext.frontends.sealing import Sealer

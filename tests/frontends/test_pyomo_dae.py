@@ -114,6 +114,8 @@ def test_another_mesh_gives_what_a_fresh_model_would():
         assert m.goal() == pytest.approx(truth.objective, abs=1e-8)
         assert m.goal() > LQ_OPTIMUM + weight / 100 - 1e-5
         solutions.append(solution)
+    ox.Solver(m, mesh=ox.Radau(2))
+    assert ox.solve(m.clone()).success
     assert solutions[0]["x"](0.3) == pytest.approx(lq_state(0.3), abs=1e-5)
     with pytest.raises(ox.ModelError, match="another mesh"):
         solutions[0].value(m.goal)
