@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
+from ocp_ext.nlp.compiled import is_plain_arithmetic
+from ocp_ext.nlp.mapped import Mapped
 
 
 class NonlinearTerm(ABC):
@@ -52,51 +55,58 @@ class SymbolicTerm(NonlinearTerm):
     def __init__(self, function: Callable[[ca.MX], Any], size: int) -> None:
         y, w, dy = (ca.MX.sym(name, size) for name in ("y", "w", "dy"))
         try:
-            value = ca.MX(function(y))
+            value = function(y)
+            value = ca.MX(ca.vertcat(*value) if isinstance(value, list | tuple) else value)
+        except ModelError:
+            raise
         except (RuntimeError, TypeError, NotImplementedError) as error:
             raise ModelError(
-                "`nonlinear` cannot take a CasADi column. Write it with CasADi's operations, "
-                "wrapping sparse matrices in ca.DM, or subclass NonlinearTerm to use NumPy."
+                "`nonlinear` cannot take a CasADi column as its one argument. Write it with "
+                "CasADi's operations, wrapping sparse matrices in ca.DM, or subclass NonlinearTerm "
+                "to use NumPy."
             ) from error
         if value.shape != y.shape:
             raise ModelError(f"`nonlinear` returned shape {value.shape}. Expected {y.shape}.")
-        adjoint = ca.jtimes(value, y, w, True)
+        if others := [symbol.name() for symbol in ca.symvar(value) if not ca.is_equal(symbol, y)]:
+            raise ModelError(f"`nonlinear` holds the symbol {others[0]!r}. Give a number for it.")
+        try:
+            adjoint = ca.jtimes(value, y, w, True)
+            outputs = [value, ca.jtimes(value, y, dy), adjoint, ca.jtimes(adjoint, y, dy)]
+        except RuntimeError as error:
+            raise ModelError(
+                "CasADi cannot differentiate `nonlinear` twice, as happens with a black box. "
+                "Subclass NonlinearTerm to give the term and its derivatives in NumPy."
+            ) from error
         self._functions = [
             ca.Function("nonlinear", inputs, [ca.densify(output)])
-            for inputs, output in (
-                ([y], value),
-                ([y, dy], ca.jtimes(value, y, dy)),
-                ([y, w], adjoint),
-                ([y, w, dy], ca.jtimes(adjoint, y, dy)),
-            )
+            for inputs, output in zip(([y], [y, dy], [y, w], [y, w, dy]), outputs, strict=True)
         ]
 
+    @cached_property
+    def _mapped(self) -> list[Mapped]:
+        return [Mapped(f, may_raise=not is_plain_arithmetic(f)) for f in self._functions]
+
+    def _call(self, index: int, *vectors: Array) -> Array:
+        rows = (np.require(vector, float, "W")[None] for vector in vectors)
+        return np.asarray(self._mapped[index](*rows)[0])
+
     def value(self, y: Array) -> Array:
-        return _call(self._functions[0], y)
+        return self._call(0, y)
 
     def derivative(self, y: Array, dy: Array) -> Array:
-        return _call(self._functions[1], y, dy)
+        return self._call(1, y, dy)
 
     def adjoint(self, y: Array, w: Array) -> Array:
-        return _call(self._functions[2], y, w)
+        return self._call(2, y, w)
 
     def curvature(self, y: Array, w: Array, dy: Array) -> Array:
-        return _call(self._functions[3], y, w, dy)
+        return self._call(3, y, w, dy)
 
     def expression(self, y: ca.MX) -> ca.MX:
         return self._functions[0](y)
 
-
-def _call(function: ca.Function, *vectors: Array) -> Array:
-    """Call through buffers: converting to and from DM would cost more than the term itself."""
-    buffer, evaluate = function.buffer()
-    arguments = [np.require(vector, float, ["C", "W"]) for vector in vectors]
-    result = np.empty_like(arguments[0])
-    for index, argument in enumerate(arguments):
-        buffer.set_arg(index, argument.data)
-    buffer.set_res(0, result.data)
-    evaluate()
-    return result
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_functions": self._functions}
 
 
 def check_derivatives(term: NonlinearTerm, state: Array) -> None:

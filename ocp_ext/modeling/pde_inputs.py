@@ -12,6 +12,7 @@ from scipy import sparse
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.limits import MAX_VARIABLES
+from ocp_ext.modeling.sets.data import required_arguments
 
 
 def matrix(label: str, given: Any, rows: int | None, columns: int | None) -> sparse.csr_array:
@@ -65,6 +66,8 @@ def over_time(label: str, given: Any, times: Array, size: int) -> Array:
     """One row per time, from a vector or a function of time. A constant is stored once."""
     if not callable(given):
         return np.broadcast_to(vector(label, given, size), (times.size, size))
+    if required_arguments(given) > 1:
+        raise ModelError(f"{label} takes several arguments. Expected a function of time alone.")
     rows = np.empty((times.size, size))
     for k, t in enumerate(times):
         rows[k] = vector(f"{label} at t = {t:g}", given(float(t)), size)

@@ -43,7 +43,7 @@ def _oracle(function: ca.Function) -> list[ca.Function]:
         return []
 
 
-def _is_plain_arithmetic(function: ca.Function) -> bool:
+def is_plain_arithmetic(function: ca.Function) -> bool:
     """Whether no operation of an MX function can raise."""
     risky = {ca.OP_CALL, ca.OP_SOLVE, ca.OP_ASSERTION, ca.OP_INVERSE, ca.OP_DETERMINANT}
     return risky.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
@@ -73,7 +73,7 @@ class CompiledElement:
         scalar = self._function.is_a("SXFunction")
         direct = scalar and any(map(box_of, self._function.find_functions(0)))
         self.lifted = LiftedFunction(self._function) if direct and not self._opaque else None
-        self._may_raise = self.dear or not (scalar or _is_plain_arithmetic(self._function))
+        self._may_raise = self.dear or not (scalar or is_plain_arithmetic(self._function))
         if self.lifted:
             self._z, self._slopes = self.lifted.variables, self.lifted.generic_jacobian
             pattern = self.lifted.pattern

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.status import Status
-from ocp_ext.plugins.convex_active_set.reduced import Admissible, Expansion, Ray
+from ocp_ext.plugins.convex_active_set.reduced import Admissible, Expansion, Ray, rounding
 from ocp_ext.plugins.convex_active_set.subproblem import NotConvex, Subproblem
 from ocp_ext.solution.monitor import Monitor
 
@@ -22,6 +22,8 @@ _MOST_MODELS = 14
 _SHORTEST_NEWTON, _SHORTEST = 0.2, 0.01
 # Newton's model is kept if a proximal term up to this multiple of the weights makes it convex.
 _MILD_SHIFT = 3.0
+# So many steps in a row that change neither the cost nor the error are a stall.
+_PATIENCE = 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Step:
     """How an iterate was reached."""
 
     change: float = 0.0  # the largest in any control
+    length: float = 1.0  # the share of the full step that the line search took
     inner: tuple[float, ...] = ()  # the subproblem's error after each inner iteration
     safeguards: tuple[str, ...] = ()
 
@@ -59,7 +62,7 @@ class Newton:
 
     def iterate(self, here: _Iterate, tol: float) -> Iterator[tuple[_Iterate, Step]]:
         """The iterates after `here`. The caller reports each to the monitor."""
-        unit = max(here.error, 1.0)
+        unit, idle, least = max(here.error, 1.0), 0, here.error
         while here.error > tol:
             if limit := self.monitor.limit:
                 self.stop = limit
@@ -71,10 +74,13 @@ class Newton:
                 found = self._advance(here, goal)
             except _OutOfTime:
                 found = None
-            if found is None:
+            if found is None or idle == _PATIENCE:
                 self.stop = self.monitor.limit or Status.STALLED
                 return
-            here = cast(_Iterate, found[0])
+            cost, here = here.cost, cast(_Iterate, found[0])
+            idle += 1
+            if abs(here.cost - cost) > rounding(cost) or here.error < 0.7 * least:
+                idle, least = 0, here.error
             yield here, found[1]
         self.stop = Status.SUCCESS
 
@@ -91,9 +97,8 @@ class Newton:
             shortest = _SHORTEST_NEWTON if share else _SHORTEST
             if ray is not None and (found := self._search(ray, shortest, here.error)):
                 there, length = found
-                notes += [f"step length {length:.2g}"] * int(length < 1)
                 change = largest(there.control - here.control)
-                return there, Step(change, tuple(inner), tuple(notes))
+                return there, Step(change, length, tuple(inner), tuple(notes))
             if share and not (needed and needed <= _MILD_SHIFT):
                 share = shift = 0.0
             else:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import Array, Indices, largest
 from ocp_ext.hessian.curvature import Curvature, ExactHessian
 from ocp_ext.hessian.partitioned import secant_blocks
 from ocp_ext.nlp.evaluator import Evaluator
@@ -202,17 +202,17 @@ class OcpExpansion:
             return None
         return _Ray(self, change, lam_change, rho, merit, slope, noise)
 
-    def cut(self) -> OcpExpansion | None:
-        """The same point on a horizon in more pieces, if its dynamics are too unstable for this."""
-        old = self.sweeps
-        if not (edges := unstable_edges(old.roles, self._factors)).size:
-            return None
-        point, evaluator = self.point(), old.evaluator
-        new = OcpSweeps(evaluator, old.roles.cut_at(edges), point, old.penalty)
+    def unstable_edges(self) -> Indices:
+        return unstable_edges(self.sweeps.roles, self._factors)
+
+    def recast(self, roles: Roles, point: Point, penalty: float) -> OcpExpansion | None:
+        """An iterate at `point` on a horizon that is cut otherwise. None if that is singular."""
+        old, evaluator = self.sweeps, self.sweeps.evaluator
+        new = OcpSweeps(evaluator, roles, point, penalty)
         new.count, weights = old.count, _CONSTANT_WEIGHT / evaluator.scaling.variables**2
         weights[old.sets.variables] = self.weights
-        lam = point.lam_g[new.roles.equations]
-        there = OcpExpansion(new, self.x, lam, weights[new.sets.variables])
+        lam = point.lam_g[roles.equations]
+        there = OcpExpansion(new, point.x, lam, weights[new.sets.variables])
         return None if np.isnan(there.error) else there
 
     def point(self) -> Point:

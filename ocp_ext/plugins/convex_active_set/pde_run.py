@@ -13,6 +13,7 @@ from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.pde_model import PdeModel
 from ocp_ext.modeling.pde_nlp import carried_control, read_fields
 from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Request
 from ocp_ext.plugins.convex_active_set.newton import Newton, Step
 from ocp_ext.plugins.convex_active_set.pde_sweeps import PdeExpansion, PdeSweeps
@@ -22,6 +23,7 @@ from ocp_ext.solution.verdict import Finding
 from ocp_ext.trajectory import linear_trajectory
 
 _DEFAULT_TOL = 1e-8
+_UNSTABLE = 1e3  # growth of a disturbance, from which it may be why a solve fails
 
 
 def solve_pde(
@@ -46,8 +48,21 @@ def solve_pde(
 
     end = _first_iterate(sweeps, sweeps.sets.project(start))
     observe(end, Step())
+    endless_fall = -1e20 * max(abs(end.cost), 1.0)
     for end, step in newton.iterate(end, tol):  # noqa: B020
         observe(end, step)
+        if end.cost < endless_fall:
+            newton.stop = Status.UNBOUNDED
+            break
+    remark = ""
+    if (
+        newton.stop in (Status.STALLED, Status.MAX_ITERATIONS)
+        and (growth := end.growth()) > _UNSTABLE
+    ):
+        remark = (
+            f"A disturbance of the state grows about {growth:.0e}-fold here, which is more than "
+            "this method copes with. Shorten `tf`, or use 'ipopt' on a coarse mesh."
+        )
 
     # The last sweeps were of the full nonlinear problem, at the very control that is returned.
     control, states, target = end.control, end.states, end.target(1.0)
@@ -72,6 +87,7 @@ def solve_pde(
         end.error,
         tol,
         newton.stop,
+        remark,
         evaluations=dict(sweeps.counts),
         details={**details, "control_points": model.places.positions},
         source=read_fields(model, controls, states, end.adjoints),

@@ -151,6 +151,21 @@ class PdeExpansion:
 
         return -self._backward(model.terminal.hessian @ changes[-1], load)
 
+    def growth(self) -> float:
+        """About the most by which the dynamics amplify a disturbance of these states."""
+        s, term = self.sweeps, self.sweeps.model.nonlinear
+        s.counts["sweep"] += 1
+        change: Array = np.random.default_rng(0).standard_normal(self.states[0].size)
+        running = most = 0.0  # logarithms
+        for k, y in enumerate(self.states[:-1]):
+            change = s.factors.solve(s.carry @ change - (term.derivative(y, change) if term else 0))
+            if not 0 < (size := largest(change)) < np.inf:
+                break
+            change /= size
+            running = max(running + np.log(size), 0.0) if k else 0.0
+            most = max(most, running)
+        return float(np.exp(min(most, 700)))
+
     def model_error(self, residual: Array, pull: Array) -> float:
         return self.sweeps.mean(residual) / self._scale
 

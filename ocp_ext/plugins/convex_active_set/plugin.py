@@ -12,7 +12,7 @@ from ocp_ext.nlp.problem import Nlp
 from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
 from ocp_ext.plugins.convex_active_set.newton import Newton
 from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
-from ocp_ext.plugins.convex_active_set.ocp_run import solve_ocp
+from ocp_ext.plugins.convex_active_set.ocp_run import OcpRun
 from ocp_ext.plugins.convex_active_set.pde_run import solve_pde
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
 from ocp_ext.solution.monitor import Monitor
@@ -62,7 +62,7 @@ class ConvexActiveSet(Plugin):
         return None
 
     def run(self, task: Task) -> Outcome:
-        return solve_ocp(task, self._newton)
+        return OcpRun(task, self._newton).run()
 
     def takes_directly(self, problem: object) -> bool:
         return isinstance(problem, PdeProblem)

@@ -50,12 +50,15 @@ class LimiterField:
             return inside
         return np.where(self._free_rate(x)[1], self._nearer(x)[0], inside)
 
-    def jacobian(self, tau: float, x: Array) -> sparse.csc_array:
-        if isinstance(self.hessians, LimitedMemory) and len(x) > MAX_DENSE_HESSIAN:
+    def check_jacobian_size(self) -> None:
+        if isinstance(self.hessians, LimitedMemory) and self.box.n > MAX_DENSE_HESSIAN:
             raise ModelError(
-                f"The flow's Jacobian would be dense in {len(x):,} variables, which is too large. "
-                "Use an explicit integrator, such as RK45."
+                f"The flow's Jacobian would be dense in {self.box.n:,} variables, which is too "
+                "large. Use one of SciPy's explicit integrators, such as RK45."
             )
+
+    def jacobian(self, tau: float, x: Array) -> sparse.csc_array:
+        self.check_jacobian_size()
         if not np.isfinite(x).all():
             return sparse.csc_array((len(x), len(x)))
         inside = self.box.clip(x)

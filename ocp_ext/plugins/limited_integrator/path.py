@@ -41,7 +41,7 @@ class FlowPath:
             return np.tile(self.x[0], (*times.shape, 1))
         return np.asarray(PchipInterpolator(self.tau, self.x)(times))
 
-    def figure(self) -> Any:
+    def _figure(self) -> Any:
         from ocp_ext.report.flow_plots import path_figure
 
         return path_figure(self.tau, self.x, self.objective, self.names)
@@ -50,7 +50,7 @@ class FlowPath:
         """A Matplotlib figure of the variables and the objective, saved to `file` if given."""
         from ocp_ext.report.plots import finish
 
-        return finish(self.figure(), file)
+        return finish(self._figure(), file)
 
 
 class Recorder:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, get_args
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,15 +29,10 @@ from ocp_ext.plugins.limited_integrator.path import FlowPath, Recorder
 from ocp_ext.plugins.limited_integrator.steady import SteadyState
 from ocp_ext.plugins.limited_integrator.tracing import Integrator, trace
 from ocp_ext.solution.check import MARGIN
-from ocp_ext.solution.monitor import Monitor
 
 _GAINS = ("gain", "limiting_gain", "upper_limiting_gain")
-
-
 # A sum whose terms cancel has more rounding than its size tells. A second attempt allows for it.
 _CANCELLATION = 1e-11
-# A run that is resumed within one solve, which is to say under one monitor, continues its path.
-_paths: WeakKeyDictionary[Monitor, FlowPath] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +124,11 @@ class LimitedIntegrator(Plugin):
                 f"the general method is limited to {MAX_DENSE_HESSIAN:,} variables, and there are "
                 f"{nlp.n:,}. Use method='limiter', which takes the same path for a diagonal gain."
             )
+        if self.integrator == "LSODA" and nlp.n > MAX_DENSE_HESSIAN:
+            return (
+                f"LSODA needs a dense Jacobian, which is limited to {MAX_DENSE_HESSIAN:,} "
+                f"variables, and there are {nlp.n:,}. Use integrator='BDF'."
+            )
         if self.hessian == "exact" and (missing := nlp.missing_hessian()):
             return f"hessian='exact' was asked for, but {missing}. Use hessian='auto'."
         return None
@@ -152,10 +151,12 @@ class LimitedIntegrator(Plugin):
                 "No step lowers the objective by more than its rounding or noise. If the model is "
                 "smooth, this is as near as its precision allows: rescale it, or loosen tol."
             )
-        path = _paths[task.monitor]
+        path = task.monitor.notes[FlowPath]
+        if stop in (Status.MAX_ITERATIONS, Status.TIME_LIMIT):
+            remarks += _runaway(path, descent)
         details = {**descent.hessians.details(), "path": path}
         if not _has_trajectories(task, descent):
-            details["figure"] = path.figure
+            details["figure"] = path._figure
         remark = " ".join(dict.fromkeys(remarks))
         return Outcome(descent.point, stop, remark, details, descent.hessians.memory())
 
@@ -165,7 +166,7 @@ class LimitedIntegrator(Plugin):
             evaluator.sharpen()
         box = BoxProblem(evaluator, task.start.x)
         curvature = hessians(evaluator, self.hessian, task.memory, measured=tracing)
-        recorder = Recorder(evaluator, _paths.get(task.monitor))
+        recorder = Recorder(evaluator, task.monitor.notes.get(FlowPath))
         with np.errstate(all="ignore"):
             descent = Descent(task, box, curvature, recorder)
             if again:
@@ -179,7 +180,7 @@ class LimitedIntegrator(Plugin):
             else:
                 gain = _given_gain(self, evaluator.scaling)
                 stop = SteadyState(descent, gain, near=task.warm or again).run()
-        _paths[task.monitor] = recorder.path()
+        task.monitor.notes[FlowPath] = recorder.path()
         return descent, stop
 
     def _trace(self, descent: Descent, *, again: bool) -> Status:
@@ -193,6 +194,22 @@ class LimitedIntegrator(Plugin):
         descent.longest = max(min(tau, left) / 100, 1e-16 * tau)
         gain = _given_gain(self, descent.box.evaluator.scaling)
         return SteadyState(descent, gain, near=True).run()
+
+
+def _runaway(path: FlowPath, descent: Descent) -> list[str]:
+    """A remark on a variable that is far out and still leaving, as along an endless valley."""
+    box, nlp = descent.box, descent.box.evaluator.nlp
+    units = box.evaluator.scaling.variables
+    first, middle, last = np.abs(path.x[[0, len(path.x) // 2, -1]]) / units
+    open_ended = np.isinf(np.where(path.x[-1] > 0, box.upper, box.lower))
+    reach = open_ended * (last > 1.2 * middle) * last / np.maximum(first, 1.0)
+    if len(path.x) < 50 or reach[index := int(reach.argmax())] < 100:
+        return []
+    return [
+        f"{nlp.variable_name(index)} has gone from {path.x[0, index]:.3g} to "
+        f"{path.x[-1, index]:.3g} and is still leaving, with no bound that way. The problem may be "
+        "unbounded."
+    ]
 
 
 def _has_trajectories(task: Task, descent: Descent) -> bool:

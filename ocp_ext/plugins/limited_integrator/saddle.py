@@ -38,7 +38,9 @@ def way_down(descent: Descent, hessian: Symmetric, metric: Array) -> Array | Non
 
 
 def _curving_down(hessian: Symmetric, metric: Array, free: Mask) -> Array | None:
-    if (hessian.magnitude_times(1.0 * free) <= 2 * hessian.diagonal + _FLAT * metric)[free].all():
+    if (hessian.magnitude_times(free.astype(float)) <= 2 * hessian.diagonal + _FLAT * metric)[
+        free
+    ].all():
         return None  # the diagonal dominates
     probe = free * np.random.default_rng(0).standard_normal(len(free)) * np.sqrt(metric)
     if hessian.solve(_FLAT * metric, free, probe) is not None:
@@ -49,7 +51,9 @@ def _curving_down(hessian: Symmetric, metric: Array, free: Mask) -> Array | None
         direction[free] = np.linalg.eigh(scaled)[1][:, 0] / root
         return direction
     found, curved_up = conjugate_gradients(
-        lambda vector: free * (hessian.times(vector) + _FLAT * metric * vector), lambda vector: vector / metric, probe
+        lambda vector: free * (hessian.times(vector) + _FLAT * metric * vector),
+        lambda vector: vector / metric,
+        probe,
     )
     if not curved_up:
         return found

@@ -53,6 +53,7 @@ def _objective(evaluator: Evaluator, x: ca.MX) -> ca.MX:
 class _RateCallback(BufferCallback):
     def __init__(self, field: LimiterField) -> None:
         n, hessians = field.box.n, field.hessians
+        field.check_jacobian_size()
         self._field = field
         self._derivative: BufferCallback | None = None
         if isinstance(hessians, Assembled) and not isinstance(field, GeneralField):

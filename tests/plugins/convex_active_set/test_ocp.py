@@ -195,6 +195,14 @@ def test_dynamics_that_grow_beyond_all_precision_are_stabilised(mesh):
     assert_agrees_with_ipopt(lq(growth=5.0, tf=10.0, lower=-7), mesh=mesh)
 
 
+def test_cuts_are_given_up_where_the_control_cannot_close_them():
+    ocp = ox.Ocp(8.0, mesh=ox.Radau(40, 3))
+    x, u = ocp.state("x", initial=0.01), ocp.control("u", lower=-1, upper=1)
+    ocp.dynamics(x, 4 * x - x**3 + u)
+    ocp.minimize(ocp.integral((x - 1.9) ** 2 + u**2))
+    assert_agrees_with_ipopt(ocp)
+
+
 def test_opaque_dynamics_and_their_exceptions():
     calls = []
 

@@ -1,5 +1,6 @@
 import pickle
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy import sparse
@@ -156,7 +157,7 @@ def test_a_step_into_a_blow_up_is_shortened():
         running=ox.Tracking(one, 1.5),
     )
     solution = ox.solve(problem)
-    assert any(step["safeguards"] for step in solution.steps)
+    assert min(step["length"] for step in solution.steps) < 1
     assert solution.objective == pytest.approx(ox.solve(problem, "ipopt").objective, rel=1e-7)
 
 
@@ -180,11 +181,69 @@ def test_limits_keep_an_admissible_control():
         assert solution.violation < 1e-12
 
 
+def test_numbers_and_vectors_stand_for_matrices():
+    shared = {"control_size": 1, "control_weights": 1, "control_points": None, "control_set": None}
+    short = rod(
+        mass=1 + X, stiffness=2, actuation=X, running=ox.Tracking(3, 1, observe=X), **shared
+    )
+    full = rod(
+        mass=np.diag(1 + X),
+        stiffness=2 * np.eye(N),
+        actuation=X[:, None],
+        running=ox.Tracking([[3]], 1, observe=X[None]),
+        **shared,
+    )
+    assert np.array_equal(ox.solve(short).x, ox.solve(full).x)
+
+
+def test_a_ball_may_bound_a_whole_field_but_a_huge_polytope_is_refused():
+    def field(region, n=3000):
+        one = sparse.eye_array(n)
+        cost = {"gamma": 0.1, "terminal": ox.Tracking(1, 1), "tf": 1, "steps": 25}
+        return ox.PdeProblem(
+            mass=one, stiffness=0, actuation=one, control_size=n, control_set=region, **cost
+        )
+
+    assert ox.solve(field(ox.Ball(20)))["u"].values == pytest.approx(20 / np.sqrt(3000))
+    with pytest.raises(ox.ModelError, match="too large"):
+        ox.solve(field(ox.Polytope(np.ones((1, 3000)), 1)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "words"),
+    [
+        ({"running": ox.Tracking(-1e3)}, "UNBOUNDED", "without limit"),
+        ({"mass": np.ones(N), "stiffness": -7.9}, "STALLED", "-fold.*'ipopt'"),
+    ],
+)
+def test_a_failure_gives_its_cause(changes, status, words):
+    with pytest.warns(ox.ConvergenceWarning, match=words):
+        solution = ox.solve(rod(nonlinear=None, control_set=None, **changes))
+    assert solution.status.name == status
+    assert solution.iterations < 100
+
+
+def test_ctrl_c_within_a_sweep_reaches_the_caller_and_leaves_the_solver_whole():
+    class Interrupted(Cube):
+        calls = 0
+
+        def adjoint(self, y, w):
+            self.calls += 1
+            if self.calls == 20:
+                raise KeyboardInterrupt
+            return super().adjoint(y, w)
+
+    solver = ox.Solver(rod(nonlinear=Interrupted()))
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve()
+    assert solver.solve().steps == ox.solve(rod(nonlinear=Cube())).steps
+
+
 def test_problems_and_results_can_be_pickled_saved_and_plotted(tmp_path):
     solver = ox.Solver(rod())
     first = solver.solve()
     assert solver.solve().steps == first.steps
-    assert ox.solve(pickle.loads(pickle.dumps(rod()))).objective == first.objective
+    assert pickle.loads(pickle.dumps(solver)).solve().objective == first.objective
     first.save(tmp_path / "rod.json")
     loaded = ox.load(tmp_path / "rod.json")
     assert ox.solve(rod(), start=loaded).iterations == 0
@@ -201,6 +260,11 @@ def wrong(method, function):
         ({"gamma": 0}, "`gamma` is 0.*-λ/γ"),
         ({"gamma": -1.0}, "`gamma` is -1"),
         ({"steps": 2.5}, "`steps`"),
+        ({"steps": 10**9}, "beyond the limits"),
+        ({"mass": sparse.coo_array((10**10, 10**10))}, "The limit is"),
+        ({"source": lambda t, x: 0}, "function of time alone"),
+        ({"nonlinear": lambda y: ca.MX.sym("k") * y}, "the symbol 'k'"),
+        ({"nonlinear": ox.BlackBox(np.sin, N, N)}, "Subclass NonlinearTerm"),
         ({"stiffness": np.eye(3)}, r"`stiffness` has shape \(3, 3\). Expected \(6, 6\)"),
         ({"mass": "heavy"}, "`mass`"),
         ({"mass": np.zeros((N, N)), "stiffness": np.ones((N, N))}, "singular"),

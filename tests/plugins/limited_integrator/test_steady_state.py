@@ -162,6 +162,27 @@ def test_a_straight_valley_without_an_end_is_unbounded():
     assert solution.status is ox.Status.UNBOUNDED and solution.iterations < 30
 
 
+def test_a_limit_in_an_endless_curved_valley_names_the_variable_that_is_leaving():
+    def valley(x):
+        return (x[1] - x[0] ** 2) ** 2 - x[0]
+
+    message = failing(problem(valley, [0, 1], lower=0), NAME, max_iter=60).message
+    assert "x_1 has gone from 1 to" in message and "may be unbounded" in message
+    assert "unbounded" not in failing(problem(valley, [0, 1], 0, 1e9), NAME, max_iter=60).message
+
+
+def test_a_wide_mesh_reuses_its_factors(monkeypatch):
+    banded = ox.solve(obstacle.build(40), NAME)
+    factors, factor = [], Sparse._factor
+    monkeypatch.setattr(Sparse, "_factor", lambda *given: factors.append(1) or factor(*given))
+    monkeypatch.setattr("ocp_ext.plugins.limited_integrator.matrices._WIDEST_BAND", 8)
+    solver = ox.Solver(obstacle.build(40), NAME)
+    first = solver.solve()
+    assert first.x == pytest.approx(banded.x, abs=1e-6)
+    assert 1 <= len(factors) <= 5
+    assert np.array_equal(solver.solve().x, first.x)
+
+
 def test_a_pole_on_a_bound_is_unbounded_but_a_deep_minimum_is_not():
     assert failing(problem(ca.log, 1, 0, 2), NAME).status is ox.Status.UNBOUNDED
     assert ox.solve(problem(lambda x: -ca.exp(x), 0, 0, 60), NAME).x == [60]
