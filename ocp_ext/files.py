@@ -13,6 +13,9 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
 
     A symbolic link is followed, and an existing file keeps its permissions.
     """
+    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must stay one
+        Path(path).write_text(text, encoding="utf-8", newline="")
+        return
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")

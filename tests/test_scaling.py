@@ -1,10 +1,15 @@
 """Models solve as written, whatever their units."""
 
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import ocp_ext as ox
+from ocp_ext.plugins import Outcome, Plugin
 from tests.problems import LQ_OPTIMUM
 
 PLUGINS = ["ipopt", "partitioned-bfgs", "partitioned-secant", "filter-sqp"]
@@ -58,3 +63,70 @@ def test_a_misleading_guess_or_bound_does_not_loosen_the_tolerance(plugin, contr
 def test_a_steep_start_does_not_loosen_the_tolerance(plugin):
     x = ca.MX.sym("x")
     assert ox.solve({"x": x, "f": ca.cosh(x - 1), "x0": 30}, plugin).x == pytest.approx(1, abs=1e-6)
+
+
+def cold_reactor():
+    """The quickest batch to 90 % conversion. At the guess the reaction is all but off."""
+    ocp = ox.Ocp(tf=ox.Free(3000, 100, 2e4), mesh=ox.Radau(10))
+    feed = ocp.state("feed", initial=1000, lower=0)
+    product = ocp.state("product", initial=0, lower=0)
+    temperature = ocp.state("temperature", initial=280, upper=450)
+    heat = ocp.control("heat", lower=-1e4, upper=2e4)
+    rate = 2e-3 * ca.exp(14000 * (1 / 420 - 1 / temperature)) * feed
+    ocp.dynamics([feed, product, temperature], [-rate, rate, heat / 1e5])
+    ocp.subject_to(ocp.at_end(product) >= 900)
+    ocp.minimize(ocp.tf + 1e-9 * ocp.integral(heat**2))
+    return ocp
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+def test_a_reaction_that_is_off_at_the_guess(plugin):
+    # At full heat, the integral of the rate constant must reach log 10.
+    ramp = quad(lambda t: 2e-3 * np.exp(14000 * (1 / 420 - 1 / (280 + 0.2 * t))), 0, 850)[0]
+    quickest = 850 + (np.log(10) - ramp) / (2e-3 * np.exp(14000 * (1 / 420 - 1 / 450)))
+    assert ox.solve(cold_reactor(), plugin).tf == pytest.approx(quickest, rel=0.01)
+
+
+def growing_from(seed):
+    """The optimum has u = 1/2 throughout, and is 1/4 + seed."""
+    ocp = ox.Ocp(tf=1.0, mesh=ox.Radau(4))
+    x, u = ocp.state("x", initial=seed), ocp.control("u", lower=0, upper=1)
+    ocp.dynamics(x, u)
+    ocp.maximize(ocp.at_end(x) - ocp.integral(u**2))
+    return ocp
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+@pytest.mark.parametrize("seed", [1e-5, 1e-9, 1e-14])
+def test_a_state_may_grow_far_beyond_its_start(plugin, seed):
+    solution = ox.solve(growing_from(seed), plugin, max_iter=150)
+    assert solution.objective == pytest.approx(0.25 + seed, abs=1e-6)
+
+
+def test_a_limit_holds_across_changes_of_units():
+    for limit in range(1, 12):
+        with pytest.warns(ox.ConvergenceWarning):
+            solution = ox.solve(growing_from(1e-14), max_iter=limit)
+        assert (solution.status, solution.iterations) == (ox.Status.MAX_ITERATIONS, limit)
+
+
+def test_an_excursion_does_not_loosen_the_tolerance():
+    @dataclass(frozen=True)
+    class Wandering(Plugin):
+        """Flies off once. Then it claims a point that is right only in the units of that flight."""
+
+        name: ClassVar[str] = "wandering"
+
+        def run(self, task):
+            if not task.monitor.history:
+                for step in (0, 1e7):
+                    task.monitor.report(task.evaluator, replace(task.start, x=task.start.x + step))
+                return Outcome(task.start, task.monitor.limit)
+            return Outcome(replace(task.start, x=0 * task.start.x), ox.Status.SUCCESS)
+
+    ocp = ox.Ocp(tf=1.0, mesh=ox.Radau(4))
+    x, u = ocp.state("x", guess=1e-9), ocp.control("u", guess=1e-9)
+    ocp.dynamics(x, u)
+    ocp.minimize(ocp.integral((x - 1e-10) ** 2 + u**2))
+    with pytest.warns(ox.ConvergenceWarning):
+        assert not ox.solve(ocp, Wandering()).success

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from ocp_ext.modeling import spreadsheets as sheets
 from ocp_ext.modeling.spreadsheets import UNREADABLE, Row
 
 _TIME_NAMES = ("time", "timestamp", "elapsedtime", "seconds", "zeit", "temps", "tiempo", "t")
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SPELLINGS = {
     "ms": "msec milliseconds",
     "s": "sec secs second seconds",
     "min": "mins minute minutes",
     "h": "hr hrs hour hours",
+    "d": "day days",
     "rpm": "1/min /min min-1 r/min rev/min u/min tr/min",
 }
 _UNITS = {spelling: unit for unit, known in _SPELLINGS.items() for spelling in known.split()}
@@ -87,15 +88,14 @@ def read_signals(
         columns: The signals' names, or the heading of each by name. Default: all with numbers.
         time: The heading of the times. Default: one such as "time" or "t", or else the first.
         units: Those expected, by name and for "time". A file that states others is refused, but
-            times in ms, s, min and h are converted.
+            times in ms, s, min, h and d are converted.
         horizon: The first and last time, which the data must cover.
         decimal, encoding: For a file that leaves them in doubt.
     """
-    path = Path(file)
-    if decimal not in (None, ".", ","):
-        raise ModelError(f"decimal={decimal!r} must be '.' or ','.")
+    path, units = Path(file), units or {}
     names = [columns] if isinstance(columns, str) else list(columns or ())
     wanted = dict(columns) if isinstance(columns, Mapping) else {name: name for name in names}
+    _check_options([*wanted.values(), "" if time is None else time], units, horizon, decimal)
     rows, delimiter = sheets.read_rows(path, encoding)
     header, found, body = _table(path, rows, [time] if time else _TIME_NAMES, [*wanted.values()])
     place = f"{path}, line {header.line}"
@@ -104,16 +104,40 @@ def read_signals(
     others = [column for column in found if column not in chosen.values()]
     clock = _find(place, found, time) if time else _time_column(place, found, others, body[0])
     chosen = chosen or _numeric(place, [column for column in found if column != clock], body)
+    expected = _expected_units(place, units, ["time", *chosen], [column.name for column in found])
     used = [column.index for column in (clock, *chosen.values())]
     mark = decimal or sheets.decimal_mark(path, body, used, delimiter)
-    times, time_unit = _times(place, path, body, clock, mark, (units or {}).get("time"))
+    times, time_unit = _times(place, path, body, clock, mark, expected.get("time"))
     if horizon is not None:
         _check_covers(path, body, times, *horizon)
     for name, column in chosen.items():
-        _check_unit(place, column, (units or {}).get(name))
+        _check_unit(place, column, expected.get(name))
     values = {name: _numbers(path, body, column, mark) for name, column in chosen.items()}
     stated = {name: column.unit for name, column in chosen.items()}
     return Signals(times, values, {"time": time_unit, **stated})
+
+
+def _check_options(headings: Sequence[Any], units: Any, horizon: Any, decimal: Any) -> None:
+    for heading in headings:
+        if not isinstance(heading, str):
+            raise ModelError(f"{heading!r:.60} is no heading. Name a column by its text.")
+    if not isinstance(units, Mapping):
+        raise ModelError(f"units={units!r:.60} must be a dictionary such as {{'time': 's'}}.")
+    if horizon is not None and np.shape(horizon) != (2,):
+        raise ModelError(f"horizon={horizon!r:.60} must be the first and the last time.")
+    if decimal not in (None, ".", ","):
+        raise ModelError(f"decimal={decimal!r} must be '.' or ','.")
+
+
+def _expected_units(
+    place: str, units: Mapping[str, str], read: Sequence[str], present: Sequence[str]
+) -> dict[str, str]:
+    """By the names that are read. A misspelt name would leave its column unchecked."""
+    for name in units:
+        if _key(name) not in map(_key, [*read, *present]):
+            raise ModelError(f"{place}, units: {unknown_name('signal', name, read)}")
+    alike = {_key(name): unit for name, unit in units.items() if name not in read}
+    return {name: units.get(name) or alike.get(_key(name), "") for name in read}
 
 
 def _key(name: str) -> str:
@@ -262,6 +286,8 @@ def _times(
 ) -> tuple[Array, str]:
     cells = [row.cell(column.index) for row in body]
     unit, wanted = _unit(column.unit), _unit(expected or "")
+    if not unit and len(column.name) > 1 and _unit(column.name) in _SECONDS:
+        unit = _unit(column.name)  # a heading such as "minutes"
     if sheets.as_seconds(cells[0]) is None and not re.search(r"\d[:/]\d", cells[0]):
         times = _numbers(path, body, column, mark)
         if not unit and sheets.are_serial_days(times):
@@ -292,7 +318,11 @@ def _times(
 
 
 def _check_unit(place: str, column: _Column, expected: str | None) -> None:
-    if expected and _unit(column.unit) not in ("", _unit(expected)):
+    if not expected:
+        return
+    # Letter case counts only between milli and mega, as in mW and MW.
+    prefixes = {unit[0] for unit in (column.unit, expected) if re.match("[mM][A-Z]", unit)}
+    if _unit(column.unit) not in ("", _unit(expected)) or len(prefixes) == 2:
         _check_legible(place, [column.unit])
         raise ModelError(
             f"{place}: {column.name!r} is in {column.unit}, but {expected} is expected. "

@@ -16,7 +16,7 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 
-MAX_BYTES = 200_000_000
+MAX_BYTES = 100_000_000
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"  # stands for a letter of an unknown code page
 
 _BYTE_ORDER_MARKS = {
@@ -36,6 +36,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")
 )
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,' ]*(?:[eEdD][+-]?\d+)?")
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?!\d)")
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -125,7 +126,8 @@ def _decode(path: Path, encoding: str | None) -> str:
 
 def is_value(cell: str) -> bool:
     """Whether it looks like a number or a time, whatever the decimal mark."""
-    return bool(_NUMERIC.fullmatch(cell)) or as_seconds(cell) is not None
+    looks = _NUMERIC.fullmatch(cell) or re.fullmatch(r"\d+:\d\d", cell)
+    return bool(looks) or as_seconds(cell) is not None
 
 
 def as_seconds(cell: str) -> float | None:
@@ -152,6 +154,8 @@ def are_serial_days(times: Array) -> bool:
 
 def as_number(cell: str, decimal: str) -> float | None:
     """The number in a cell, if it is one with this decimal mark."""
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     if not _NUMERIC.fullmatch(cell):
         return None
     if (grouped := _GROUPED.match(cell)) and grouped[1] != decimal:
@@ -175,6 +179,8 @@ def decimal_mark(path: Path, rows: Sequence[Row], columns: Sequence[int], delimi
             cell = row.cell(column)
             if "," not in cell and "." not in cell:
                 continue
+            if decimals and "," not in proofs and _PLAIN.fullmatch(cell):
+                continue  # it agrees with what this column has shown
             fits = [mark for mark in ".," if as_number(cell, mark) is not None]
             if len(fits) == 1:
                 proofs.setdefault(fits[0], f"{cell!r} on line {row.line}")

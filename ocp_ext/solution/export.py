@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
+from ocp_ext.modeling.quantities import as_numbers
 from ocp_ext.report.tables import csv_text
 from ocp_ext.trajectory import Trajectory
 
@@ -22,7 +23,7 @@ def trajectory_table(paths: Mapping[str, Trajectory], times: ArrayLike | None) -
         grid = np.unique(np.concatenate([path.t for path in paths.values()]))
         grid = grid[np.append(True, np.diff(grid) > 1e-3 * slack)]
     else:
-        grid = np.asarray(times, dtype=float).ravel()
+        grid = as_numbers(times, "list of times").ravel()
         for time in grid[~((grid >= first - slack) & (grid <= last + slack))]:
             raise ModelError(f"times holds {time:g}, but the horizon is {first:g} to {last:g}.")
     header = [next(name for name in ("time", "t", "time (horizon)") if name not in paths)]

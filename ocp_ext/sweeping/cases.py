@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ocp_ext.errors import ModelError
-from ocp_ext.solution.solution import name_of
+from ocp_ext.solution.solution import Solution, name_of
 from ocp_ext.sweeping.starts import RandomStart
 
 MAX_RUNS = 1_000_000
@@ -30,8 +30,8 @@ def list_cases(given: Any) -> list[Mapping[str, Any]]:
 
 
 def list_starts(given: Any, seed: int) -> list[Any]:
-    if given is None:
-        return [None]
+    if given is None or isinstance(given, Solution):
+        return [given]
     if not isinstance(given, numbers.Number):
         return _listed("starts", given)
     count = check_count("starts", given, 1)

@@ -34,6 +34,7 @@ from ocp_ext.transcription.sites import times_at
 from ocp_ext.transcription.stiffness import settled
 
 _EXPLICIT = ("rk4", "euler")
+_LEAST_SHARE = 0.25  # of a free horizon, that one solve of a second attempt leaves
 
 
 def transcribe(problem: Ocp | Phases, mesh: Mesh | Mapping[str, Mesh] | None) -> OcpProgram:
@@ -155,6 +156,16 @@ class OcpProgram(Nlp):
         if units.outgrown(self.horizons, evaluator, x):
             return self.scaling(evaluator.with_scaling(None), x * evaluator.scaling.variables)
         return super().rescaling(evaluator, x)
+
+    def floors(self, x: Array) -> Array:
+        """A horizon of no length cannot move, so a solver that steps there may never leave."""
+        floors, first = np.full(self.n, -np.inf), self.horizons[0]
+        origin = first.form.times(x[first.constants])[0]
+        for horizon in self.horizons:
+            if horizon.form.tf.is_symbolic():
+                end = horizon.constants[slices(horizon.form.constants)[horizon.form.tf.name()]]
+                floors[end] = origin + _LEAST_SHARE * (x[end] - origin)
+        return floors
 
     def projector(self, member: SetMembership, instance: Instance) -> Any:
         horizon = self._set_owners[member]

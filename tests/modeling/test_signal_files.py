@@ -78,6 +78,7 @@ def test_the_same_data_however_it_was_saved(read, form):
         ("t,v\n45352.4166666667,1\n45352.4166782407,2\n", "line 2: .* looks like a date"),
         ("t\tv\tw\n2024-03-01 10:00:00\t1\t?\n2024-03-01 10:00:01\t1\t2\n", "line 2: 'w' is"),
         ("t,v,w\n01/03/2024,1,1\n02/03/2024,2,2\n", "line 2: '01/03/2024' is not a time"),
+        ("t,v\n00:00,1\n00:15,2\n", "line 2: '00:00' is not a time such as 13:05:09"),
         ("0,1\n1,2\n", "line 1: the numbers start with no header"),
         ("t,v\n0,1\n", "two or more rows"),
         ("", "no rows of numbers"),
@@ -100,6 +101,11 @@ def test_doubtful_data_is_refused_with_its_line(read, content, message):
         ({"columns": ["time", "speed", "torque"]}, "no column is named 'time'"),
         ({"units": UNITS}, "line 1: 'speed' is in km/h, but rpm is expected"),
         ({"decimal": ","}, "line 3: 'time' is '0.5'"),
+        ({"units": {"sped": "rpm"}}, "no signal 'sped'. Did you mean 'speed'"),
+        ({"units": {"SPEED": "rpm"}}, "'speed' is in km/h"),
+        ({"units": "s"}, "must be a dictionary"),
+        ({"horizon": 1}, "the first and the last time"),
+        ({"time": 0}, "0 is no heading"),
         ({"decimal": ";"}, "must be '.' or ','"),
         ({"encoding": "klingon"}, "no encoding 'klingon'"),
     ],
@@ -107,6 +113,13 @@ def test_doubtful_data_is_refused_with_its_line(read, content, message):
 def test_what_was_asked_for_is_checked(read, options, message):
     with pytest.raises(ox.ModelError, match=message):
         read(PLAIN.replace("speed", "speed [km/h]"), **options)
+
+
+def test_units_that_a_heading_states(read):
+    content = "Minutes,P [mW]\n0,1\n2,3\n"
+    assert read(content, units={"time": "s", "P": "mW"}).times.tolist() == [0, 120]
+    with pytest.raises(ox.ModelError, match="'P' is in mW, but MW is expected"):
+        read(content, units={"P": "MW"})
 
 
 def test_options_settle_doubt(read):
