@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ DEFAULT_TOL = 1e-8
 _LOOSEST_UNASKED = 1e-4  # noise that the user did not declare excuses no more than this
 # A claim of success that fails the check is resumed from there, in stricter terms.
 _MOST_ROUNDS = 3
+# Sound runs stay within a few hundred units; beyond a thousand, solvers crawl.
+_MOST_GROWTH, _MOST_UNIT_CHANGES = 1024.0, 10
 _RUNAWAY = 1e6  # scaled multipliers beyond this are no help to the next round
 _BOTTOMLESS = -1e20  # a scaled objective below this has no minimum
 
@@ -68,8 +71,8 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
     for _ in range(_MOST_ROUNDS):
         start, resume = resume or point, None
         warm = bool(start.lam_x.any() or start.lam_g.any())
-        monitor.restart()
-        outcome = plugin.run(Task(evaluator, start, warm, aim, monitor, memory, request.cache))
+        task = Task(evaluator, start, warm, aim, monitor, memory, request.cache)
+        evaluator, outcome = _run_in_growing_units(plugin, task)
         remarks.append(outcome.remark)
         evaluator.forget()  # so that the check does not rest on the plugin's work
         evaluator.sharpen()
@@ -119,6 +122,34 @@ def _solve(unscaled: Evaluator, plugin: Plugin, request: Request) -> Finding:
         Origin(nlp, instance, evaluator.scaling, memory),
         evaluator.ledger.seconds,
     )
+
+
+def _run_in_growing_units(plugin: Plugin, task: Task) -> tuple[Evaluator, Outcome]:
+    """Run the plugin, and resume it in larger units wherever an iterate outgrows them.
+
+    A reaction that is all but off at the guess gives its product a unit that is far too small.
+    """
+    first, monitor = task.evaluator, task.monitor
+    chosen = bool((first.scaling.variables != 1).any())  # a program without units is left so
+    most = _MOST_GROWTH * max(largest(task.start.x), 1.0) if chosen else np.inf
+    for changes in range(_MOST_UNIT_CHANGES + 1):
+        monitor.most_growth = most if changes < _MOST_UNIT_CHANGES else np.inf
+        monitor.restart()
+        outcome, evaluator = plugin.run(task), task.evaluator
+        outgrown, monitor.outgrown = monitor.outgrown, None
+        if outgrown is None:
+            break
+        x, units = outgrown
+        start = Point(x / units.variables, np.zeros(first.n), np.zeros(first.m))
+        larger = evaluator.with_scaling(units)
+        monitor.change_units(evaluator, larger)
+        task = replace(task, evaluator=larger, start=start, warm=False, memory=None)
+    point = first.to_solver(evaluator.to_user(outcome.point))
+    if evaluator is first or largest(point.x) > most:
+        return evaluator, outcome
+    # The growth was only an excursion, and the larger units would flatter the result.
+    monitor.change_units(evaluator, first)
+    return first, replace(outcome, point=point, memory=None)
 
 
 def _justified_by_the_fall(

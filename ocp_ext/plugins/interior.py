@@ -111,6 +111,8 @@ class _FloorWatch:
 
     def __call__(self, point: Point) -> bool:
         now, near = self._task.monitor.report(self._task.evaluator, point), 1e3 * self._task.tol
+        if self._task.monitor.outgrown:
+            return True
         self._waited += 1
         # A flat start can look optimal; moving away from it, or downhill, is progress.
         moved_on = self.good and (now.error > near or now.f < self._f - near)

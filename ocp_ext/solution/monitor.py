@@ -8,8 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.scaling import SLACK, Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.solution.check import Residuals, measure
 
@@ -55,6 +57,8 @@ class Monitor:
         self.iterations = 0
         self.best: tuple[Residuals, Point] | None = None
         self.notes: dict[Any, Any] = {}  # a plugin's own records, which outlast a resumed run
+        self.most_growth = math.inf  # a scaled iterate beyond this asks the program for new units
+        self.outgrown: tuple[Array, Scaling] | None = None  # that iterate, unscaled, and those
         self.restart()
 
     def restart(self) -> None:
@@ -68,10 +72,12 @@ class Monitor:
 
     @property
     def limit(self) -> Status | None:
-        """The limit that has been reached, if any."""
+        """The limit that has been reached, if any. Outgrown units are one."""
         if self.iterations >= self.max_iter:
             return Status.MAX_ITERATIONS
-        return Status.TIME_LIMIT if self.seconds_left <= 0 else None
+        if self.seconds_left <= 0:
+            return Status.TIME_LIMIT
+        return Status.STALLED if self.outgrown else None
 
     def report(self, evaluator: Evaluator, point: Point) -> Residuals:
         """Measure and record an iterate. Its arrays are kept, and must not change afterwards."""
@@ -84,7 +90,22 @@ class Monitor:
             evaluator.sharpen()
         objective = evaluator.user_objective(residuals.f)
         self.record(objective, residuals.user_violation, residuals.optimality)
+        if largest(point.x) > self.most_growth and not self.limit and residuals.error < math.inf:
+            self._look_for_units(evaluator, point.x)
         return residuals
+
+    def _look_for_units(self, evaluator: Evaluator, x: Array) -> None:
+        old, new = evaluator.scaling.variables, evaluator.nlp.rescaling(evaluator, x)
+        if new is not None and largest(new.variables / old) > SLACK:
+            self.outgrown = x * old, new
+        else:
+            self.most_growth = SLACK * largest(x)
+
+    def change_units(self, old: Evaluator, new: Evaluator) -> None:
+        """Keep the best point, now in the units of `new`."""
+        if self.best is not None:
+            point = new.to_solver(old.to_user(self.best[1]))
+            self.best = measure(new, point), point
 
     def record(self, objective: float, violation: float, optimality: float) -> None:
         """Record an iterate that the plugin has measured itself."""

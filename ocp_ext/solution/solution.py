@@ -8,6 +8,7 @@ from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -115,9 +116,10 @@ class Solution(Portable):
     @property
     def tf(self) -> float:
         """The final time."""
-        if not self.trajectories:
+        spans = [path.breakpoints[[0, -1]] for path in self.trajectories.values()]
+        if all(start == end for start, end in spans):
             raise ModelError("This problem has no time, and so no final time.")
-        return max(float(path.breakpoints[-1]) for path in self.trajectories.values())
+        return max(float(end) for _, end in spans)
 
     def value(self, expression: Any) -> Any:
         """An expression in the model's symbols: numbers, or a trajectory if it varies in time."""
@@ -214,6 +216,8 @@ def failure(plugin: str, error: BaseException | str, **details: Any) -> Solution
 
 def name_of(key: Any) -> str:
     """`key` is a name, a CasADi symbol or a Pyomo component."""
+    if isinstance(key, ca.SX) and key.numel() > 1 and key.is_symbolic():
+        return str(key[0].name()).removesuffix("_0")  # only its entries have names
     name = getattr(key, "name", key)
     if callable(name):
         name = name() if key.is_symbolic() else key
