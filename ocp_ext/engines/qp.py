@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, largest
 
 _OPTIONS = {
     "eps_abs": 1e-9,
@@ -19,11 +22,34 @@ _OPTIONS = {
     # It seldom proves infeasibility, so this is how an infeasible problem ends.
     "max_iter": 50,
 }
+# From this many variables and rows, PIQP's own scaling stalls it more often than it helps.
+_LARGE_FROM = 300
+_ROUGH = {"eps_abs": 1e-7, "eps_duality_gap_abs": 1e-4, "eps_duality_gap_rel": 1e-3}
+# With fewer entries than this, a solve is over before anyone would wish to stop it.
+_LONG_FROM = 20_000
+_POLL_SECONDS = 0.02
+# PIQP is slow to reach multipliers that are far above this; a larger unit of cost lowers them.
+EASY_MULTIPLIER = 30.0
+_MOST_COST_UNIT = 1e4
+
+Checkpoint = Callable[[], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Qp:
+    """min ½ xᵀHx + cᵀx with Ax = b and lower ≤ x ≤ upper. H and A are given by their entries."""
+
+    hessian: Array
+    cost: Array
+    matrix: Array
+    right: Array
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True, eq=False)
 class QpResult:
-    """PIQP's last iterate, which may be of use even if it is not `solved`."""
+    """PIQP's last iterate, which may be of use even if it is not `solved`. Signs are CasADi's."""
 
     x: Array
     lam_x: Array
@@ -39,8 +65,51 @@ def _compressed(
     return ca.Sparsity(*shape, pointers.tolist(), rows[order].tolist()), order
 
 
+class _Piqp:
+    """One set of options. `solve` takes CasADi's inputs by name."""
+
+    def __init__(self, patterns: dict[str, ca.Sparsity], settings: dict[str, Any]) -> None:
+        options = {"error_on_fail": False, "inputs_check": False, "piqp": settings}
+        self._solver = ca.conic("qp", "piqp", patterns, options)
+        self._buffer, self._evaluate = self._solver.buffer()
+        self._inputs, self._outputs = self._solver.name_in(), self._solver.name_out()
+        self._is_long = sum(pattern.nnz() for pattern in patterns.values()) >= _LONG_FROM
+
+    def solve(self, given: dict[str, Array], checkpoint: Checkpoint) -> QpResult:
+        checkpoint()
+        n, m, buffer, evaluate = len(given["g"]), len(given["lba"]), self._buffer, self._evaluate
+
+        def run() -> QpResult:
+            x, lam_x, lam_rows = np.zeros(n), np.zeros(n), np.zeros(m)
+            found = {"x": x, "lam_x": lam_x, "lam_a": lam_rows, "cost": np.zeros(1)}
+            for name, values in given.items():
+                if values.size:
+                    buffer.set_arg(self._inputs.index(name), values.data)
+            for name, values in found.items():
+                if values.size:
+                    buffer.set_res(self._outputs.index(name), values.data)
+            evaluate()
+            return QpResult(x, lam_x, lam_rows, bool(buffer.stats()["success"]))
+
+        return self._in_background(run, checkpoint) if self._is_long else run()
+
+    def _in_background(self, run: Callable[[], QpResult], checkpoint: Checkpoint) -> QpResult:
+        """PIQP cannot be stopped, so a time limit or Ctrl-C leaves it to finish unheeded."""
+        pool = ThreadPoolExecutor(1)
+        try:
+            future = pool.submit(run)
+            while not wait([future], _POLL_SECONDS).done:
+                checkpoint()
+        except BaseException:
+            self._buffer, self._evaluate = self._solver.buffer()  # the old one is still in use
+            raise
+        finally:
+            pool.shutdown(wait=False)
+        return future.result()
+
+
 class QpSolver:
-    """min ½ xᵀHx + cᵀx with Ax = b and lower ≤ x ≤ upper, for fixed patterns of H and A.
+    """For fixed patterns of H and A. If `rough`, the least cost is found to about three digits.
 
     Each pattern is the rows and columns of distinct entries, in any order. H has both triangles.
     """
@@ -50,34 +119,43 @@ class QpSolver:
         shape: tuple[int, int],
         hessian: tuple[Indices, Indices],
         matrix: tuple[Indices, Indices],
+        *,
+        rough: bool = False,
     ) -> None:
-        self._m, self._n = shape
-        h, self._hessian_order = _compressed((self._n, self._n), *hessian)
+        h, self._hessian_order = _compressed((shape[1], shape[1]), *hessian)
         a, self._matrix_order = _compressed(shape, *matrix)
-        options = {"error_on_fail": False, "inputs_check": False, "piqp": _OPTIONS}
-        self._solver = ca.conic("qp", "piqp", {"h": h, "a": a}, options)
-        self._buffer, self._evaluate = self._solver.buffer()
-        self._inputs, self._outputs = self._solver.name_in(), self._solver.name_out()
+        self._patterns, self._is_large = {"h": h, "a": a}, sum(shape) >= _LARGE_FROM
+        self._settings = {**_OPTIONS, **(_ROUGH if rough else {})}
+        self._solvers: dict[bool, _Piqp] = {}
 
-    def solve(
-        self, hessian: Array, cost: Array, matrix: Array, right: Array, lower: Array, upper: Array
+    def solve(self, qp: Qp, checkpoint: Checkpoint, *, insist: bool = False) -> QpResult:
+        """`checkpoint` is called before a solve and during a long one, and may raise to end it.
+
+        `insist` is for a problem that is known to be feasible: after a failure, it is tried again
+        in other units.
+        """
+        first = self._attempt(qp, checkpoint, 1.0, scaled=not self._is_large)
+        if first.solved or not insist:
+            return first
+        excess = float(np.nan_to_num(largest(first.lam_rows))) / EASY_MULTIPLIER
+        cost_unit = min(max(excess, 1.0), _MOST_COST_UNIT)
+        second = self._attempt(qp, checkpoint, cost_unit, scaled=self._is_large or excess > 3)
+        return second if second.solved else first
+
+    def _attempt(
+        self, qp: Qp, checkpoint: Checkpoint, cost_unit: float, *, scaled: bool
     ) -> QpResult:
+        if scaled not in self._solvers:
+            unscaled = {} if scaled else {"preconditioner_iter": 0}
+            self._solvers[scaled] = _Piqp(self._patterns, {**self._settings, **unscaled})
         given = {
-            "h": hessian[self._hessian_order],
-            "g": cost,
-            "a": matrix[self._matrix_order],
-            "lba": right,
-            "uba": right,
-            "lbx": lower,
-            "ubx": upper,
+            "h": qp.hessian[self._hessian_order] / cost_unit,
+            "g": qp.cost / cost_unit,
+            "a": qp.matrix[self._matrix_order],
+            "lba": qp.right,
+            "uba": qp.right,
+            "lbx": qp.lower,
+            "ubx": qp.upper,
         }
-        x, lam_x, lam_rows = np.zeros(self._n), np.zeros(self._n), np.zeros(self._m)
-        found = {"x": x, "lam_x": lam_x, "lam_a": lam_rows, "cost": np.zeros(1)}
-        for name, values in given.items():
-            if values.size:
-                self._buffer.set_arg(self._inputs.index(name), values.data)
-        for name, values in found.items():
-            if values.size:
-                self._buffer.set_res(self._outputs.index(name), values.data)
-        self._evaluate()
-        return QpResult(x, lam_x, lam_rows, bool(self._buffer.stats()["success"]))
+        found = self._solvers[scaled].solve(given, checkpoint)
+        return QpResult(found.x, found.lam_x * cost_unit, found.lam_rows * cost_unit, found.solved)

@@ -1,8 +1,10 @@
+import threading
+
 import numpy as np
 import pytest
 
 from ocp_ext.engines.kkt import DenseFactors, SparseFactors
-from ocp_ext.engines.qp import QpSolver
+from ocp_ext.engines.qp import Qp, QpSolver
 
 
 @pytest.mark.parametrize("kind", [DenseFactors, SparseFactors])
@@ -28,22 +30,41 @@ def test_a_singular_matrix_is_reported_and_the_next_one_works(kind, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def _on_a_line(total, upper):
-    """min x² + y²/2 with x + y = total and 0 ≤ x, y ≤ upper. Entries are given out of order."""
-    backwards = np.array([1, 0])
-    solver = QpSolver((1, 2), (backwards, backwards), (np.zeros(2, dtype=int), backwards))
-    zeros, right = np.zeros(2), np.array([total])
-    return solver.solve(np.array([1.0, 2.0]), zeros, np.ones(2), right, zeros, np.full(2, upper))
+def _on_lines(count, total, upper):
+    """Copies of min x² + y²/2 with x + y = total, 0 ≤ x, y ≤ upper. Entries are out of order."""
+    backwards, ones = np.arange(2 * count)[::-1], np.ones(2 * count)
+    solver = QpSolver((count, 2 * count), (backwards, backwards), (backwards // 2, backwards))
+    hessian = np.tile([1.0, 2.0], count)
+    return solver, Qp(hessian, 0 * ones, ones, np.full(count, total), 0 * ones, upper * ones)
 
 
-def test_the_qp_has_casadis_signs():
-    found = _on_a_line(3.0, upper=1.75)
+@pytest.mark.parametrize("count", [1, 6000], ids=["short", "in a thread"])
+def test_the_qp_has_casadis_signs(count):
+    solver, qp = _on_lines(count, 3.0, upper=1.75)
+    found = solver.solve(qp, lambda: None)
     assert found.solved
-    assert found.x == pytest.approx([1.25, 1.75], abs=1e-7)
-    assert found.lam_rows == pytest.approx([-2.5], abs=1e-6)
-    assert found.lam_x == pytest.approx([0, 0.75], abs=1e-6)
+    assert found.x[-2:] == pytest.approx([1.25, 1.75], abs=1e-6)
+    assert found.lam_rows[-1] == pytest.approx(-2.5, abs=1e-5)
+    assert found.lam_x[-2:] == pytest.approx([0, 0.75], abs=1e-5)
 
 
-def test_an_infeasible_qp_is_not_solved(capfd):
-    assert not _on_a_line(3.0, upper=1.0).solved
+@pytest.mark.parametrize("insist", [False, True])
+def test_an_infeasible_qp_is_not_solved(insist, capfd):
+    solver, qp = _on_lines(1, 3.0, upper=1.0)
+    assert not solver.solve(qp, lambda: None, insist=insist).solved
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_long_qp_can_be_given_up_and_the_next_one_is_right(monkeypatch):
+    monkeypatch.setattr("ocp_ext.engines.qp._POLL_SECONDS", 0.0)
+    solver, infeasible = _on_lines(6000, 3.0, upper=1.0)
+    before = set(threading.enumerate())
+
+    def interrupt_once_running():
+        if set(threading.enumerate()) - before:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve(infeasible, interrupt_once_running)
+    found = solver.solve(_on_lines(6000, 3.0, upper=1.75)[1], lambda: None)
+    assert found.x[-2:] == pytest.approx([1.25, 1.75], abs=1e-6)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp_ext.arrays import Array, largest
-from ocp_ext.engines.qp import QpResult
+from ocp_ext.engines.qp import EASY_MULTIPLIER, Qp, QpResult
 from ocp_ext.plugins.filter_sqp.model import BROKEN, FREE, HELD, Limits, Quadratic, Step, overshoot
 from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex
 
@@ -37,19 +37,21 @@ class Convexified:
         """PIQP's tolerances are absolute, so it gets the step in this unit."""
         return min(self.limits.radius, 1.0)
 
-    def solve(self) -> Step | None:
-        """None if the limits are incompatible, or PIQP fails."""
+    def solve(self, *, compatible: bool) -> Step | None:
+        """None if the limits conflict, or PIQP fails. If `compatible`, they are known not to."""
         model, limits, n, length = self.model, self.limits, self.model.layout.n, self.length
         needed = np.abs(np.clip(0.0, limits.lower[n:], limits.upper[n:]))
         violation = largest(needed)
-        # The cost's unit. PIQP is slow to reach multipliers that are far above one.
+        # The unit of the cost.
         reach = float(np.clip(needed.sum(), 1e-4 * length, length))
         size = max(largest(model.gradient), reach * model.largest_curvature, 1e-30)
         if limits.penalty:
             size = max(size, violation if limits.penalty == "squared" else 1.0)
         else:
-            size = max(size, 1e-3 * largest(self.guess.multipliers[n:][limits.equal[n:]]))
-        found = self._call_piqp(size)
+            size = max(
+                size, largest(self.guess.multipliers[n:][limits.equal[n:]]) / EASY_MULTIPLIER
+            )
+        found = self._call_piqp(size, compatible)
         d = np.clip(found.x[:n] * length, limits.lower[:n], limits.upper[:n])
         values = np.append(d, model.products(d)[1])
         on_bounds = found.lam_x[:n] * size + self.springs[:n] * (d - self.anchors[:n])
@@ -73,7 +75,7 @@ class Convexified:
         spurious = (sprung & ~active) | np.isinf(distance)
         return Step(d, np.where(spurious, 0.0, multipliers), states, self.shift)
 
-    def _call_piqp(self, size: float) -> QpResult:
+    def _call_piqp(self, size: float, compatible: bool) -> QpResult:
         """Inequalities get a slack, and elastic rows a further variable for each direction."""
         model, limits, springs, length = self.model, self.limits, self.springs, self.length
         n, lower, upper = model.layout.n, limits.lower, limits.upper
@@ -92,7 +94,7 @@ class Convexified:
         if limits.penalty == "squared":
             diagonal[len(own) :], cost[len(own) :] = 1.0, 0.0
         above = model.off_diagonal[: len(model.layout.above)]
-        return model.layout.qp_solver(extra).solve(
+        qp = Qp(
             np.concatenate([above, above, diagonal]) * (length / size),
             cost / size,
             np.append(model.slopes, signs),
@@ -100,6 +102,7 @@ class Convexified:
             np.append(lower[own] / length, np.zeros(elastic)),
             np.append(upper[own] / length, np.full(elastic, np.inf)),
         )
+        return model.layout.qp_solver(extra).solve(qp, model.checkpoint, insist=compatible)
 
 
 def convexify(
@@ -144,7 +147,7 @@ def attainable_share(model: Quadratic, limits: Limits) -> float:
     met = limits.shifted(needed)
     lower, upper = met.lower / length, met.upper / length
     lower[n:][equal], upper[n:][equal] = -np.inf, np.inf  # these slacks are cut off from their rows
-    found = model.layout.lp_solver.solve(
+    lp = Qp(
         np.concatenate([np.zeros(n), equal, [0.0]]),
         np.append(np.zeros(n + m), -1.0),
         np.concatenate([model.slopes, -1.0 * ~equal, -needed / length]),
@@ -152,4 +155,4 @@ def attainable_share(model: Quadratic, limits: Limits) -> float:
         np.append(lower, 0.0),
         np.append(upper, 2.0),
     )
-    return float(np.nan_to_num(found.x[-1]))
+    return float(np.nan_to_num(model.layout.lp_solver.solve(lp, model.checkpoint).x[-1]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.scaling import Scaling
 
 _STEP = 1e-7
 
@@ -17,6 +18,9 @@ class DifferencedEvaluator(Evaluator):
         super().__init__(exact.nlp, exact.instance, exact.scaling, exact.ledger)
         self._prober = exact.with_scaling(exact.scaling)  # so that the last point stays cached
         self._known: dict[bytes, tuple[Array, Array]] = {}
+
+    def with_scaling(self, scaling: Scaling | None) -> Evaluator:
+        return DifferencedEvaluator(self._prober.with_scaling(scaling))
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         if (key := x.tobytes()) not in self._known:

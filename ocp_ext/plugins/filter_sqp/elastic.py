@@ -66,7 +66,7 @@ class ElasticDescent:
         if self._weight or self._second_order:
             multipliers = self._last.multipliers[search.layout.n :] * self._second_order
             hessian = self._curvature.values(x, self._weight, multipliers)
-        return Quadratic(search.layout, self._weight * gradient, slopes, hessian)
+        return Quadratic(search.layout, self._weight * gradient, slopes, hessian, search.checkpoint)
 
     def _advance(self) -> bool | None:
         """Take a step. Returns whether it met the linearised rows, or None if there is no step."""

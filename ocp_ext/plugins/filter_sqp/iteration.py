@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,13 +15,7 @@ from ocp_ext.plugins.filter_sqp.filter import Trial
 from ocp_ext.plugins.filter_sqp.model import Limits, Quadratic, Step
 from ocp_ext.plugins.filter_sqp.restoration import restore
 from ocp_ext.plugins.filter_sqp.search import Search
-from ocp_ext.plugins.filter_sqp.subproblem import (
-    correction,
-    deepened,
-    qp_step,
-    quick_step,
-    solve_subproblem,
-)
+from ocp_ext.plugins.filter_sqp.subproblem import correction, deepened, qp_step, quick_step
 from ocp_ext.plugins.filter_sqp.systems import fitted_multipliers
 from ocp_ext.plugins.filter_sqp.trend import Trend
 
@@ -50,28 +45,29 @@ class MainPhase:
     def __init__(self, search: Search) -> None:
         self.search = search
         self._untried = not search.task.warm  # no step has tested the first radius
-        self._relaxed = False  # the last step could not meet the linearised rows
+        # The linearised rows could not be met in the last step, or have never been tried.
+        self._relaxed = not search.task.warm
         self._failed_pursuits = self._pursue_from = 0
         self._trend = Trend()
+        self._idle, self._least_error = 0, np.inf
 
-    def run(self) -> Status:
-        """Iterate until the optimality conditions hold, or nothing more can be done."""
-        search, idle, least_error = self.search, 0, np.inf
-        while search.residuals.error > search.task.tol:
-            before = search.here
-            if largest(before.x) > _HUGE or (before.f < -_HUGE and search.is_feasible(before)):
-                return Status.UNBOUNDED
-            if stop := search.monitor.limit or self._iterate():
-                return stop
-            same = abs(search.here.f - before.f) <= rounding(before) and search.is_feasible(before)
-            idle = idle + 1 if same and search.residuals.error > 0.9 * least_error else 0
-            least_error = min(least_error, search.residuals.error)
-            if idle >= _PATIENCE:
-                return Status.STALLED
-        # Large units can hide a violation that the user would notice, and one step removes it.
-        if search.residuals.user_violation > _NOTICEABLE * search.task.tol:
-            self._polish()
-        return Status.SUCCESS
+    def advance(self) -> Status | None:
+        """Take one iteration, or say why the run is over."""
+        search, before = self.search, self.search.here
+        if search.residuals.error <= search.task.tol:
+            # Large units can hide a violation that the user would notice; one step removes it.
+            if search.residuals.user_violation > _NOTICEABLE * search.task.tol:
+                self._polish()
+            return Status.SUCCESS
+        if largest(before.x) > _HUGE or (before.f < -_HUGE and search.is_feasible(before)):
+            return Status.UNBOUNDED
+        if stop := search.monitor.limit or self._iterate():
+            return stop
+        error = search.residuals.error
+        same = abs(search.here.f - before.f) <= rounding(before) and search.is_feasible(before)
+        self._idle = self._idle + 1 if same and error > 0.9 * self._least_error else 0
+        self._least_error = min(self._least_error, error)
+        return Status.STALLED if self._idle >= _PATIENCE else None
 
     def _polish(self) -> None:
         search, here, last = self.search, self.search.here, self.search.last
@@ -142,17 +138,18 @@ class MainPhase:
         thorough = here.h <= _NEARLY_FEASIBLE
         step = quick_step(model, limits, guess)
         if step is None and (feasible or not doubtful):
-            step = qp_step(model, limits, guess, thorough=thorough)
+            step = qp_step(model, limits, guess, thorough=thorough, compatible=feasible)
         if step is not None or feasible:
             return None if step is None else _Plan(step, limits, 1.0)
         share = attainable_share(model, limits)
-        if share > 1 and doubtful and (step := qp_step(model, limits, guess, thorough=thorough)):
+        solve = partial(qp_step, model, guess=guess, thorough=thorough, compatible=True)
+        if share > 1 and (step := solve(limits)):
             return _Plan(step, limits, 1.0)
         share = _AIM * min(share, 1.0)
         if share < _LEAST_SHARE:
             return None
         limits = limits.shifted((share - 1) * search.broken(here.g))
-        step = solve_subproblem(model, limits, guess, thorough=thorough)
+        step = quick_step(model, limits, guess) or solve(limits)
         return None if step is None else _Plan(step, limits, share)
 
     def _final(self, model: Quadratic, step: Step) -> Step | None:

@@ -70,4 +70,4 @@ class Layout:
         each, diagonal = np.arange(m), np.arange(n + m + 1)
         rows = np.concatenate([self.jacobian.rows, each, each])
         columns = np.concatenate([self.jacobian.columns, n + each, np.full(m, n + m)])
-        return QpSolver((m, n + m + 1), (diagonal, diagonal), (rows, columns))
+        return QpSolver((m, n + m + 1), (diagonal, diagonal), (rows, columns), rough=True)

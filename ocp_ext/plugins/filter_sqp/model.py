@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -69,12 +70,21 @@ class Step:
 
 
 class Quadratic:
-    """The derivatives at an iterate. A number as `hessian` is a multiple of the identity."""
+    """The derivatives at an iterate. A number as `hessian` is a multiple of the identity.
+
+    `checkpoint` is called before each long computation, and may raise to give the subproblem up.
+    """
 
     def __init__(
-        self, layout: Layout, gradient: Array, slopes: Array, hessian: Array | float
+        self,
+        layout: Layout,
+        gradient: Array,
+        slopes: Array,
+        hessian: Array | float,
+        checkpoint: Callable[[], None] = lambda: None,
     ) -> None:
         self.layout, self.gradient, self.slopes = layout, gradient, slopes
+        self.checkpoint = checkpoint
         self.diagonal = np.zeros(layout.n + layout.m)
         if isinstance(hessian, np.ndarray):
             self.off_diagonal = np.append(hessian[layout.above], slopes)

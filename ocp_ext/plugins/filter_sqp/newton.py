@@ -49,6 +49,9 @@ def newton_step(
             return Step(d, limits.signed(multipliers, states), states, shift)
         if changes > max(changes_before, 2):
             return None
+        # With more limits held than there are variables, only redundant ones could all be met.
+        if changes > 2 and not limits.penalty and np.count_nonzero(revised) > n:
+            return None
         states, changes_before = revised, changes
     return None
 

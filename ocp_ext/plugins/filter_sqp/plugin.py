@@ -18,11 +18,11 @@ from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Task
 from ocp_ext.plugins.filter_sqp.differenced import DifferencedEvaluator
-from ocp_ext.plugins.filter_sqp.iteration import MainPhase
 from ocp_ext.plugins.filter_sqp.options import Options
 from ocp_ext.plugins.filter_sqp.published import run_published
+from ocp_ext.plugins.filter_sqp.rescaling import run_main_phase
 from ocp_ext.plugins.filter_sqp.restoration import restore
-from ocp_ext.plugins.filter_sqp.search import Record, Search
+from ocp_ext.plugins.filter_sqp.search import OutOfTimeError, Record, Search
 from ocp_ext.report.filter_plots import TradeOff
 from ocp_ext.solution.check import MARGIN
 from ocp_ext.solution.monitor import NEARLY_FEASIBLE, Monitor
@@ -114,10 +114,20 @@ class FilterSQP(Options):
 
 
 def _run_search(search: Search) -> tuple[Status, str]:
-    infeasible = search.options.feasible_start and not search.is_feasible(search.here)
-    if infeasible and (stop := restore(search, to_feasibility=True)):
-        return stop, ""
-    return run_published(search) if search.options.published else (MainPhase(search).run(), "")
+    """Why it stopped, and a remark. The search is left in the units that it came in."""
+    options, units = search.options, search.evaluator.scaling
+    try:
+        infeasible = options.feasible_start and not search.is_feasible(search.here)
+        if infeasible and (stop := restore(search, to_feasibility=True)):
+            return stop, ""
+        if options.published:
+            return run_published(search)
+        stop = run_main_phase(search)
+    except OutOfTimeError:
+        stop = Status.TIME_LIMIT
+    if search.evaluator.scaling is not units:
+        search.change_units(units)
+    return stop, ""
 
 
 def _is_lost(search: Search, stop: Status) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from ocp_ext.arrays import Array, largest
 from ocp_ext.hessian.curvature import Curvature
 from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.plugins.base import Task
 from ocp_ext.plugins.filter_sqp.filter import Filter, Trial
 from ocp_ext.plugins.filter_sqp.layout import Layout
@@ -21,6 +22,10 @@ from ocp_ext.solution.check import Residuals, measure
 
 # No point may have more violation than this, a tenth for each row, or a little more than the start.
 _CEILING = 10.0
+
+
+class OutOfTimeError(Exception):
+    """The time limit came in the middle of an iteration."""
 
 
 @dataclass(eq=False)
@@ -37,7 +42,24 @@ class Search:
     residuals: Residuals
 
     def __init__(self, task: Task, options: Options, record: Record) -> None:
-        self.task, self.options, self.record, self.monitor = task, options, record, task.monitor
+        self.options, self.record, self.monitor = options, record, task.monitor
+        self.region = TrustRegion(options.radius, relative=not options.published)
+        self._begin(task)
+
+    def change_units(self, units: Scaling) -> None:
+        """Go on from the iterate in other units, with an empty filter and a fresh Hessian."""
+        old, monitor = self.evaluator, self.monitor
+        new = old.with_scaling(units)
+        if monitor.best is not None:
+            best = new.to_solver(old.to_user(monitor.best[1]))
+            monitor.best = measure(new, best), best
+        start = new.to_solver(old.to_user(self.point))
+        monitor.restart()
+        self.region.radius = 1.0
+        self._begin(replace(self.task, evaluator=new, start=start, warm=True, memory=None))
+
+    def _begin(self, task: Task) -> None:
+        self.task, options = task, self.options
         self.evaluator = evaluator = task.evaluator
         self.curvature: Curvature = options._curvature(evaluator, task.memory)
         if (key := (Layout, self.curvature.pattern)) not in task.cache:
@@ -45,7 +67,6 @@ class Search:
         self.layout: Layout = task.cache[key]
         self._lower = np.append(evaluator.lbx, evaluator.lbg)
         self._upper = np.append(evaluator.ubx, evaluator.ubg)
-        self.region = TrustRegion(options.radius, relative=not options.published)
         self.here = self.evaluate(task.start.x)
         ceiling = max(_CEILING, evaluator.m / 10, 1.25 * self.here.h)
         self.filter = Filter(options.beta, options.gamma, ceiling)
@@ -105,13 +126,19 @@ class Search:
     def model(self, at: Trial, multipliers: Array) -> Quadratic:
         gradient, slopes = self.evaluator.derivatives(at.x)
         hessian = self.curvature.values(at.x, 1.0, multipliers[self.layout.n :])
-        return Quadratic(self.layout, gradient, slopes, hessian)
+        return Quadratic(self.layout, gradient, slopes, hessian, self.checkpoint)
+
+    def checkpoint(self) -> None:
+        """Leaves a subproblem at the time limit, since one may take many factorisations and QPs."""
+        if self.monitor.seconds_left <= 0:
+            raise OutOfTimeError
 
     def limits(self, at: Trial, penalty: Penalty | None = None) -> Limits:
         n, values, widths = self.layout.n, np.append(at.x, at.g), self.region.widths(at.x)
         lower, upper = self._lower - values, self._upper - values
         lower[:n], upper[:n] = np.maximum(lower[:n], -widths), np.minimum(upper[:n], widths)
-        return Limits(lower, upper, self.region.radius, min(self.task.tol / 100, 1e-10), penalty)
+        tol = min(self.task.tol / 100, 1e-10)
+        return Limits(lower, upper, self.region.radius, tol, penalty)
 
     def without_region(self, at: Trial, step: Step) -> Step:
         """The step without the multipliers and states that belong to the trust region."""

@@ -43,18 +43,25 @@ def quick_step(model: Quadratic, limits: Limits, guess: Step, damping: float = 0
 
 @np.errstate(all="ignore")
 def qp_step(
-    model: Quadratic, limits: Limits, guess: Step, *, damping: float = 0.0, thorough: bool = False
+    model: Quadratic,
+    limits: Limits,
+    guess: Step,
+    *,
+    damping: float = 0.0,
+    thorough: bool = False,
+    compatible: bool = False,
 ) -> Step | None:
     """A convex QP's step, or better a Newton step with the true Hessian on its active set.
 
     If `thorough`, further QPs, each centred on the last, go on down a nonconvex model.
+    If `compatible`, some step is known to meet the limits.
     """
     if not limits.penalty and is_out_of_reach(model, limits):
         return None
     best, least, centre = None, np.inf, np.zeros(model.layout.n)
     for _ in range(_THOROUGH_ROUNDS if thorough else 1):
         convex = convexify(model, limits, guess, centre, damping)
-        step = convex.solve()
+        step = convex.solve(compatible=compatible and best is None)
         if step is None:
             break
         cost = model.cost(limits, step.d)

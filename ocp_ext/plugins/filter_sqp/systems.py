@@ -19,6 +19,7 @@ def is_convex(model: Quadratic, kept: Mask, added: Array, most: float = 1.0) -> 
 
     Returns whether the model is convex along the kept rows. `most` limits the regularisation.
     """
+    model.checkpoint()
     layout = model.layout
     regularisation = np.minimum(layout.regularisation, most) * model.pivot_sizes(kept)
     diagonal = model.diagonal + added + regularisation
