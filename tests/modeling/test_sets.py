@@ -129,6 +129,11 @@ def test_polar_set_passes_through_its_radii():
     assert PolarSet([*EGG, 1], angles=angles).project([-7, 0]) == pytest.approx([-0.4, 0])
 
 
+def test_a_hull_keeps_its_shape_whatever_the_units_of_its_entries():
+    triangle = Polytope.from_vertices([[0, 0], [1e6, 0], [0, 1e-4]])
+    assert triangle.project([5e5, 1e-4]) == pytest.approx([5e5, 5e-5])
+
+
 def test_sets_vary_in_time_and_space():
     assert Ball(lambda t: 1 + t).project([0, 9], t=2) == pytest.approx([0, 3])
     assert Box(lambda t: [t, None], None).project([0, -9], t=2) == pytest.approx([2, -9])

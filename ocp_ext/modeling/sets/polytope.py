@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, largest
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.sets.base import ConvexSet, Projector, check_rows, identities
 from ocp_ext.modeling.sets.data import Datum, Places, columns
@@ -32,7 +32,12 @@ class Polytope(ConvexSet):
         from scipy.spatial import ConvexHull
 
         points = _table(vertices, "The polytope's vertices", "vertex")
-        across = null_space(points - points[0], rcond=1e-12).T  # a flat hull has no thickness here
+        # Each entry gets a unit of its own, unless it varies only by rounding.
+        spread, size = np.ptp(points, axis=0), largest(points) or 1.0
+        units = np.where(spread > 1e-12 * size, spread, size)
+        points = points / units
+        # A sliver is taken as flat, since its nearly parallel faces could not be told apart.
+        across = null_space(points - points[0], rcond=1e-9).T
         along = null_space(across).T if len(across) else np.eye(points.shape[1])
         if len(along) > 1:
             facets = ConvexHull(points @ along.T).equations[:, :-1]
@@ -41,7 +46,8 @@ class Polytope(ConvexSet):
         else:
             normals = np.vstack([along, -along])
         matrix = np.vstack([normals, across, -across])
-        return cls(matrix, (matrix @ points.T).max(axis=1))
+        lengths = np.linalg.norm(matrix / units, axis=1)
+        return cls(matrix / units / lengths[:, None], (matrix @ points.T).max(axis=1) / lengths)
 
     def __repr__(self) -> str:
         return f"Polytope({len(self._matrix)} inequalities in {self._matrix.shape[1]} entries)"

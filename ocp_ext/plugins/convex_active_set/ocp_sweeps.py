@@ -38,9 +38,9 @@ class OcpSweeps:
         self.evaluator, self.roles = evaluator, roles
         self.sets = OcpSets(evaluator, roles, start.x)
         self.curvature: Curvature = (
-            secant_blocks(evaluator, update="differences")
-            if evaluator.nlp.missing_hessian()
-            else ExactHessian(evaluator)
+            ExactHessian(evaluator)
+            if evaluator.nlp.has_true_hessian()
+            else secant_blocks(evaluator, update="differences")
         )
         self.dynamics = Submatrix(evaluator, roles.equations, roles.dependent)
         self.drive = Submatrix(evaluator, roles.equations, self.sets.variables)

@@ -203,6 +203,14 @@ def test_cuts_are_given_up_where_the_control_cannot_close_them():
     assert_agrees_with_ipopt(ocp)
 
 
+def test_vertices_that_miss_a_line_by_rounding_give_a_segment():
+    sliver, segment = (
+        ox.solve(puck(ox.Polytope.from_vertices(vertices)), PLUGIN)
+        for vertices in ([[-1, -1], [0, 1e-11], [1, 1]], [[-1, -1], [1, 1]])
+    )
+    assert sliver.objective == pytest.approx(segment.objective, rel=1e-7)
+
+
 def test_opaque_dynamics_and_their_exceptions():
     calls = []
 
