@@ -239,6 +239,8 @@ def _sweep(options: argparse.Namespace) -> int:
     """Solve a model for many parameter values or from many starts, on every core."""
     if not options.over and options.starts is None:
         raise ox.ModelError("Give --over NAME=VALUES, --starts COUNT, or both.")
+    if len(dict(options.over)) < len(options.over):
+        raise ox.ModelError("--over names one parameter twice. List its values once, as A,B,C.")
     plugin = configured(options.plugin, dict(options.option))
     rebuild, _, keywords = prepare(options)
     keywords.update(starts=options.starts, seed=options.seed, workers=options.workers)

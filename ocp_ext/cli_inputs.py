@@ -15,6 +15,8 @@ from typing import Any
 
 import ocp_ext as ox
 from ocp_ext.errors import unknown_name
+from ocp_ext.modeling.mesh import Collocation, Mesh
+from ocp_ext.modeling.ocp import own_mesh
 from ocp_ext.modeling.signal_files import Signals
 from ocp_ext.plugins.registry import find_plugin
 
@@ -117,13 +119,15 @@ def _signals(options: Namespace, names: list[str], **checks: Any) -> Signals:
 
 def _new_signals(options: Namespace, problem: Any) -> Signals:
     """New data for all of a model's signals, on its own horizon."""
-    names = [s.name for s in problem._declarations.signals] if isinstance(problem, ox.Ocp) else []
+    declared = problem._scope().signals if isinstance(problem, ox.Ocp | ox.Phases) else []
+    names = [signal.name for signal in declared]
     if not names:
         raise ox.ModelError(
-            f"{options.model} takes no --signals: it is no Ocp with signals, and its build() has "
+            f"{options.model} takes no --signals: it declares no signal, and its build() has "
             "no argument named cycle."
         )
-    fixed = problem.t0.is_constant() and problem.tf.is_constant()
+    # A phase's own signal need cover only that phase, which the solve checks.
+    fixed = isinstance(problem, ox.Ocp) and problem.tf.is_constant()
     return _signals(
         options, names, horizon=(float(problem.t0), float(problem.tf)) if fixed else None
     )
@@ -134,16 +138,20 @@ def _mesh(options: Namespace, problem: Any) -> Any:
     changes = {k: v for k in ("intervals", "degree") if (v := getattr(options, k)) is not None}
     if not changes and options.scheme is None:
         return None
-    mesh = (problem.mesh if isinstance(problem, ox.Ocp) else None) or ox.Radau()
-    kind = type(mesh) if options.scheme is None else getattr(ox, SCHEMES[options.scheme])
+    if isinstance(problem, ox.Phases):
+        return {
+            name: _changed(own_mesh(problem[name]), options.scheme, changes) for name in problem
+        }
+    mesh = own_mesh(problem) if isinstance(problem, ox.Ocp) else ox.Radau()
+    return _changed(mesh, options.scheme, changes)
+
+
+def _changed(mesh: Mesh, scheme: str | None, changes: dict[str, Any]) -> Any:
+    kind = type(mesh) if scheme is None else getattr(ox, SCHEMES[scheme])
     known = {field.name for field in fields(kind)}
     if "degree" in changes and "degree" not in known:
         raise ox.ModelError(f"{kind.__name__} has no degree. Choose a collocation --scheme.")
-    if (
-        "intervals" in changes
-        and "degree" in known
-        and isinstance(degree := getattr(mesh, "degree", None), tuple)
-    ):
-        changes.setdefault("degree", max(degree))
+    if "intervals" in changes and "degree" in known and isinstance(mesh, Collocation):
+        changes = {"degree": int(mesh.degrees.max()), **changes}
     kept = known if {field.name for field in fields(mesh)} == known else {"intervals"}
     return kind(**{**{key: getattr(mesh, key) for key in kept}, **changes})

@@ -203,3 +203,26 @@ def test_ctrl_c_and_the_users_own_exception(run):
     assert run("solve model.py --set stop=interrupt")[::2] == (130, "ocp-ext: interrupted\n")
     with pytest.raises(ZeroDivisionError):
         run("solve model.py --set stop=bug")
+
+
+def test_an_interrupted_sweep_writes_what_is_finished(run, tmp_path, monkeypatch):
+    def interrupt_the_second(solver, start, case, solve=ox.Solver._solve):
+        if case["x"] == 2:
+            raise KeyboardInterrupt
+        return solve(solver, start, case)
+
+    monkeypatch.setattr(ox.Solver, "_solve", interrupt_the_second)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    code, _, err = run("sweep model.py --over x=1,2 --workers 0 --csv runs.csv")
+    assert (code, "ocp-ext-sweep-" in err) == (130, True)
+    assert [row["status"] for row in table("runs.csv")] == ["success", "error"]
+
+
+def test_flags_reach_each_phase(run):
+    phased = "trip = ox.Phases(); ocp = trip.phase('p', tf, mesh=ox.Gauss(4, 2))"
+    model = MODEL.replace("ocp = ox.Ocp(tf=tf, mesh=ox.Radau(4))", phased)
+    Path("trip.py").write_text(model.replace("return ocp", "return trip"))
+    signals = "--signals drift.csv --column p.drift=Wind"
+    assert run(f"solve trip.py --intervals 3 {signals} --save trip.json")[0] == 0
+    saved = ox.load("trip.json")
+    assert (saved.mesh, saved.objective) == ({"p": ox.Gauss(3, 2)}, pytest.approx(2))

@@ -13,7 +13,7 @@ import numpy as np
 from ocp_ext.errors import ModelError
 from ocp_ext.limits import MAX_SIZE, MAX_VARIABLES
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
-from ocp_ext.modeling.mesh import Mesh, checked_mesh
+from ocp_ext.modeling.mesh import Mesh, MultipleShooting, Radau, checked_mesh
 from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, Signal, stack
 from ocp_ext.modeling.relations import Constraint, is_relation, parse
 from ocp_ext.modeling.sets import Membership
@@ -320,6 +320,13 @@ class Ocp(Declaring):
         symbol = ca.MX.sym(f"{kind}({shown})", *expression.shape)
         self._declarations.functionals.append(Functional(kind, symbol, expression))
         return ca.MX(symbol)
+
+
+def own_mesh(ocp: Ocp) -> Mesh:
+    """The mesh of a solve that is given none."""
+    if ocp.mesh is not None:
+        return checked_mesh(ocp.mesh)
+    return MultipleShooting() if ocp._declarations.updates else Radau()
 
 
 def checked_time(what: str, given: Any) -> float:

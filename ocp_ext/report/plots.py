@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ocp_ext.errors import ModelError
 from ocp_ext.trajectory import Trajectory
@@ -31,7 +32,7 @@ def overview(runs: Mapping[str, tuple[Mapping[str, Trajectory], Sequence[Any]]])
                 panels.update({(name, e): None for e in (range(path.size) if separate else [None])})
     shown = list(panels)[:_MOST_PANELS]
     count = len(shown) + 2
-    columns = min(count, 3 if count <= 9 else 4)
+    columns = 2 if count in (2, 4) else 3 if count <= 9 else 4
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(3.4 * columns, 2.3 * rows + 0.5), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -53,6 +54,10 @@ def overview(runs: Mapping[str, tuple[Mapping[str, Trajectory], Sequence[Any]]])
             ax.set(xlabel="iteration", title=key)
     for ax in axes:
         ax.grid(alpha=0.3)
+    for ax in axes[-2:]:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    if len(shown) < len(panels):
+        figure.supxlabel(f"{len(panels) - len(shown)} more quantities are not shown.")
     figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside upper center", ncols=columns)
     return figure
 

@@ -13,8 +13,8 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.declarations import Declarations
-from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Radau, Shooting, checked_mesh
-from ocp_ext.modeling.ocp import Ocp
+from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Shooting, checked_mesh
+from ocp_ext.modeling.ocp import Ocp, own_mesh
 from ocp_ext.modeling.phases import Phases
 from ocp_ext.modeling.relations import Constraint
 from ocp_ext.modeling.sets.data import Places
@@ -60,8 +60,7 @@ def transcribe(problem: Ocp | Phases, mesh: Mesh | Mapping[str, Mesh] | None) ->
 
 
 def _mesh_for(ocp: Ocp, mesh: object) -> Mesh:
-    default = MultipleShooting() if ocp._declarations.updates else Radau()
-    return checked_mesh(next(given for given in (mesh, ocp.mesh, default) if given is not None))
+    return own_mesh(ocp) if mesh is None else checked_mesh(mesh)
 
 
 def _discretise(layout: Layout, form: Formulation, mesh: Mesh) -> Horizon:
