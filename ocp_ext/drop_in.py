@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -115,13 +115,19 @@ class NlpSolver:
 
     def __call__(self, *ordered: Any, **arguments: Any) -> Any:
         """Keywords give a dictionary of results; all eight arguments in order give a tuple."""
-        if not ordered:
-            return self.call(arguments)
-        if arguments or len(ordered) != len(ARGUMENTS):
-            raise OptionError(f"Give keywords, or all of {', '.join(ARGUMENTS)} in that order.")
-        return tuple(self.call(dict(zip(ARGUMENTS, ordered, strict=True))).values())
+        if ordered and arguments:
+            raise OptionError("Give the arguments by keyword or in order, but not both.")
+        return tuple(self.call(ordered)) if ordered else self.call(arguments)
 
-    def call(self, arguments: Mapping[str, Any]) -> dict[str, ca.DM]:
+    def call(self, arguments: Mapping[str, Any] | Sequence[Any]) -> Any:
+        """A dictionary for a dictionary, and a list for a list."""
+        if isinstance(arguments, Mapping):
+            return self._solve(arguments)
+        if len(arguments) != len(ARGUMENTS):
+            raise OptionError(f"Give keywords, or all of {', '.join(ARGUMENTS)} in that order.")
+        return list(self._solve(dict(zip(ARGUMENTS, arguments, strict=True))).values())
+
+    def _solve(self, arguments: Mapping[str, Any]) -> dict[str, ca.DM]:
         for key in arguments.keys() - ARGUMENTS.keys():
             raise OptionError(unknown_name("argument", key, ARGUMENTS))
         given = {key: value for key, value in arguments.items() if not _is_empty(value)}

@@ -60,6 +60,7 @@ def test_matrices_functions_and_ordered_arguments():
     y, q = ca.SX.sym("y"), ca.SX.sym("q")
     solver = ox.nlpsol("s", "auto", ca.Function("nlp", [y, q], [(y - q) ** 2, y]))
     assert float(solver(0, 3, -9, 9, -9, 2, 0, 0)[0]) == pytest.approx(2)
+    assert float(solver.call([0, 3, -9, 9, -9, 2, 0, 0])[1]) == pytest.approx(1)
 
 
 def test_rows_builders_and_lists_of_pieces_are_taken_as_casadi_takes_them(tmp_path):

@@ -32,9 +32,12 @@ def _source(description: str) -> tuple[str, str]:
     return (found[1], (found[2] or "").strip()) if found else ("", "")
 
 
-def _statements(advanced: Any) -> list[int]:
+def _statements(opti: Any) -> list[int]:
     """What tells an Opti's objective and constraints from others."""
-    return [hash(advanced.objective()), *map(hash, advanced.constraints())]
+    copy = opti.advanced
+    constraints = copy.constraints()
+    copy.subject_to()  # or asking for the objective would assemble them all
+    return [hash(copy.objective()), *map(hash, constraints)]
 
 
 class OptiProgram(FoldedProgram):
@@ -45,7 +48,7 @@ class OptiProgram(FoldedProgram):
         self._baked: Any = opti.advanced
         if not self._baked.symvar() or not (self._baked.constraints() or opti.f.numel()):
             raise ModelError("The Opti is empty. Give it variables, an objective or constraints.")
-        self._statements = _statements(self._baked)
+        self._statements = _statements(opti)
         self._baked.bake()
         baked = self._baked
         self.x, self.p, self.lam_g = (
@@ -109,7 +112,7 @@ class OptiProgram(FoldedProgram):
 
     def instance(self, parameters: Mapping[Any, Any]) -> Instance:
         """The keys of `parameters` are Opti's parameters, slices of them, or their names."""
-        if self._opti is not None and _statements(self._opti.advanced) != self._statements:
+        if self._opti is not None and _statements(self._opti) != self._statements:
             raise ModelError(
                 "The Opti's objective or constraints have changed since this Solver was built. "
                 "Build a new one."

@@ -109,7 +109,7 @@ class Snapshot:
 
     def _forget_results(self) -> None:
         """Entries that are about to go must not stay in suffixes: Pyomo could not copy those."""
-        added = set()
+        added = set[int]()
         for component in _components(self._model):
             added.update(map(id, self.old_and_new(component)[1]))
             if not self.had(component):
