@@ -17,7 +17,7 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
 
-# IPOPT takes bounds from here on as absent, and models are written accordingly.
+# IPOPT takes limits from here on as absent. They must go before a row is divided into a bound.
 _NO_BOUND = 1e19
 
 

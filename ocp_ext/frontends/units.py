@@ -21,6 +21,8 @@ _MODERATE = 1e4
 # A guess this far below its bounds, or below one, may only be meant to avoid zero.
 _TOKEN = 1e-3
 _TRIAL_STEP = 0.1
+# The values of one quantity over time seldom skip this factor.
+_GAP = 32.0
 # Entries of the Jacobian, over all the sweeps that pass sizes on.
 _MOST_WORK = 2_000_000
 
@@ -54,7 +56,11 @@ def revised_scaling(
     """Units that fit the scaled result `x`, if those of `evaluator` have proved too lenient."""
     families = _alike(families, evaluator)
     old, raw = evaluator.scaling, x * evaluator.scaling.variables
-    sizes = np.where(np.isnan(given[0]), _by_family(np.abs(raw), families)[families], old.variables)
+    unused = np.bincount(evaluator.pattern.columns, minlength=len(x)) == 0
+    unused &= np.diff(evaluator.nlp.jacobian_pattern.gradient.indptr) == 0
+    counted = np.where(unused | _strays(np.abs(x), families), 0.0, np.abs(x))
+    reached = _by_family(counted * old.variables, families)
+    sizes = np.where(np.isnan(given[0]), reached[families], old.variables)
     outgrown = (sizes > SLACK**2 * old.variables) & (
         sizes > _MODERATE * np.minimum(old.variables, 1)
     )
@@ -66,6 +72,20 @@ def revised_scaling(
     if outgrown.any():
         return Scaling(units, rows)
     return Scaling(units, np.minimum(rows, old.rows)) if (old.rows > SLACK * rows).any() else None
+
+
+def _strays(sizes: Array, families: Indices) -> Mask:
+    """Members whose scaled sizes lie beyond a wide gap, above a good part of their family.
+
+    Such is a control with one bound at a time where it has no effect, which a barrier drives off.
+    """
+    order = np.lexsort((sizes, families))
+    ordered, owners, counts = np.maximum(sizes[order], 1.0), families[order], np.bincount(families)
+    below = np.arange(len(order)) - (np.cumsum(counts) - counts)[owners]
+    after_gap = (ordered > _GAP * np.roll(ordered, 1)) & (3 * below >= counts[owners])
+    least = np.full(len(counts), np.inf)
+    np.minimum.at(least, owners[after_gap], ordered[after_gap])
+    return np.asarray(sizes >= least[families])
 
 
 def _is_dynamic(evaluator: Evaluator, families: Indices) -> bool:

@@ -8,6 +8,8 @@ import pyomo.environ as pyo
 import pytest
 
 import ocp_ext as ox
+from tests import problems
+from tests.frontends.test_pyomo_dae import lq
 from tests.three_ways import PROBLEMS, as_opti, as_pyomo
 
 PLUGINS = ["ipopt", "partitioned-bfgs", "filter-sqp"]
@@ -83,3 +85,27 @@ def test_a_guess_far_too_large_does_not_loosen_the_tolerance():
     x = ca.SX.sym("x", 2)
     problem = {"x": x, "f": ca.sumsqr(x - 1), "g": x[0] + x[1], "lbg": 3, "x0": [1e7, 1e6]}
     assert ox.solve(problem).x == pytest.approx([1.5, 1.5], abs=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [ox.Radau(10), ox.Gauss(10, 2)])
+def test_a_control_that_nothing_determines_sets_no_unit(mesh):
+    """With one bound, IPOPT's barrier drives u off at the points that are not collocated."""
+    m = lq(bounds=(-0.5, None))
+    solution = ox.solve(m, "ipopt", mesh=mesh)
+    assert solution.objective == pytest.approx(ox.solve(problems.lq(lower=-0.5)[0]).objective, 1e-4)
+    assert solution._source.scaling.variables.max() <= 4
+    assert m.u[0].value == pytest.approx(-0.5, abs=1e-3)
+
+
+def test_nor_does_one_that_is_tied_only_to_another_such_variable():
+    def solved(plugin):
+        opti = ca.Opti()
+        x = opti.variable(21)
+        u = opti.variable(21)
+        y = opti.variable(21)
+        opti.subject_to([x[1:] == x[:-1] + y[:-1] / 20, y == u, x[0] == 4, u >= -2])
+        opti.set_initial(x, 4)
+        opti.minimize((ca.sumsqr(x[1:]) + ca.sumsqr(u[:-1])) / 20)
+        return ox.solve(opti, plugin).objective
+
+    assert solved("ipopt") == pytest.approx(solved("filter-sqp"))
