@@ -21,7 +21,7 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO
-from ocp_ext.rounds import default_tolerance
+from ocp_ext.running.start import default_tolerance
 from ocp_ext.solution.solution import Solution
 from ocp_ext.solve import Progress, Solver, _warned
 from ocp_ext.transcription.collocation import CollocatedHorizon

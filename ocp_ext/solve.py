@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from ocp_ext.errors import ConvergenceWarning, ModelError, OptionError, unknown_name
-from ocp_ext.modeling.mesh import Mesh
+from ocp_ext.modeling.mesh import Mesh, checked_mesh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
 from ocp_ext.nlp.pickling import Portable
@@ -18,7 +18,7 @@ from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin, Request
 from ocp_ext.plugins.registry import AUTO, find_plugin
-from ocp_ext.rounds import solve_program
+from ocp_ext.running.attempts import solve_program
 from ocp_ext.solution.monitor import Iterate, Monitor
 from ocp_ext.solution.solution import Origin, Solution
 from ocp_ext.solution.verdict import conclude
@@ -39,11 +39,8 @@ def lower(problem: Any, mesh: Meshes | None, blocks: Sequence[Any] | None = None
         if blocks is not None:
             raise ModelError("An Ocp's blocks are the points of its mesh. Leave blocks= out.")
         return transcribe(problem, mesh)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise ModelError(f"mesh={mesh!r} is not a mesh. Give one such as ox.Radau(50, 3).")
-    return lower_foreign(
-        problem.to_nlp() if hasattr(type(problem), "to_nlp") else problem, mesh, blocks
-    )
+    problem = problem.to_nlp() if hasattr(type(problem), "to_nlp") else problem
+    return lower_foreign(problem, None if mesh is None else checked_mesh(mesh), blocks)
 
 
 def _best_fit(nlp: Nlp) -> Plugin:

@@ -103,6 +103,18 @@ def test_a_state_may_grow_far_beyond_its_start(plugin, seed):
     assert solution.objective == pytest.approx(0.25 + seed, abs=1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"kappa_d": 1e-5}])
+@pytest.mark.parametrize("drift", [0, 8])
+def test_a_control_that_the_barrier_drives_off_does_not_spoil_the_answer(options, drift):
+    ocp = ox.Ocp(tf=2.0, mesh=ox.Radau(10))
+    x, u = ocp.state("x", initial=3), ocp.control("u", lower=-100)
+    early = ocp.t <= 1.001  # after which nothing costs anything
+    ocp.dynamics(x, u + (1 - early) * drift * x)
+    ocp.minimize(ocp.integral(early * (x**2 + u**2)))
+    solution = ox.solve(ocp, ox.Ipopt(options=options))
+    assert solution.objective == pytest.approx(9 * LQ_OPTIMUM, abs=1e-5)
+
+
 def test_a_limit_holds_across_changes_of_units():
     for limit in range(1, 12):
         with pytest.warns(ox.ConvergenceWarning):
@@ -130,3 +142,15 @@ def test_an_excursion_does_not_loosen_the_tolerance():
     ocp.minimize(ocp.integral((x - 1e-10) ** 2 + u**2))
     with pytest.warns(ox.ConvergenceWarning):
         assert not ox.solve(ocp, Wandering()).success
+
+
+@pytest.mark.parametrize("mesh", [ox.SingleShooting(2, steps=1), ox.Radau(2)])
+def test_a_slope_that_is_only_rounding_gives_no_unit(mesh):
+    """Heading north at the guess, x moves by cos(π/2). At a speed of 2, the heading is π/3."""
+    ocp = ox.Ocp(tf=1.0)
+    x, heading = ocp.state("x", initial=-1), ocp.variable("heading", guess=np.pi / 2)
+    u = ocp.control("u", 2, lower=0, upper=2)
+    ocp.dynamics(x, (u[0] - u[1]) * ca.cos(heading))
+    ocp.subject_to(ocp.at_end(x) == 0)
+    ocp.minimize(ocp.integral((u[0] - 2) ** 2 + u[1]) + (heading - np.pi / 3) ** 2)
+    assert ox.solve(ocp, mesh=mesh).objective == pytest.approx(0, abs=1e-6)

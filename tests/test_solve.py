@@ -2,6 +2,7 @@ import gc
 import importlib.metadata
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -201,3 +202,20 @@ def test_the_import_is_light_and_every_public_name_exists():
     script = f"import sys, ocp_ext; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
     assert all(getattr(ox, name) for name in ox.__all__)
+
+
+def test_threads_may_share_a_solver():
+    solver = ox.Solver(van_der_pol.build(), mesh=ox.Radau(10))
+    alone = solver.solve()
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: solver.solve(), range(12)))
+    assert all(np.array_equal(solution.x, alone.x) for solution in found)
+
+
+def test_a_huge_dense_hessian_is_refused_and_auto_does_without():
+    x = ca.MX.sym("x", 30_000)
+    problem = {"x": x, "f": ca.sumsqr(x - 1) + ca.log(1 + ca.sumsqr(x))}
+    with pytest.raises(ox.ModelError, match="dense Hessian"):
+        ox.solve(problem, "ipopt")
+    # Every entry is the root of 2 (t - 1) + 2 t / (1 + n t²).
+    assert ox.solve(problem).x == pytest.approx(1 - 1 / 30_000, abs=1e-7)

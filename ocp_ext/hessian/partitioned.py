@@ -30,6 +30,8 @@ def why_not_partitioned(nlp: Nlp) -> str | None:
     """Why the program has no small blocks to learn, or None if it has."""
     for part in nlp.compiled:
         # Asking for the pattern of a huge dense block would itself take the memory.
+        if part.too_dense:
+            return part.too_dense
         widths = np.bincount(part.jacobian_outputs).astype(float)
         if part.dear and part.element.points * (widths**2).sum() > MAX_ENTRIES:
             return f"{part.element.name} couples {int(widths.max()):,} variables in one block"

@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
@@ -58,8 +59,13 @@ class BlackBox:
     def __call__(self, *arguments: Any) -> Any:
         """The outputs for a column of inputs: symbols for symbols, and numbers for numbers."""
         box = self._box
-        parts = [ca.vertcat(*a) if isinstance(a, list | tuple) else a for a in arguments]
-        column = ca.vertcat(*(ca.vec(part) for part in parts))
+        try:
+            column = _column(arguments)
+        except (NotImplementedError, TypeError):
+            raise ModelError(
+                f"The black box {box.name!r} was given {arguments!r:.80}. Expected numbers, or "
+                "CasADi symbols of one kind."
+            ) from None
         if column.numel() != box.inputs:
             raise ModelError(
                 f"The black box {box.name!r} was given {column.numel()} inputs, but is declared "
@@ -77,6 +83,12 @@ class BlackBox:
 
     def __repr__(self) -> str:
         return f"<BlackBox {self._box.name}: {self._box.inputs} -> {self._box.outputs}>"
+
+
+def _column(given: Any) -> Any:
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.ravel(order="F").tolist()
+    return ca.vertcat(*map(_column, given)) if isinstance(given, list | tuple) else ca.vec(given)
 
 
 class _BoxCallback(BufferCallback):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_DENSE_HESSIAN
 
 ROUNDING = float(np.finfo(float).eps)
 
@@ -37,7 +38,12 @@ class BoxFunction:
         for label, count in (("inputs", inputs), ("outputs", outputs)):
             if not isinstance(count, numbers.Integral) or count < 1:
                 raise ModelError(f"{subject} has {label}={count!r}; give a count of 1 or more.")
-        if noise is not None and not 0 <= noise < 1:
+        if int(inputs) * int(outputs) > MAX_DENSE_HESSIAN**2:
+            raise ModelError(
+                f"{subject} has {inputs:,} inputs and {outputs:,} outputs, but its dense Jacobian "
+                f"is limited to {MAX_DENSE_HESSIAN**2:,} entries. Split it into smaller boxes."
+            )
+        if noise is not None and not (isinstance(noise, numbers.Real) and 0 <= float(noise) < 1):
             raise ModelError(f"{subject} has noise={noise!r}; give a relative error, such as 1e-8.")
         if executor is not None and vectorized:
             raise ModelError(f"{subject} is vectorised, so an executor has no calls to spread.")
@@ -81,9 +87,12 @@ class BoxFunction:
         if self.vectorized:
             return np.moveaxis(self._checked(fun(points.T.copy()), what, (*shape, count)), -1, 0)
         results = np.empty((count, *shape))
-        calls = self.executor.map(fun, points.copy()) if self.executor else map(fun, points.copy())
-        for index, result in enumerate(calls):
-            results[index] = self._checked(result, what, shape)
+        if self.executor is None:
+            for index, point in enumerate(points.copy()):
+                results[index] = self._checked(fun(point), what, shape)
+        else:
+            for index, result in enumerate(self.executor.map(fun, points.copy())):
+                results[index] = self._checked(result, what, shape)
         return results
 
     def _checked(self, result: Any, what: str, shape: tuple[int, ...]) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
+from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.nlp.blackbox import box_behind, box_of
 from ocp_ext.nlp.differences import Stencil
 from ocp_ext.nlp.element import Element
@@ -165,10 +166,26 @@ class CompiledElement:
         return mapped, *entries(triangle.sparsity())
 
     @cached_property
+    def too_dense(self) -> str | None:
+        """Why even the Hessian's pattern is too large, as judged from a few of its columns."""
+        inputs = self.element.inputs
+        if inputs <= MAX_DENSE_HESSIAN or self.dear:
+            return None
+        probe, z = ca.MX.sym("probe", 32), ca.MX.zeros(inputs)
+        z[np.random.default_rng(0).choice(inputs, 32, replace=False).tolist()] = probe
+        slopes = self._jacobian.function(z, ca.MX.zeros(self._data.sparsity()))
+        width = int(np.median(np.diff(ca.jacobian_sparsity(slopes, probe).colind())))
+        if width * inputs <= MAX_DENSE_HESSIAN**2:
+            return None
+        return f"{self.element.name} couples about {width:,} variables in one dense Hessian"
+
+    @cached_property
     def missing_hessian(self) -> str | None:
         """Why there are no exact second derivatives, or None if there are."""
         if self.boxes:
             return f"the black box {self.boxes[0].name!r} has no second derivatives"
+        if self.too_dense:
+            return self.too_dense
         try:
             _ = self.hessian
         except RuntimeError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import sys
+import threading
 from typing import Any
 
 import casadi as ca
@@ -28,6 +29,7 @@ class Mapped:
         self._width = int(function.nnz_out(0))
         self._may_raise = may_raise
         self._maps: dict[int, tuple[ca.Function, Any, Any]] = {}
+        self._lock = threading.Lock()  # a buffer holds raw addresses, for one call at a time
 
     def __call__(self, *arguments: Array) -> Array:
         """Each argument and the result have a row for each point."""
@@ -49,13 +51,14 @@ class Mapped:
             self._maps[count] = (mapped, *mapped.buffer())
         _, buffer, evaluate = self._maps[count]
         held = [np.ascontiguousarray(argument) for argument in arguments]
-        for index, argument in enumerate(held):
-            if argument.size:
-                buffer.set_arg(index, argument.reshape(-1).data)
-        buffer.set_res(0, result.reshape(-1).data)
-        evaluate()
-        if buffer.ret():
-            result[:] = np.nan
+        with self._lock:
+            for index, argument in enumerate(held):
+                if argument.size:
+                    buffer.set_arg(index, argument.reshape(-1).data)
+            buffer.set_res(0, result.reshape(-1).data)
+            evaluate()
+            if buffer.ret():
+                result[:] = np.nan
         return result
 
     def _call_guarded(self, arguments: tuple[Array, ...], result: Array) -> Array:

@@ -137,6 +137,10 @@ class Nlp(Portable):
         """Stricter units, if those of `evaluator` flatter its scaled point `x`."""
         return tightened(evaluator, x, evaluator.scaling.variables)
 
+    def floors(self, x: Array) -> Array:
+        """Lower bounds that keep a second attempt from `x` away from a known trap."""
+        return np.full(self.n, -np.inf)
+
     def projector(self, member: SetMembership, instance: Instance) -> Any:
         """One of `sets`, fixed at its times. Its `project` takes and gives (entries, times)."""
         raise NotImplementedError

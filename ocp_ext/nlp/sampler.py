@@ -6,16 +6,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from itertools import filterfalse
 
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices, Mask
+from ocp_ext.nlp.audit import jacobian_fault, mixes_points
 from ocp_ext.nlp.box_function import ROUNDING, BoxFunction
 from ocp_ext.nlp.differences import Stencil, derivative_error, differences
 from ocp_ext.nlp.noise import measure_noise
 
 _MEMORY_BYTES = 32 * 2**20  # per generation of one memory
+_AUDITED = 4  # points of each box
 _current: ContextVar[BoxSession | None] = ContextVar("box_session", default=None)
 
 
@@ -60,6 +63,32 @@ class BoxSampler:
         self.box, self._session = box, session
         self._values = _Memory((box.outputs,))
         self._jacobians: dict[tuple[bool, bytes], _Memory] = {}
+        self._latest: tuple[Array, Stencil] | None = None  # where Jacobians were last wanted
+
+    def audit(self, thorough: bool) -> str | None:
+        """What a few of the latest points show to be wrong with the user's functions."""
+        box = self.box
+        if self._latest is None or not (box.jacobian or (thorough and box.vectorized)):
+            return None
+        points, stencil = self._latest
+        values, noise = self.values(points), self._session.noise(box)
+        good = np.flatnonzero(np.isfinite(values).all(axis=1))
+        few = good[np.unique(np.linspace(0, len(good) - 1, min(len(good), _AUDITED)).astype(int))]
+        if not len(few):
+            return None
+        if thorough and box.vectorized and mixes_points(self._evaluate, points, few, noise):
+            return (
+                f"The black box {box.name!r} is vectorised, but its result for one point depends "
+                "on the others. Look for a sum, norm or maximum without axis=0."
+            )
+        if box.jacobian is None:
+            return None
+        jacobians = partial(self.jacobians, stencil=stencil)
+        with np.errstate(invalid="ignore"):
+            fault = jacobian_fault(self.values, jacobians, points[few], stencil, noise)
+        return fault and (
+            f"In the black box {box.name!r}, {fault}. Correct its jacobian, or leave that out."
+        )
 
     def values(self, points: Array) -> Array:
         points = self._snapped(points)
@@ -69,6 +98,7 @@ class BoxSampler:
         """`wanted` narrows the stencil for points that have no whole Jacobian yet."""
         box, session, points = self.box, self._session, self._snapped(points)
         central = session.central and box.jacobian is None
+        self._latest = points, stencil
 
         def differentiate(inside: Array) -> Array:
             if box.jacobian is not None:
@@ -133,6 +163,10 @@ class BoxSession:
         if box not in self._samplers:
             self._samplers[box] = BoxSampler(box, self)
         return self._samplers[box]
+
+    def audit(self, *, thorough: bool) -> str | None:
+        """A fault of any box that voids the check. `thorough` looks for causes of failure too."""
+        return next(filter(None, (s.audit(thorough) for s in self._samplers.values())), None)
 
     def noise(self, box: BoxFunction) -> float:
         return self.measured_noise.get(box, box.noise)

@@ -31,6 +31,14 @@ class Scaling:
             units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
             object.__setattr__(self, name, np.exp2(np.round(np.log2(units))))
 
+    @property
+    def has_units(self) -> bool:
+        """Whether any variable is scaled. If none is, their sizes are unknown."""
+        return bool((self.variables != 1).any())
+
+    def with_objective(self, unit: float) -> Scaling:
+        return Scaling(self.variables, np.append(unit, self.rows[1:]))
+
 
 def row_norms(evaluator: Evaluator, x: Array, variables: Array) -> tuple[Array, Array]:
     """The sum and the largest of each row's |derivatives|, the objective first.

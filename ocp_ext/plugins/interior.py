@@ -21,6 +21,9 @@ from ocp_ext.solution.monitor import NEARLY_FEASIBLE
 
 # Iterations without progress, after which the closest point so far is taken.
 _WAIT_IF_GOOD_ENOUGH, _WAIT_IN_NOISE = 5, 200
+# The barrier drives a variable with one bound and no effect to 1 / this, which at IPOPT's own
+# 1e-5 would pass for an outgrown unit.
+_DAMPING = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +76,7 @@ class InsideIpopt(Plugin):
             "acceptable_tol": MARGIN * task.tol,
             "max_iter": min(max(monitor.max_iter - before, 0), 2**31 - 1),
             "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),
+            **({"kappa_d": _DAMPING} if evaluator.scaling.has_units else {}),
             **(_warm_options(task) if task.warm else {}),
             **self.options,
             "tol": min(task.tol, self.default_tol or task.tol),
@@ -102,7 +106,8 @@ class _FloorWatch:
 
     def __init__(self, task: Task, *, stop_if_good: bool) -> None:
         self._task, self._stop_if_good = task, stop_if_good
-        self._noisy = any(view.jacobian_error > ROUNDING for view in task.evaluator.elements)
+        noise = max((view.jacobian_error for view in task.evaluator.elements), default=ROUNDING)
+        self._floor = max(NEARLY_FEASIBLE, noise) if noise > ROUNDING else 0.0
         self.point, self._error, self._f, self._waited = task.start, np.inf, np.inf, 0
 
     @property
@@ -120,7 +125,7 @@ class _FloorWatch:
             self.point, self._error, self._f, self._waited = point, now.error, now.f, 0
         if self.good:
             return self._stop_if_good and self._waited >= _WAIT_IF_GOOD_ENOUGH
-        return self._noisy and self._error < NEARLY_FEASIBLE and self._waited >= _WAIT_IN_NOISE
+        return self._error < self._floor and self._waited >= _WAIT_IN_NOISE
 
 
 def _row_limits(task: Task) -> tuple[Array, Array]:

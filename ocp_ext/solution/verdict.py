@@ -34,13 +34,17 @@ class Finding:
     source: Origin | Reading = field(default_factory=Reading)
     model_seconds: float = 0.0
 
+    @property
+    def passes(self) -> bool:
+        # Far out on an unbounded problem, slopes can fade to nothing.
+        sound = np.isfinite(self.objective) and self.stop is not Status.UNBOUNDED
+        return bool(sound) and passes(self.scaled_violation, self.optimality, self.tol)
+
 
 def conclude(
     finding: Finding, plugin: str, monitor: Monitor, build: float, solve: float
 ) -> Solution:
-    # Far out on an unbounded problem, slopes can fade to nothing.
-    sound = np.isfinite(finding.objective) and finding.stop is not Status.UNBOUNDED
-    if sound and passes(finding.scaled_violation, finding.optimality, finding.tol):
+    if finding.passes:
         status, measured = Status.SUCCESS, ""
     else:
         status = Status.NOT_VERIFIED if finding.stop is Status.SUCCESS else finding.stop

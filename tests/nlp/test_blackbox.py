@@ -284,3 +284,70 @@ def test_a_callbacks_exception_reaches_the_caller(fail_at):
     with pytest.raises(ZeroDivisionError, match="the user's own"):
         ox.solve(lq(lambda x, u: cube(u))[0], mesh=ox.Radau(3))
     assert cube.calls == fail_at
+
+
+def lq_through(fun, **keywords):
+    box = ox.BlackBox(fun, 2, 1, name="rate", **keywords)
+    return lq(lambda x, u: box(ca.vertcat(x, u)))[0]
+
+
+@pytest.mark.parametrize(
+    ("slopes", "words"),
+    [([0, 2], "by input 1 is given as 2, but differences give 1"), ([0.3, 1], "by input 0")],
+)
+def test_a_wrong_jacobian_is_no_success(slopes, words):
+    with pytest.warns(ox.ConvergenceWarning, match=f"'rate'.*{words}"):
+        assert not ox.solve(lq_through(lambda v: v[1], jacobian=lambda v: [slopes])).success
+
+
+@pytest.mark.parametrize(
+    ("fun", "slope", "x0", "lower"),
+    [
+        (lambda v: 1e9 + (v - 1) ** 2, lambda v: 2 * (v - 1), 3, None),
+        (lambda v: np.cosh(40 * v), lambda v: 40 * np.sinh(40 * v), 0.1, None),
+        (lambda v: v**1.5 + v, lambda v: 1.5 * v**0.5 + 1, 1, 0),
+        (lambda v: np.maximum(v, 0) ** 2, lambda v: 2 * np.maximum(v, 0), 1, None),
+        (lambda v: np.float32(2 + (v - 1) ** 2), lambda v: 2 * (v - 1), 3, None),
+        (lambda v: 2 + (v - 1) ** 2 + 1e-7 * np.sin(1e9 * v), lambda v: 2 * (v - 1), 3, None),
+    ],
+)
+def test_a_right_jacobian_is_never_doubted(fun, slope, x0, lower):
+    x = ca.MX.sym("x")
+    box = ox.BlackBox(fun, 1, 1, jacobian=slope, lower=lower)
+    assert ox.solve({"x": x, "f": box(x), "x0": x0}).success
+
+
+def test_a_vectorised_box_that_mixes_its_points_is_named():
+    ocp = lq_through(lambda v: v[1] + 0.1 * v[0] * np.linalg.norm(v), vectorized=True)
+    with pytest.warns(ox.ConvergenceWarning, match="'rate' is vectorised.*axis=0"):
+        ox.solve(ocp, max_iter=3)
+
+
+def test_outputs_with_two_decimals_are_not_taken_for_flat():
+    with pytest.warns(ox.ConvergenceWarning, match="has noise"):
+        solution = ox.solve(lq_through(lambda v: round(v[1], 2)), max_iter=10)
+    assert solution.objective == pytest.approx(LQ_OPTIMUM, abs=0.01)
+
+
+@pytest.mark.parametrize("knee", np.linspace(0, 0.2, 9))
+def test_an_output_that_is_saturated_at_the_guess_is_not_taken_for_noise(knee):
+    solution = ox.solve(lq_through(lambda v: v[1] + max(v[1] - knee, 0) ** 2), mesh=ox.Radau(3))
+    assert "noise" not in solution.message
+
+
+def test_stop_iteration_is_an_exception_like_any_other():
+    with pytest.raises(StopIteration):
+        ox.solve(lq_through(lambda v: next(iter(()))))
+
+
+def test_a_box_takes_an_array_of_symbols_and_refuses_nonsense():
+    box, x = ox.BlackBox(np.cumsum, 2, 2), ca.MX.sym("x")
+    doubled = ca.Function("f", [x], [box(np.array([x, 2 * x], dtype=object))])
+    assert doubled(1.0).full().ravel() == pytest.approx([1, 3])
+    for wrong, words in (
+        (lambda: box("ab"), "Expected numbers"),
+        (lambda: ox.BlackBox(abs, 1, 1, noise="1e-3"), "relative error"),
+        (lambda: ox.BlackBox(abs, 10**9, 1), "limited to"),
+    ):
+        with pytest.raises(ox.ModelError, match=words):
+            wrong()
