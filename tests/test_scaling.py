@@ -144,13 +144,14 @@ def test_an_excursion_does_not_loosen_the_tolerance():
         assert not ox.solve(ocp, Wandering()).success
 
 
-@pytest.mark.parametrize("mesh", [ox.SingleShooting(2, steps=1), ox.Radau(2)])
-def test_a_slope_that_is_only_rounding_gives_no_unit(mesh):
-    """Heading north at the guess, x moves by cos(π/2). At a speed of 2, the heading is π/3."""
+def test_a_slope_that_is_only_rounding_gives_no_unit():
+    """At the guess x moves by cos(π/2), and equal steps in the two turning controls cancel."""
     ocp = ox.Ocp(tf=1.0)
-    x, heading = ocp.state("x", initial=-1), ocp.variable("heading", guess=np.pi / 2)
-    u = ocp.control("u", 2, lower=0, upper=2)
-    ocp.dynamics(x, (u[0] - u[1]) * ca.cos(heading))
-    ocp.subject_to(ocp.at_end(x) == 0)
-    ocp.minimize(ocp.integral((u[0] - 2) ** 2 + u[1]) + (heading - np.pi / 3) ** 2)
-    assert ox.solve(ocp, mesh=mesh).objective == pytest.approx(0, abs=1e-6)
+    x = ocp.state("x", 2, initial=[0, np.pi / 2], final=[0.1, None])
+    u = ocp.control("u", 3, lower=0)
+    ocp.dynamics(x, [u[0] * ca.cos(x[1]), u[1] - u[2]])
+    ocp.minimize(ocp.integral(ca.sumsqr(u)))
+    single, multiple = (
+        ox.solve(ocp, mesh=kind(3, steps=1)) for kind in (ox.SingleShooting, ox.MultipleShooting)
+    )
+    assert single.objective == pytest.approx(multiple.objective, rel=1e-5)

@@ -17,6 +17,8 @@ _TRIAL_STEP = 0.1
 # A motion rises and falls, so a rate is a few times the change that it brings over the horizon.
 _SWINGS = 4.0
 _NO_REAL_BOUND = 1e9
+_ROUNDING = 1e-10  # of the largest size; below it, one may be only rounding
+_NUDGE, _JUMP = 1e-8, 1e4  # a relative move, and the growth by it that gives rounding away
 # The scaled objective's range: enough to outweigh the barrier early, not to dwarf it.
 _OBJECTIVE_SIZE = 10.0
 # A defect adds up several states with coefficients above one.
@@ -33,6 +35,10 @@ def scaling(horizons: Sequence[Horizon], evaluator: Evaluator, x: Array) -> Scal
         state_units.append(units[: horizon.states.shape[1]])
     changes, peaks = row_norms(evaluator, x, variables)
     changes = np.maximum(changes, _trial_changes(evaluator, x, variables))
+    if _has_tiny(changes):
+        # A slope such as cos(π/2) is only rounding. Uneven steps, which cannot cancel, show it up.
+        uneven = _trial_changes(evaluator, x, variables * np.sin(np.arange(len(x)) + 1.0) ** 2)
+        changes = np.where((changes > 0) & (changes < _ROUNDING * uneven), uneven, changes)
     for horizon, units in zip(horizons, state_units, strict=True):
         changes[horizon.defects + 1] = _DEFECT_SIZE * units
         for rows in horizon.path_rows:
@@ -53,7 +59,7 @@ def _horizon_units(horizon: Horizon, evaluator: Evaluator, x: Array, origin: flo
         chosen = len(given) - len(times) + np.flatnonzero(times)
         elapsed = form.times(x[horizon.constants])[1] - origin
         given[chosen] = elapsed if form.tf.is_symbolic() else sizes[chosen].max(initial=0)
-    rates, slopes = horizon.mean_rates(evaluator, x)
+    rates, slopes = _rates_without_rounding(horizon, evaluator, x)
     units, blind = quantity_units(sizes, ranges, given, rates, slopes)
     if blind.any():
         # At the guess, a rate such as u² or x u may hide what it depends on.
@@ -65,6 +71,24 @@ def _horizon_units(horizon: Horizon, evaluator: Evaluator, x: Array, origin: flo
         slopes = replace(slopes, sizes=np.where(slopes.sizes > 0, slopes.sizes, more))
         units, _ = quantity_units(sizes, ranges, given, rates, slopes)
     return units
+
+
+def _rates_without_rounding(
+    horizon: Horizon, evaluator: Evaluator, x: Array
+) -> tuple[Array, Slopes]:
+    """A term such as cos(π/2) is meant as zero. The slightest move multiplies it many times."""
+    rates, slopes = horizon.mean_rates(evaluator, x)
+    if not _has_tiny(np.append(rates, slopes.sizes)):
+        return rates, slopes
+    lower, upper, up = evaluator.lbx, evaluator.ubx, x + _NUDGE * np.abs(x)
+    nudged = np.clip(np.where(up <= upper, up, 2 * x - up), lower, upper)
+    near_rates, near_slopes = horizon.mean_rates(evaluator, nudged)
+    sizes = np.where(near_slopes.sizes > _JUMP * slopes.sizes, 0.0, slopes.sizes)
+    return np.where(near_rates > _JUMP * rates, 0.0, rates), replace(slopes, sizes=sizes)
+
+
+def _has_tiny(sizes: Array) -> bool:
+    return bool(np.any((sizes > 0) & (sizes < _ROUNDING * sizes.max(initial=0.0))))
 
 
 def _spread(horizon: Horizon, per_entry: Array, variables: Array) -> Array:

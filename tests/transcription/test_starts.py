@@ -80,3 +80,13 @@ def test_a_start_of_another_model_is_refused():
         ocp.dynamics(state, -state)
         with pytest.raises(ox.ModelError, match=message):
             ox.solve(ocp, start=earlier)
+
+
+@pytest.mark.parametrize("guess", [2.4, 24])
+def test_a_free_time_recovers_from_a_collapse(guess):
+    """From rest to rest, the least effort is 12/tf³, so the best tf is √6."""
+    ocp = ox.Ocp(tf=ox.Free(guess), mesh=ox.MultipleShooting(20, steps=1))
+    x, u = ocp.state("x", 2, initial=0, final=[1, 0]), ocp.control("u")
+    ocp.dynamics(x, [x[1], u])
+    ocp.minimize(ocp.tf + ocp.integral(u**2))
+    assert ox.solve(ocp).tf == pytest.approx(6**0.5, rel=1e-3)
