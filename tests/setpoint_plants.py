@@ -1,15 +1,33 @@
-"""Random plants in awkward units, each with a wrong model and an optimum found by stock IPOPT."""
+"""Plants with wrong models and known optima: small ones, random ones and rough ones."""
 
 import casadi as ca
 import numpy as np
 
 import ocp_ext as ox
+from ocp_ext.models import isope_example as example
 
 KINDS = ("free", "bounds", "output limits", "output equality", "set-point limits", "blend")
 
 
+def declare(n, plant, model, cost=lambda c, y: y, limits=lambda c, y: [], **keywords):
+    c, y = ca.MX.sym("c", n), ca.MX.sym("y")
+    given = {"cost": cost(c, y), "model": model(c), "constraints": limits(c, y), "plant": plant}
+    return ox.SetpointProblem(
+        setpoints=c, outputs=y, **{"lower": 0, "upper": 1, **given, **keywords}
+    )
+
+
+def papers_plant(**changes):
+    given = {
+        "plant": example.plant,
+        "model": lambda c: 0.6 * c[0] + 0.4 * c[1],
+        "guess": [0.3, 1.8],
+    }
+    return declare(2, cost=lambda c, y: ca.sumsqr(c - 0.5) - y, **{"upper": 2, **given, **changes})
+
+
 class RandomPlant:
-    """`problem` has the wrong model; `optimum` is computed from the plant's own equations."""
+    """A plant in awkward units. `optimum` is found by stock IPOPT on its own equations."""
 
     def __init__(self, seed, n, kind="free", noise=0.0, move_limit=None):
         random = np.random.default_rng([seed, n])

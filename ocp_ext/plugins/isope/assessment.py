@@ -23,7 +23,7 @@ _MOST_LOSS = 5.0
 
 def runs_to_settle(n: int) -> int:
     """For how many runs noise must hide all gain before a campaign ends."""
-    return 10 + 2 * n
+    return 12 + 2 * n
 
 
 @dataclass(frozen=True)
@@ -107,10 +107,10 @@ class Assessment:
             return np.inf
         # Taken apart from the target, which would also stay at the centre if its solver failed.
         unbalanced = self.balance.residual / (3 * self._bend)
-        if self.settled:
-            return max(unbalanced, self._doubt, 2 * outlook.blur) if self.rough else unbalanced
+        if self.settled and not self.rough:
+            return unbalanced
         if self.noisy:
-            return max(unbalanced, outlook.blur, self._spread)
+            return max(unbalanced, outlook.blur, self._spread) + self._doubt
         gain = model.at_centre[0][0] - outlook.at_target[0][0]
         # On a flat floor the target may be far away, and yet no better.
         flat = gain <= 1e-3 * self.tol * self._bend * outlook.distance

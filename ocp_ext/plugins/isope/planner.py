@@ -90,7 +90,8 @@ class Planner:
     def plan(self, assessment: Assessment) -> Plan:
         """The next run."""
         outlook, model = assessment.outlook, assessment.outlook.model
-        step = Step(self.evidence, self.method, outlook, self.tol, assessment.quiet)
+        quiet, free = assessment.quiet, assessment.balance.free
+        step = Step(self.evidence, self.method, outlook, self.tol, quiet, free)
         repeats = step.run_to_repeat()
         point = step.point() if repeats is None else self.evidence.points[repeats]
         values = np.array([model.at_centre[0], model(point)[0]])
@@ -104,7 +105,7 @@ class Planner:
             margins=tuple(model.back_off.tolist()),
             expected=float(there - here) if np.isfinite(there) and not self._starting else None,
             doubt=3 * outlook.cost_noise,
-            quiet=assessment.quiet,
+            quiet=quiet,
         )
         applied = self.evidence.setpoints
         if repeats is None:
@@ -159,7 +160,11 @@ class Planner:
         # A fit that promises much more than was measured is not believed.
         lowest = evidence.values[rivals] - 3 * np.linalg.norm(model.noise_effects, axis=1)
         chosen = self._least(rivals, np.maximum(evidence.predicted(model, rivals), lowest), memory)
-        return chosen, model if chosen == best else evidence.fitted(chosen, parameters)
+        if chosen == best:
+            return best, model
+        refitted = evidence.fitted(chosen, parameters)
+        # Noise that is seen from one run alone is a misfit there, and no reason to leave it.
+        return (chosen, refitted) if refitted.noise_effects.any() else (best, model)
 
     def _new_radius(self, memory: Memory) -> float:
         """Widen the trust region after a gain that came as predicted; narrow it after a miss."""

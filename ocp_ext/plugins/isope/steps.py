@@ -18,6 +18,8 @@ from ocp_ext.plugins.isope.subproblem import Rows, minimize
 
 # A fit that sees noise for one run only is not worth a repeat.
 _QUIET_BEFORE_REPEAT = 2
+# A step of this share of the range is long enough to put the fitted curvature to the test.
+_WIDE_ENOUGH = 0.03
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Step:
     tol: float
     # For how many runs noise has hidden all gain.
     quiet: int
+    # Projects onto the directions that the active limits leave free.
+    free: Array
 
     def run_to_repeat(self) -> int | None:
         """The run to make again, if noise is about to end the search and may be only a misfit."""
@@ -77,14 +81,31 @@ class Step:
         """How far to leave the flat of `recent`: far enough to see through the noise."""
         if self.method.variant == "classic":
             return self.tol / 100
-        visible = self.outlook.visible_step(conditioning.unexplored(recent)[0])
+        direction = conditioning.unexplored(recent)[0]
+        visible = self.outlook.visible_step(direction)
         if self.method.rho is None:
-            # The fit remembers the long steps, so close in before settling. That costs less, and
-            # shows whether the noise is real or a misfit. Runs after that keep the slopes known.
-            closing = self.quiet - 4 - self.evidence.region.size
-            settled = self.quiet >= runs_to_settle(self.evidence.region.size)
-            visible *= 0.5 if settled else 0.4 ** max(closing, 0)
-        return min(max(wanted, visible, self.tol / 100), 0.7 * self.evidence.region.reach)
+            visible = self._paced(visible, direction)
+        wanted = min(max(wanted, visible), self._farthest(recent))
+        return min(max(wanted, self.tol / 100), 0.7 * self.evidence.region.reach)
+
+    def _farthest(self, recent: Array) -> float:
+        """No point in the conditioning set is much farther from the flat of `recent`."""
+        if len(recent) == 1:
+            return np.inf
+        thinnest = conditioning.extreme_spreads(recent[-1], recent[:-1])[0][1]
+        return float(0.8 * self.method.condition_limit * thinnest / len(recent) ** 0.5)
+
+    def _paced(self, visible: float, direction: Array) -> float:
+        """The step while noise hides all gain: first wide, then closing in."""
+        region = self.evidence.region
+        if self.quiet >= runs_to_settle(region.size):
+            return visible / 2  # enough to keep the slopes known
+        if (closing := self.quiet - 6 - region.size) > 0:
+            return visible * 0.4**closing  # the fit remembers the long steps; short ones cost less
+        if self.quiet and direction @ self.free @ direction > 0.25:
+            # The fit may overrate the curvature, which only a longer step can show.
+            return max(visible, min(4 * visible, _WIDE_ENOUGH * region.span))
+        return visible
 
     def _placement(self, recent: Array, target: Array, clearance: float) -> Placement:
         last, limit = self.evidence.setpoints[-1], self.method.condition_limit
@@ -125,12 +146,7 @@ class Step:
         """
         region, limit = self.evidence.region, self.method.condition_limit
         way = float(np.linalg.norm(target - recent[-1]))
-        wanted = region.size * min(way, region.reach) / limit
-        if len(recent) == 1:
-            return wanted
-        # No point in the conditioning set is much farther out than this.
-        thinnest = conditioning.extreme_spreads(recent[-1], recent[:-1])[0][1]
-        return min(wanted, float(0.8 * limit * thinnest / len(recent) ** 0.5))
+        return region.size * min(way, region.reach) / limit
 
     def _as_published(self, recent: Array, rho: float) -> Array:
         """Equation 9 or 22, and equations 25 and 26 in the initial phase."""

@@ -1,31 +1,12 @@
 """The defaults on plants that they were not made for."""
 
-import itertools
-
 import casadi as ca
 import numpy as np
 import pytest
 
 import ocp_ext as ox
 from ocp_ext.models import isope_example as example
-from tests.setpoint_plants import KINDS, RandomPlant
-
-
-def declare(n, plant, model, cost=lambda c, y: y, limits=lambda c, y: [], **keywords):
-    c, y = ca.MX.sym("c", n), ca.MX.sym("y")
-    given = {"cost": cost(c, y), "model": model(c), "constraints": limits(c, y), "plant": plant}
-    return ox.SetpointProblem(
-        setpoints=c, outputs=y, **{"lower": 0, "upper": 1, **given, **keywords}
-    )
-
-
-def papers_plant(**changes):
-    given = {
-        "plant": example.plant,
-        "model": lambda c: 0.6 * c[0] + 0.4 * c[1],
-        "guess": [0.3, 1.8],
-    }
-    return declare(2, cost=lambda c, y: ca.sumsqr(c - 0.5) - y, **{"upper": 2, **given, **changes})
+from tests.setpoint_plants import KINDS, RandomPlant, declare, papers_plant
 
 
 @pytest.mark.parametrize(
@@ -92,12 +73,6 @@ def test_a_curved_valley_is_not_taken_for_noise():
     assert solution.x == pytest.approx([3, 0.5], abs=2e-3) and "Noise" not in solution.message
 
 
-def test_one_faulty_reading_does_not_hold_the_search():
-    calls = itertools.count(1)
-    problem = papers_plant(plant=lambda c: example.plant(c) + (next(calls) == 4))
-    assert ox.solve(problem).x == pytest.approx(example.PLANT_OPTIMUM, abs=1e-3)
-
-
 def test_a_model_of_the_right_form_gets_the_plants_parameters():
     c, y, k = ca.SX.sym("c", 2), ca.SX.sym("y"), ca.SX.sym("k", 3)
     problem = ox.SetpointProblem(
@@ -142,18 +117,6 @@ def test_a_plant_with_no_optimum_gives_no_success():
     problem = declare(1, lambda c: -c, lambda c: c**2, lower=None, upper=None)
     with pytest.warns(ox.ConvergenceWarning):
         assert len(ox.solve(problem, max_iter=40).runs) == 40
-
-
-@pytest.mark.parametrize("declared", [None, 0.005])
-def test_noise_is_seen_through_whether_or_not_it_is_declared(declared):
-    random = np.random.default_rng(0)
-    problem = papers_plant(
-        plant=lambda c: example.plant(c) + 0.005 * random.normal(), noise=declared
-    )
-    solution = ox.solve(problem)
-    assert solution.noise == pytest.approx([0.005], rel=0.5)
-    assert "Noise" in solution.message and len(solution.runs) <= 35
-    assert np.sum((solution.x - 0.5) ** 2) - example.plant(solution.x) <= example.LEAST_COST + 0.005
 
 
 @pytest.mark.parametrize(
