@@ -10,11 +10,13 @@ from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.scaling import SLACK, Scaling, row_norms
+from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Task
 
 # Sound runs stay within a few hundred units; beyond a thousand, solvers crawl.
 _MOST_GROWTH, _MOST_UNIT_CHANGES = 1024.0, 12
 _ENDLESS = 1e20
+_STUCK = (Status.STALLED, Status.INFEASIBLE)
 
 
 def run_in_growing_units(plugin: Plugin, task: Task) -> tuple[Evaluator, Outcome]:
@@ -52,6 +54,8 @@ def _run(plugin: Plugin, task: Task, most: float) -> tuple[Outcome, tuple[Array,
     monitor.most_growth = most
     monitor.restart()
     outcome = plugin.run(task)
+    if outcome.stop in _STUCK and most < np.inf:
+        monitor.look_for_units(task.evaluator, outcome.point.x)
     outgrown, monitor.outgrown = monitor.outgrown, None
     return outcome, outgrown
 

@@ -90,11 +90,14 @@ class Monitor:
             evaluator.sharpen()
         objective = evaluator.user_objective(residuals.f)
         self.record(objective, residuals.user_violation, residuals.optimality)
-        if largest(point.x) > self.most_growth and not self.limit and residuals.error < math.inf:
-            self._look_for_units(evaluator, point.x)
+        if largest(point.x) > self.most_growth and residuals.error < math.inf:
+            self.look_for_units(evaluator, point.x)
         return residuals
 
-    def _look_for_units(self, evaluator: Evaluator, x: Array) -> None:
+    def look_for_units(self, evaluator: Evaluator, x: Array) -> None:
+        """Set `outgrown` if the program has much larger units for `x`, and there is time."""
+        if self.limit:
+            return
         old, new = evaluator.scaling.variables, evaluator.nlp.rescaling(evaluator, x)
         if new is not None and largest(new.variables / old) > SLACK:
             self.outgrown = x * old, new
