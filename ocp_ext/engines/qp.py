@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -22,6 +22,14 @@ _OPTIONS = {
     # It seldom proves infeasibility, so this is how an infeasible problem ends.
     "max_iter": 50,
 }
+Manner = Literal["plain", "unscaled", "refined"]
+_MANNERS: dict[Manner, dict[str, Any]] = {
+    "plain": {},
+    "unscaled": {"preconditioner_iter": 0},
+    # It ends most stalls that rounding causes, but is slower, and has stalls of its own.
+    "refined": {"iterative_refinement_always_enabled": True},
+}
+_NEARLY_SOLVED = 1e-7
 # From this many variables and rows, PIQP's own scaling stalls it more often than it helps.
 _LARGE_FROM = 300
 _ROUGH = {"eps_abs": 1e-7, "eps_duality_gap_abs": 1e-4, "eps_duality_gap_rel": 1e-3}
@@ -124,30 +132,46 @@ class QpSolver:
     ) -> None:
         h, self._hessian_order = _compressed((shape[1], shape[1]), *hessian)
         a, self._matrix_order = _compressed(shape, *matrix)
-        self._patterns, self._is_large = {"h": h, "a": a}, sum(shape) >= _LARGE_FROM
+        self._patterns, self._hessian, self._matrix = {"h": h, "a": a}, hessian, matrix
         self._settings = {**_OPTIONS, **(_ROUGH if rough else {})}
-        self._solvers: dict[bool, _Piqp] = {}
+        self._first: Manner = "unscaled" if sum(shape) >= _LARGE_FROM else "plain"
+        self._rough = rough
+        self._solvers: dict[Manner, _Piqp] = {}
 
-    def solve(self, qp: Qp, checkpoint: Checkpoint, *, insist: bool = False) -> QpResult:
+    def solve(self, qp: Qp, checkpoint: Checkpoint, *, feasible: bool = False) -> QpResult:
         """`checkpoint` is called before a solve and during a long one, and may raise to end it.
 
-        `insist` is for a problem that is known to be feasible: after a failure, it is tried again
-        in other units.
+        A failure is tried once more if the problem is known to be `feasible`, or has proved so.
         """
-        first = self._attempt(qp, checkpoint, 1.0, scaled=not self._is_large)
-        if first.solved or not insist:
+        first = self._attempt(qp, checkpoint, self._first)
+        if first.solved or self._rough:
             return first
-        excess = float(np.nan_to_num(largest(first.lam_rows))) / EASY_MULTIPLIER
-        cost_unit = min(max(excess, 1.0), _MOST_COST_UNIT)
-        second = self._attempt(qp, checkpoint, cost_unit, scaled=self._is_large or excess > 3)
-        return second if second.solved else first
+        violation, error = self._errors(qp, first)
+        if error <= _NEARLY_SOLVED or not (feasible or violation <= _NEARLY_SOLVED):
+            return first
+        excess = largest(first.lam_rows) / EASY_MULTIPLIER
+        if excess > 3:
+            second = self._attempt(qp, checkpoint, "plain", min(excess, _MOST_COST_UNIT))
+        else:
+            second = self._attempt(qp, checkpoint, "refined")
+        return second if second.solved or self._errors(qp, second)[1] < error else first
+
+    @np.errstate(all="ignore")
+    def _errors(self, qp: Qp, found: QpResult) -> tuple[float, float]:
+        """The error in the rows, and the largest in all the optimality conditions."""
+        (one, other), (rows, columns), x = self._hessian, self._matrix, found.x
+        violation = largest(np.bincount(rows, qp.matrix * x[columns], len(qp.right)) - qp.right)
+        slope = qp.cost + np.bincount(one, qp.hessian * x[other], len(x))
+        slope += np.bincount(columns, qp.matrix * found.lam_rows[rows], len(x))
+        room = np.where(found.lam_x > 0, qp.upper - x, qp.lower - x)
+        gap = largest(found.lam_x * np.clip(room, -1.0, 1.0))
+        return violation, max(violation, largest(slope + found.lam_x), gap)
 
     def _attempt(
-        self, qp: Qp, checkpoint: Checkpoint, cost_unit: float, *, scaled: bool
+        self, qp: Qp, checkpoint: Checkpoint, manner: Manner, cost_unit: float = 1.0
     ) -> QpResult:
-        if scaled not in self._solvers:
-            unscaled = {} if scaled else {"preconditioner_iter": 0}
-            self._solvers[scaled] = _Piqp(self._patterns, {**self._settings, **unscaled})
+        if manner not in self._solvers:
+            self._solvers[manner] = _Piqp(self._patterns, {**self._settings, **_MANNERS[manner]})
         given = {
             "h": qp.hessian[self._hessian_order] / cost_unit,
             "g": qp.cost / cost_unit,
@@ -157,5 +181,5 @@ class QpSolver:
             "lbx": qp.lower,
             "ubx": qp.upper,
         }
-        found = self._solvers[scaled].solve(given, checkpoint)
+        found = self._solvers[manner].solve(given, checkpoint)
         return QpResult(found.x, found.lam_x * cost_unit, found.lam_rows * cost_unit, found.solved)

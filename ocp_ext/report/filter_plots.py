@@ -30,7 +30,7 @@ class TradeOff:
     def __len__(self) -> int:
         return len(self.violations)
 
-    def draw(self, ax: Axes, label: str | None = None) -> None:
+    def draw(self, ax: Axes, *, label: str | None = None) -> None:
         """Add the staircase to these axes."""
         violated = self.violations[self.violations > 0]
         if violated.size:

@@ -48,10 +48,10 @@ def test_the_qp_has_casadis_signs(count):
     assert found.lam_x[-2:] == pytest.approx([0, 0.75], abs=1e-5)
 
 
-@pytest.mark.parametrize("insist", [False, True])
-def test_an_infeasible_qp_is_not_solved(insist, capfd):
+@pytest.mark.parametrize("feasible", [False, True])
+def test_an_infeasible_qp_is_not_solved(feasible, capfd):
     solver, qp = _on_lines(1, 3.0, upper=1.0)
-    assert not solver.solve(qp, lambda: None, insist=insist).solved
+    assert not solver.solve(qp, lambda: None, feasible=feasible).solved
     assert capfd.readouterr() == ("", "")
 
 

@@ -102,7 +102,7 @@ class Convexified:
             np.append(lower[own] / length, np.zeros(elastic)),
             np.append(upper[own] / length, np.full(elastic, np.inf)),
         )
-        return model.layout.qp_solver(extra).solve(qp, model.checkpoint, insist=compatible)
+        return model.layout.qp_solver(extra).solve(qp, model.checkpoint, feasible=compatible)
 
 
 def convexify(

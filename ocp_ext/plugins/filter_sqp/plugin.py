@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,11 +24,9 @@ from ocp_ext.plugins.filter_sqp.restoration import restore
 from ocp_ext.plugins.filter_sqp.search import OutOfTimeError, Record, Search
 from ocp_ext.report.filter_plots import TradeOff
 from ocp_ext.solution.check import MARGIN
-from ocp_ext.solution.monitor import NEARLY_FEASIBLE, Monitor
+from ocp_ext.solution.monitor import NEARLY_FEASIBLE
 
 _EVENTS = ("rejections", "corrections", "inner_steps", "restorations", "restarts")
-# A solve that is resumed in stricter units keeps its monitor, and so its record.
-_RECORDS: WeakKeyDictionary[Monitor, Record] = WeakKeyDictionary()
 _PAPER: dict[str, Any] = {
     "published": True,
     "hessian": "dense-bfgs",
@@ -86,7 +83,7 @@ class FilterSQP(Options):
     def run(self, task: Task) -> Outcome:
         if self.differences:
             task = replace(task, evaluator=DifferencedEvaluator(task.evaluator))
-        record = _RECORDS.setdefault(task.monitor, Record())
+        record = task.monitor.notes.setdefault(Record, Record())
         search = Search(task, self, record)
         stop, remark = _run_search(search)
         for options in self._second_tries():
@@ -98,6 +95,9 @@ class FilterSQP(Options):
             verdict, _ = _run_search(again)
             if verdict is Status.SUCCESS or again.residuals.error < search.residuals.error / 2:
                 search, stop = again, verdict
+        best = task.monitor.best
+        if stop is Status.INFEASIBLE and best and best[0].violation <= MARGIN * task.tol:
+            stop = task.monitor.limit or Status.STALLED  # some iterate was feasible
         details = {
             **search.curvature.details(),
             "filter": _trade_off(record, task.evaluator.nlp),

@@ -16,6 +16,7 @@ def run_main_phase(search: Search) -> Status:
     """Iterate in whatever units suit the iterate, but pass the last test in the task's own.
 
     In outgrown units, the rows of one quantity swamp the violation, and the region stays small.
+    That begins long before the monitor calls for new units, which also costs the multipliers.
     """
     home, phase = search.evaluator.scaling, MainPhase(search)
     steps, changes_left = 0, _MOST_CHANGES

@@ -50,9 +50,7 @@ class Search:
         """Go on from the iterate in other units, with an empty filter and a fresh Hessian."""
         old, monitor = self.evaluator, self.monitor
         new = old.with_scaling(units)
-        if monitor.best is not None:
-            best = new.to_solver(old.to_user(monitor.best[1]))
-            monitor.best = measure(new, best), best
+        monitor.change_units(old, new)
         start = new.to_solver(old.to_user(self.point))
         monitor.restart()
         self.region.radius = 1.0
@@ -137,8 +135,7 @@ class Search:
         n, values, widths = self.layout.n, np.append(at.x, at.g), self.region.widths(at.x)
         lower, upper = self._lower - values, self._upper - values
         lower[:n], upper[:n] = np.maximum(lower[:n], -widths), np.minimum(upper[:n], widths)
-        tol = min(self.task.tol / 100, 1e-10)
-        return Limits(lower, upper, self.region.radius, tol, penalty)
+        return Limits(lower, upper, self.region.radius, min(self.task.tol / 100, 1e-10), penalty)
 
     def without_region(self, at: Trial, step: Step) -> Step:
         """The step without the multipliers and states that belong to the trust region."""

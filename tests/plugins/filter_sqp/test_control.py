@@ -2,6 +2,7 @@ import importlib
 from itertools import pairwise
 
 import casadi as ca
+import numpy as np
 import pytest
 
 import ocp_ext as ox
@@ -47,3 +48,26 @@ def test_a_fine_mesh_does_not_spoil_a_convex_problem():
     solution = ox.solve(models.build("bryson_denham"), "filter-sqp", mesh=ox.Radau(300))
     assert solution.objective == pytest.approx(4, rel=1e-5)
     assert solution.iterations <= 8
+
+
+def culture():
+    """Cells grow from one to hundreds, while a share u of the effort goes into a product."""
+    ocp = ox.Ocp(tf=7.0, mesh=ox.Radau(14))
+    cells, product = ocp.state("cells", initial=1, lower=0), ocp.state("product", initial=0)
+    u = ocp.control("u", lower=0, upper=1, guess=1)
+    ocp.dynamics([cells, product], [(1 - u) * cells, u * cells])
+    ocp.maximize(ocp.at_end(product))
+    return ocp
+
+
+def test_quantities_that_outgrow_their_guess_get_new_units():
+    solution = ox.solve(culture(), "filter-sqp")
+    # Grow until one unit of time is left, and then only produce.
+    assert solution.objective == pytest.approx(np.exp(6), rel=1e-3)
+    assert solution.filter.objectives[0] <= solution.objective * (1 + 1e-6)
+    numbers = [step.iteration for step in solution.history]
+    [change, *_] = [a for a, b in pairwise(numbers) if a == b]
+    with pytest.warns(ox.ConvergenceWarning):
+        cut = ox.solve(culture(), "filter-sqp", max_iter=change + 1)
+    assert cut.iterations == change + 1
+    assert any(cut.objective == pytest.approx(step.objective) for step in cut.history)

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import ocp_ext as ox
+from ocp_ext.engines.kkt import DenseFactors
+from ocp_ext.plugins.filter_sqp.iteration import MainPhase
+from ocp_ext.solution.monitor import Monitor
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 XY = ca.vertcat(x, y)
@@ -145,6 +148,37 @@ def test_the_iteration_limit_is_kept(plugin, most):
     with pytest.warns(ox.ConvergenceWarning):
         solution = ox.solve(ROSENBROCK, plugin, max_iter=most)
     assert (solution.status, solution.iterations) == (ox.Status.MAX_ITERATIONS, most)
+
+
+@pytest.mark.parametrize("plugin", [ox.FilterSQP(), ox.FilterSQP.paper()], ids=["default", "paper"])
+@pytest.mark.parametrize("allowed", [1, 2, 4])
+def test_the_time_limit_is_kept_inside_subproblems_and_restoration(plugin, allowed, monkeypatch):
+    factorise, calls = DenseFactors.factorise, []
+    monkeypatch.setattr(
+        DenseFactors, "factorise", lambda *given: calls.append(0) or factorise(*given)
+    )
+    monkeypatch.setattr(Monitor, "seconds_left", property(lambda _: allowed - len(calls)))
+    with pytest.warns(ox.ConvergenceWarning):
+        solution = ox.solve(FAR_ROW, plugin, time_limit=1)
+    assert solution.status is ox.Status.TIME_LIMIT
+    assert len(calls) <= allowed + 1  # a fit of multipliers is not given up
+    assert solution.violation <= max(min(step.violation for step in solution.history), 1e-4)
+
+
+def test_a_problem_with_a_feasible_iterate_is_not_called_infeasible(monkeypatch):
+    # The first step leaves the circle, and from then on no subproblem is solved.
+    plan = MainPhase._plan
+    monkeypatch.setattr(
+        MainPhase,
+        "_plan",
+        lambda self, *a, **k: None if self.search.here.h else plan(self, *a, **k),
+    )
+    monkeypatch.setattr(
+        "ocp_ext.plugins.filter_sqp.iteration.restore", lambda _: ox.Status.INFEASIBLE
+    )
+    with pytest.warns(ox.ConvergenceWarning):
+        solution = ox.solve(plane(x + y, [x**2 + y**2], (0, -1), lbg=1, ubg=1), "filter-sqp")
+    assert (solution.status, solution.violation) == (ox.Status.STALLED, 0)
 
 
 @pytest.mark.parametrize("differences", [False, True])
