@@ -59,7 +59,7 @@ class MainPhase:
             if search.residuals.user_violation > _NOTICEABLE * search.task.tol:
                 self._polish()
             return Status.SUCCESS
-        if largest(before.x) > _HUGE or (before.f < -_HUGE and search.is_feasible(before)):
+        if self._has_run_away():
             return Status.UNBOUNDED
         if stop := search.monitor.limit or self._iterate():
             return stop
@@ -68,6 +68,13 @@ class MainPhase:
         self._idle = self._idle + 1 if same and error > 0.9 * self._least_error else 0
         self._least_error = min(self._least_error, error)
         return Status.STALLED if self._idle >= _PATIENCE else None
+
+    def _has_run_away(self) -> bool:
+        search, here = self.search, self.search.here
+        now, first = search.evaluator.scaling, search.record.first_units
+        if largest(here.x * now.variables / first.variables) > _HUGE:
+            return True
+        return here.f * now.rows[0] / first.rows[0] < -_HUGE and search.is_feasible(here)
 
     def _polish(self) -> None:
         search, here, last = self.search, self.search.here, self.search.last

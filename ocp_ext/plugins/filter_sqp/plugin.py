@@ -83,7 +83,7 @@ class FilterSQP(Options):
     def run(self, task: Task) -> Outcome:
         if self.differences:
             task = replace(task, evaluator=DifferencedEvaluator(task.evaluator))
-        record = task.monitor.notes.setdefault(Record, Record())
+        record = task.monitor.notes.setdefault(Record, Record(task.evaluator.scaling))
         search = Search(task, self, record)
         stop, remark = _run_search(search)
         for options in self._second_tries():

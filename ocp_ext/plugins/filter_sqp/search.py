@@ -32,6 +32,7 @@ class OutOfTimeError(Exception):
 class Record:
     """What the result says of a run. `front` holds iterates in the user's units."""
 
+    first_units: Scaling  # later ones grow with the iterate, and would hide that it runs away
     front: Filter = field(default_factory=lambda: Filter(1.0, 0.0, np.inf))
     events: Counter[str] = field(default_factory=Counter)
 
