@@ -56,6 +56,18 @@ def entries(pattern: ca.Sparsity) -> tuple[Indices, Indices]:
     return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
 
 
+def _sparse_jacobian(outputs: ca.MX, z: ca.MX) -> ca.MX:
+    """Dense rows go apart: beside a dense column, they would take a sweep for each input."""
+    if min(outputs.numel(), z.numel()) < 100:
+        return ca.jacobian(outputs, z)
+    dense = np.diff(ca.jacobian_sparsity(outputs, z).T.colind()) > z.numel() / 2
+    if not 0 < dense.sum() < len(dense) / 2:
+        return ca.jacobian(outputs, z)
+    groups = np.flatnonzero(dense), np.flatnonzero(~dense)
+    stacked = ca.vertcat(*(ca.jacobian(outputs[rows.tolist()], z) for rows in groups))
+    return stacked[np.argsort(np.concatenate(groups)).tolist(), :]
+
+
 class CompiledElement:
     """Second derivatives are built only when `hessian` or `missing_hessian` is asked for."""
 
@@ -104,7 +116,7 @@ class CompiledElement:
 
     def _first_derivative(self) -> ca.MX:
         try:
-            return ca.jacobian(self._outputs, self._z)
+            return _sparse_jacobian(self._outputs, self._z)
         except RuntimeError as error:
             raise ModelError(
                 f"CasADi cannot differentiate {self._opaque_names()}. Give it a Jacobian, or wrap "
@@ -143,7 +155,7 @@ class CompiledElement:
     def _served(self, mapped: Mapped, z: Array, data: Array, session: BoxSession) -> Array:
         if not self.boxes:
             return mapped(z, data)
-        with session.serving_callbacks():
+        with session.serving_callbacks(batching=not self._opaque):
             return mapped(z, data)
 
     @cached_property

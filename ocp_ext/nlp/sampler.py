@@ -158,6 +158,8 @@ class BoxSession:
         self.measured_noise: dict[BoxFunction, float] = {}
         self._samplers: dict[BoxFunction, BoxSampler] = {}
         self._error: BaseException | None = None
+        self._served: dict[tuple[BoxFunction, bool], dict[bytes, Array]] = {}
+        self._batching = False
 
     def sampler(self, box: BoxFunction) -> BoxSampler:
         if box not in self._samplers:
@@ -176,13 +178,17 @@ class BoxSession:
         return self.noise(box) if box.jacobian else derivative_error(self.noise(box), self.central)
 
     @contextmanager
-    def serving_callbacks(self) -> Iterator[None]:
-        """Serve the boxes that CasADi calls itself, and raise what they raise, unchanged."""
-        token = _current.set(self)
+    def serving_callbacks(self, *, batching: bool = False) -> Iterator[None]:
+        """Serve the boxes that CasADi calls itself, and raise what they raise, unchanged.
+
+        `batching` says that every point will need its Jacobian, so that they are taken together.
+        """
+        token, self._batching = _current.set(self), batching
         try:
             yield
         finally:
             _current.reset(token)
+            self._served = {}
             error, self._error = self._error, None
             if error is not None:
                 raise error
@@ -195,16 +201,26 @@ class BoxSession:
         session.central |= active is None
         if session._error is None:
             try:
-                sampler = session.sampler(box)
-                if not derivative:
-                    return np.asarray(sampler.values(point[None])[0])
-                stencil = Stencil(np.arange(box.inputs), np.ones(box.inputs), box.lower, box.upper)
-                return np.asarray(sampler.jacobians(point[None], stencil)[0])
+                return session._serve(box, point.tobytes(), derivative)
             except BaseException as error:
                 if active is None:
                     raise
                 session._error = error
         return np.full((box.outputs, box.inputs) if derivative else box.outputs, np.nan)
+
+    def _serve(self, box: BoxFunction, key: bytes, derivative: bool) -> Array:
+        known = self._served.setdefault((box, derivative), {})
+        if key not in known:
+            passed = self._served.get((box, False), ()) if derivative and self._batching else ()
+            keys = list(dict.fromkeys([key, *filterfalse(known.__contains__, passed)]))
+            points, sampler = (
+                np.frombuffer(b"".join(keys)).reshape(len(keys), -1),
+                self.sampler(box),
+            )
+            stencil = Stencil(np.arange(box.inputs), np.ones(box.inputs), box.lower, box.upper)
+            found = sampler.jacobians(points, stencil) if derivative else sampler.values(points)
+            known.update(zip(keys, found, strict=True))
+        return known[key]
 
     def forget(self) -> None:
         """Release what is remembered."""
