@@ -1,3 +1,4 @@
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -93,3 +94,12 @@ def test_constraints_on_states_hold_at_the_start_too(scheme):
 def test_a_huge_mesh_is_refused_before_it_is_built():
     with pytest.raises(ox.ModelError, match="coarser mesh"):
         ox.solve(lq()[0], mesh=ox.Radau(1_000_000, 20))
+
+
+def test_many_states_with_one_control():
+    """Each state is a copy of LQ's, and the cost is their mean."""
+    ocp = ox.Ocp(tf=1.0, mesh=ox.Gauss(1, 4))
+    x, u = ocp.state("x", 150, initial=1), ocp.control("u")
+    ocp.dynamics(x, u * np.ones(150))
+    ocp.minimize(ocp.integral(ca.sumsqr(x) / 150 + u**2))
+    assert ox.solve(ocp).objective == pytest.approx(np.tanh(1), abs=1e-6)

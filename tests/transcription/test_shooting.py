@@ -195,6 +195,17 @@ def test_black_boxes_are_called_for_all_intervals_at_once():
     assert len(widths) < sol.evaluations["black_box"] / 10
 
 
+def test_single_shooting_takes_all_differences_in_one_call():
+    widths = []
+    box = ox.BlackBox(
+        lambda z: widths.append(z.shape[1]) or z[1:] - z[:1] ** 3, 2, 1, vectorized=True
+    )
+    mesh = ox.SingleShooting(5, steps=1)
+    reference = ox.solve(lq(lambda x, u: u - x**3)[0], mesh=mesh).objective
+    assert ox.solve(lq(box)[0], mesh=mesh).objective == pytest.approx(reference, abs=1e-8)
+    assert max(widths) >= 5 * 4 * 2  # intervals, stages and inputs
+
+
 @pytest.mark.parametrize(
     "mesh", [ox.SingleShooting(3, steps=1), ox.MultipleShooting(3, integrator="radau", steps=1)]
 )
