@@ -116,7 +116,7 @@ def test_results_are_read_by_name_and_by_symbol(kind):
     )
     solution = ox.solve(problem)
     assert solution.value(c) == pytest.approx([-0.5, 0.5], abs=1e-3)
-    assert np.array_equal(solution["c"], solution.x)
+    assert np.array_equal(solution["c"], solution.x) and solution[c] is solution["c"]
     assert solution.value(y + ca.sumsqr(c)) == pytest.approx(solution.objective)
     assert (float(solution[y]), solution.value(k)) == pytest.approx((-1.5, -1), abs=1e-3)
     assert float(solution.multiplier("cap")) == pytest.approx(1, abs=1e-2)

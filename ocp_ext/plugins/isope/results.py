@@ -84,7 +84,8 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
         objective=float(values[0]),
         g=values[1:],
         violation=float(excess.max(initial=0.0)),
-        scaled_violation=assessment.violation / span,
+        # The shared check allows a margin on tol, which would pass a campaign that is not done.
+        scaled_violation=assessment.violation / span if stop is Status.SUCCESS else np.inf,
         optimality=assessment.error / span,
         tol=assessment.reached_tol / span,
         stop=stop,

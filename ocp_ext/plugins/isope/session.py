@@ -48,6 +48,8 @@ class IsopeSession:
             require_above("tol", tol, 0)
             if tol >= 1:
                 raise ModelError(f"tol is {tol}, but must be a share of the range, such as 1e-4.")
+        if not isinstance(file, str | PathLike | None):
+            raise ModelError(f"file is {file!r:.60}, but must be a file name.")
         if file is None and options is not None:
             file = options.file
         self.problem = problem

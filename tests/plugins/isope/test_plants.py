@@ -14,7 +14,7 @@ from tests.setpoint_plants import KINDS, RandomPlant, declare, papers_plant
     [
         *((11, 1, kind, None, {}) for kind in KINDS[:4]),
         *((12 + i, 3, kind, None, {}) for i, kind in enumerate(KINDS)),
-        (13, 6, "output limits", None, {}),
+        (13, 6, "bounds", None, {}),
         (12, 1, "free", 0.05, {}),
         (12, 2, "set-point limits", 0.05, {"condition_limit": 4}),
         (12, 3, "bounds", 0.1, {"condition_limit": 6}),

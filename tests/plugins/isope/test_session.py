@@ -12,6 +12,7 @@ import pytest
 import ocp_ext as ox
 from ocp_ext.models import isope_example as example
 from ocp_ext.models import williams_otto
+from tests.setpoint_plants import RoughPlant
 
 VERSION_1 = Path(__file__).with_name("session-version-1.json")
 
@@ -51,6 +52,18 @@ def test_reopening_the_file_at_every_step_changes_no_bit(tmp_path, options):
     reopened = ox.IsopeSession.load(file, problem)
     assert np.array_equal(reopened.runs.setpoints, steady.runs.setpoints)
     assert reopened.solution().optimality == steady.solution().optimality
+
+
+def test_repeats_are_remembered_in_the_file(tmp_path):
+    plant, file = RoughPlant(1, 1, "cusp"), tmp_path / "state.json"
+    steady = advance(ox.IsopeSession(plant.problem))
+    while not ox.IsopeSession(plant.problem, file=file).done:
+        setpoints = ox.IsopeSession.load(file, plant.problem).ask()
+        ox.IsopeSession.load(file, plant.problem).tell(plant.problem.plant(setpoints))
+    saved = json.loads(file.read_text())
+    assert [run["setpoints"] for run in saved["runs"]] == steady.runs.setpoints.tolist()
+    [(repeat, earlier)] = saved["repeats"]
+    assert saved["runs"][repeat] == saved["runs"][earlier]
 
 
 def test_a_new_process_takes_the_same_next_steps(tmp_path, undisturbed):
@@ -98,6 +111,12 @@ def test_a_bad_measurement_is_refused_and_can_be_given_again(tmp_path, reading, 
     assert file.read_text() == before and np.array_equal(session.ask(), setpoints)
     session.tell({"y": example.plant(setpoints)})
     assert np.array_equal(session.ask(), undisturbed[2])
+
+
+def test_a_campaign_is_no_success_before_it_is_done():
+    session = ox.IsopeSession(example.build(), tol=1e-3)
+    while not advance(session, 1).done:
+        assert not session.solution().success
 
 
 def test_a_measurement_cannot_be_told_twice():
@@ -189,6 +208,7 @@ def test_a_stale_session_cannot_overwrite_newer_measurements(tmp_path):
         (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
         (lambda text: text.replace('"radius"', '"r"'), "lacks the entry 'radius'"),
         (lambda text: text.replace('"pending": [', '"pending": [1, '), "damaged: pending"),
+        (lambda text: text.replace('"tol"', '"repeats": [[9, 1]], "tol"'), "damaged: its repeats"),
         (lambda text: text.replace('"upper": [7', '"upper": [8'), "another problem.*upper"),
         (lambda text: text.replace('"cost": -', '"cost": '), "another problem.*run 1"),
     ],
