@@ -14,6 +14,7 @@ from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex
 _STIFFNESS = 1e2  # of a spring, relative to the largest curvature
 _GIVE = 1e-9  # of equalities in the test of convexity, about as much as in PIQP
 _AT_LIMIT = 1e-5
+_MOST_COST_UNIT = 100.0  # relative to the slope and the curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +49,9 @@ class Convexified:
         if limits.penalty:
             size = max(size, violation if limits.penalty == "squared" else 1.0)
         else:
-            size = max(
-                size, largest(self.guess.multipliers[n:][limits.equal[n:]]) / EASY_MULTIPLIER
-            )
+            expected = largest(self.guess.multipliers[n:][limits.equal[n:]])
+            # On redundant rows PIQP's multipliers grow with the unit, so it must not follow far.
+            size = float(np.clip(expected / EASY_MULTIPLIER, size, _MOST_COST_UNIT * size))
         found = self._call_piqp(size, compatible)
         d = np.clip(found.x[:n] * length, limits.lower[:n], limits.upper[:n])
         values = np.append(d, model.products(d)[1])

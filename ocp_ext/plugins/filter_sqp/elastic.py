@@ -110,8 +110,9 @@ class ElasticDescent:
         trial = search.take(here, step.d)
         if not (search.options.corrections and -np.inf < self._gain(trial) < promised / 4):
             return trial
-        bent = correction(model, limits, step, trial.g - here.g)
-        if bent is None:
+        # Without a correction, a slow descent would creep along its curved valley.
+        bent = correction(model, limits, step, trial.g - here.g, by_qp=self._second_order)
+        if bent is None or largest(bent.d - step.d) <= 1e-12 * largest(step.d):
             return trial
         search.record.events["corrections"] += 1
         return max(trial, search.take(here, bent.d), key=self._gain)

@@ -99,9 +99,15 @@ def deepened(model: Quadratic, limits: Limits, step: Step) -> Step:
 
 
 @np.errstate(all="ignore")
-def correction(model: Quadratic, limits: Limits, step: Step, change: Array) -> Step | None:
-    """The second-order correction of a step that brought this `change` in the rows."""
-    missed = change - model.products(step.d)[1]
-    if step.shift:
-        model = model.stationary_at(step)  # so that a step that was carried on is not undone
-    return newton_step(model, limits.shifted(missed), step, _FEWER_ATTEMPTS, step.shift)
+def correction(
+    model: Quadratic, limits: Limits, step: Step, change: Array, *, by_qp: bool = False
+) -> Step | None:
+    """The second-order correction of a step that brought this `change` in the rows.
+
+    If `by_qp`, it is worth a QP where it changes the active set.
+    """
+    limits = limits.shifted(change - model.products(step.d)[1])
+    # A step that was carried on along negative curvature must not be undone.
+    anchored = model.stationary_at(step) if step.shift else model
+    bent = newton_step(anchored, limits, step, _FEWER_ATTEMPTS, step.shift)
+    return qp_step(model, limits, step, damping=step.shift) if bent is None and by_qp else bent
