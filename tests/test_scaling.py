@@ -155,3 +155,30 @@ def test_a_slope_that_is_only_rounding_gives_no_unit():
         ox.solve(ocp, mesh=kind(3, steps=1)) for kind in (ox.SingleShooting, ox.MultipleShooting)
     )
     assert single.objective == pytest.approx(multiple.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+@pytest.mark.parametrize("start", [1e-6, 1e-9, -1e-13])
+def test_a_state_that_starts_near_zero_is_as_one_at_zero(plugin, start):
+    def solve(second):
+        ocp = ox.Ocp(tf=1.0, mesh=ox.Radau(5))
+        x = ocp.state("x", 2, initial=[1, second])
+        u = ocp.control("u", lower=-0.5, upper=0.7)
+        ocp.dynamics(x, ca.vertcat(u, u - x[1]))
+        ocp.subject_to(u**2 <= 2)
+        ocp.minimize(ocp.integral(ca.sumsqr(x) + u**2))
+        return ox.solve(ocp, plugin).objective
+
+    assert solve(start) == pytest.approx(solve(0), abs=1e-5)
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+def test_a_small_miss_of_a_large_set_point_is_found_accurately(plugin):
+    def solve(level):
+        ocp = ox.Ocp(tf=1.0, mesh=ox.Radau(20))
+        x, u = ocp.state("x", initial=level + 1), ocp.control("u", lower=-0.5, upper=1)
+        ocp.dynamics(x, u)
+        ocp.minimize(ocp.integral((x - level) ** 2 + u**2))
+        return ox.solve(ocp, plugin).objective
+
+    assert solve(300) == pytest.approx(solve(0), abs=2e-6)

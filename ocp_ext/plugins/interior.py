@@ -69,14 +69,16 @@ class InsideIpopt(Plugin):
         self, task: Task, curvature: Curvature | None, limits: tuple[Array, Array], remark: str
     ) -> Outcome:
         evaluator, monitor = task.evaluator, task.monitor
-        before, largest_unit = monitor.iterations, evaluator.scaling.rows[1:].max(initial=1.0)
+        before, units = monitor.iterations, evaluator.scaling.rows
         options: dict[str, Any] = {
             # Where rounding allows, rows in large units are met closely in those units too.
-            "constr_viol_tol": max(100 * task.tol / largest_unit, task.tol / 1000, 1e-13),
+            "constr_viol_tol": max(
+                100 * task.tol / units[1:].max(initial=1), task.tol / 1000, 1e-13
+            ),
+            **_barrier_options(task),
             "acceptable_tol": MARGIN * task.tol,
             "max_iter": min(max(monitor.max_iter - before, 0), 2**31 - 1),
             "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),
-            **({"kappa_d": _DAMPING} if evaluator.scaling.has_units else {}),
             **(_warm_options(task) if task.warm else {}),
             **self.options,
             "tol": min(task.tol, self.default_tol or task.tol),
@@ -115,12 +117,12 @@ class _FloorWatch:
         return bool(self._error <= MARGIN * self._task.tol)
 
     def __call__(self, point: Point) -> bool:
-        now, near = self._task.monitor.report(self._task.evaluator, point), 1e3 * self._task.tol
+        now, tol = self._task.monitor.report(self._task.evaluator, point), self._task.tol
         if self._task.monitor.outgrown:
             return True
         self._waited += 1
         # A flat start can look optimal; moving away from it, or downhill, is progress.
-        moved_on = self.good and (now.error > near or now.f < self._f - near)
+        moved_on = self.good and (now.error > 1e3 * tol or now.f < self._f - MARGIN * tol)
         if now.error < 0.8 * self._error or moved_on:
             self.point, self._error, self._f, self._waited = point, now.error, now.f, 0
         if self.good:
@@ -131,7 +133,8 @@ class _FloorWatch:
 def _row_limits(task: Task) -> tuple[Array, Array]:
     """The rows' limits, opened where they would leave IPOPT no interior."""
     evaluator, pattern = task.evaluator, task.evaluator.pattern
-    slack = np.where(evaluator.lbg < evaluator.ubg, task.tol / 100, 0.0)
+    opening = task.tol * np.clip(1 / evaluator.scaling.rows[1:], 1e-6, 1e-2)
+    slack = np.where(evaluator.lbg < evaluator.ubg, opening, 0.0)
     lower, upper = evaluator.lbg - slack, evaluator.ubg + slack
     free = (evaluator.lbx < evaluator.ubx)[pattern.columns]
     constant = np.bincount(pattern.rows[free], minlength=evaluator.m) == 0
@@ -140,6 +143,17 @@ def _row_limits(task: Task) -> tuple[Array, Array]:
         idle = constant & (g >= lower - task.tol) & (g <= upper + task.tol)
         lower[idle], upper[idle] = -np.inf, np.inf
     return lower, upper
+
+
+def _barrier_options(task: Task) -> dict[str, Any]:
+    """Keep the barrier from spoiling a result in our units. A program without them needs none."""
+    evaluator = task.evaluator
+    if not evaluator.scaling.has_units:
+        return {}
+    # The miss of a set-point such as 300 K is far below the objective's unit.
+    size = 4 * max(abs(evaluator.values(task.start.x)[0]), 1 / evaluator.scaling.rows[0])
+    closer = {"compl_inf_tol": max(size * task.tol, 1e-13)} if size < 1 else {}
+    return {"kappa_d": _DAMPING, **closer}
 
 
 def _warm_options(task: Task) -> dict[str, Any]:

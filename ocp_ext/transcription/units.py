@@ -8,7 +8,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices, Mask
+from ocp_ext.arrays import Array, Indices, Mask, excess
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import LARGEST_SLOPE, SLACK, Scaling, row_norms
 from ocp_ext.transcription.horizon import Horizon, Slopes
@@ -16,7 +16,7 @@ from ocp_ext.transcription.horizon import Horizon, Slopes
 _TRIAL_STEP = 0.1
 # A motion rises and falls, so a rate is a few times the change that it brings over the horizon.
 _SWINGS = 4.0
-_NO_REAL_BOUND = 1e9
+_NO_REAL_BOUND, _NEAR_ZERO = 1e9, 1e-4
 _ROUNDING = 1e-10  # of the largest size; below it, one may be only rounding
 _NUDGE, _JUMP = 1e-8, 1e4  # a relative move, and the growth by it that gives rounding away
 # The scaled objective's range: enough to outweigh the barrier early, not to dwarf it.
@@ -34,6 +34,8 @@ def scaling(horizons: Sequence[Horizon], evaluator: Evaluator, x: Array) -> Scal
         _spread(horizon, units, variables)
         state_units.append(units[: horizon.states.shape[1]])
     changes, peaks = row_norms(evaluator, x, variables)
+    if (demanded := _at_demanded_sizes(evaluator, x, changes[1:])) is not None:
+        return scaling(horizons, evaluator, demanded)
     changes = np.maximum(changes, _trial_changes(evaluator, x, variables))
     if _has_tiny(changes):
         # A slope such as cos(π/2) is only rounding. Uneven steps, which cannot cancel, show it up.
@@ -46,6 +48,28 @@ def scaling(horizons: Sequence[Horizon], evaluator: Evaluator, x: Array) -> Scal
                 changes[rows + 1] = np.median(changes[rows + 1], axis=0)
     changes[0] /= _OBJECTIVE_SIZE
     return Scaling(variables, np.maximum(changes, peaks * np.sqrt(2) / LARGEST_SLOPE))
+
+
+def _at_demanded_sizes(evaluator: Evaluator, x: Array, changes: Array) -> Array | None:
+    """`x` moved onto limits such as at_end(product) >= 900, if those are many units away.
+
+    `changes` are how far those units move each row.
+    """
+    g = evaluator.values(x)[1]
+    misses = np.clip(g, evaluator.lbg, evaluator.ubg) - g
+    far = np.abs(misses) > SLACK**2 * changes
+    if not far.any():
+        return None
+    rows, slopes = evaluator.pattern.rows, evaluator.derivatives(x)[1]
+    alone = (far & (np.bincount(rows, minlength=len(g)) == 1))[rows] & (slopes != 0)
+    if not alone.any():
+        return None
+    moved, columns = x.copy(), evaluator.pattern.columns[alone]
+    moved[columns] += misses[rows[alone]] / slopes[alone]
+    moved = np.clip(moved, evaluator.lbx, evaluator.ubx)
+    # Only linear rows are met by this; a faint slope of another says nothing of the distance.
+    left = excess(evaluator.values(moved)[1], evaluator.lbg, evaluator.ubg)[rows[alone]]
+    return moved if (left < 1e-6 * np.abs(misses[rows[alone]])).all() else None
 
 
 def _horizon_units(horizon: Horizon, evaluator: Evaluator, x: Array, origin: float) -> Array:
@@ -161,11 +185,20 @@ def quantity_units(
     is_state = np.arange(len(sizes)) < states
     units = np.where(np.isnan(given), sizes * is_state, given)
     inferred, blind = units == 0, np.zeros(len(units), dtype=bool)
+    # A state that starts at 1e-8 beside one at 1 is more likely near zero than in tiny units. What
+    # drives both must not be sized by it, or its slopes would be too faint for the check to see.
+    cutoff = min(_NEAR_ZERO, sizes[:states].max(initial=0.0) / SLACK**2)
+    near_zero = is_state & np.isnan(given) & ~inferred & (sizes < cutoff)
 
     def needed() -> Array:
         speeds = np.where(units[:states] > 0, units[:states] * pace, np.inf)
-        strongest = np.zeros(len(units))
-        np.maximum.at(strongest, slopes.entries, slopes.sizes / speeds[slopes.rates])
+        effects, (on_all, on_others) = (
+            slopes.sizes / speeds[slopes.rates],
+            np.zeros((2, len(units))),
+        )
+        np.maximum.at(on_all, slopes.entries, effects)
+        np.maximum.at(on_others, slopes.entries, effects * ~near_zero[slopes.rates])
+        strongest = np.where((on_others > 0) & (on_all > SLACK**2 * on_others), on_others, on_all)
         found = np.minimum(1 / np.where(strongest > 0, strongest, np.inf), ranges)
         # A control's guess, such as 0.01, may only be there to avoid zero.
         token = found > np.where(found == ranges, SLACK, SLACK**2) * sizes
@@ -191,4 +224,5 @@ def quantity_units(
             blind |= open_
         units[open_] = found[open_]
     limit = reached()
+    units = np.where(near_zero & (limit > SLACK**2 * units), limit, units)
     return np.where(inferred & (limit > 0), np.minimum(units, SLACK * limit), units), blind
