@@ -7,7 +7,7 @@ import numpy as np
 import ocp_ext as ox
 from ocp_ext.models import isope_example, williams_otto
 from tests.benchmarks.measuring import as_markdown
-from tests.setpoint_plants import KINDS, RandomPlant
+from tests.setpoint_plants import KINDS, ROUGHNESS, RandomPlant, RoughPlant
 
 CASES = {"Williams-Otto, classic": False, "Williams-Otto, constrained": True}
 CLASSIC = ox.Isope(variant="classic")
@@ -28,6 +28,9 @@ def run(options):
             "bounds, limits or equalities. Solved means success within 1e-3 of the range from the "
             "optimum that IPOPT finds on the plant's own equations.",
             as_markdown(_random_plants(options.full), {"worst error": ".0e"}),
+            "Plants without noise that have a kink, a cusp or a jump at the optimum. A false "
+            "success is one more than 1e-3 of the range from it.",
+            as_markdown([_rough_plants(n, options.full) for n in (1, 2)]),
         ]
     return "\n\n".join(sections)
 
@@ -77,6 +80,20 @@ def _noisy(name, constrained):
         "most runs": max(runs),
         "mean loss [%]": round(float(np.mean(losses)), 2),
         "worst seed [%]": round(float(np.max(losses)), 2),
+    }
+
+
+def _rough_plants(n, full):
+    plants = [RoughPlant(seed, n, kind) for kind in ROUGHNESS for seed in range(8 if full else 1)]
+    solutions = [ox.solve(plant.problem) for plant in plants]
+    near = np.array([p.error(s.x) <= 1e-3 for p, s in zip(plants, solutions, strict=True)])
+    success = np.array([solution.success for solution in solutions])
+    return {
+        "set-points": n,
+        "plants": len(plants),
+        "solved": int(np.sum(success & near)),
+        "found, not verified": int(np.sum(~success & near)),
+        "false successes": int(np.sum(success & ~near)),
     }
 
 

@@ -12,6 +12,7 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.isope.corrected import Balance
 from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.outlook import LONGEST_FOR_NOISE, Outlook
+from ocp_ext.solution.check import MARGIN
 
 # Runs beyond this share of the range show the cost's broad shape.
 _DISTANT = 0.01
@@ -60,9 +61,14 @@ class Assessment:
         stuck = outlook.distance <= min(10 * self.tol, 0.9 * outlook.radius)
         if self._hopeless and stuck and self._local:
             return Status.INFEASIBLE
-        if self._at_rest:
-            return Status.INFEASIBLE if self._hopeless else Status.STALLED
-        return None
+        if not self._at_rest:
+            return None
+        if self._hopeless:
+            return Status.INFEASIBLE
+        # No further run would help, so the margin that every plugin gets applies.
+        distance = self._bracket if self.rough else self.error
+        close = self.violation <= self.tol and distance < 0.9 * MARGIN * self.tol
+        return Status.SUCCESS if close else Status.STALLED
 
     @property
     def noisy(self) -> bool:

@@ -11,7 +11,7 @@ from ocp_ext.modeling.setpoint_statement import Measurement
 from ocp_ext.plugins.isope import mismatch
 from ocp_ext.plugins.isope.corrected import CorrectedModel
 from ocp_ext.plugins.isope.estimation import estimate
-from ocp_ext.plugins.isope.noise import NoiseRange, noise_range, repeats_suffice
+from ocp_ext.plugins.isope.noise import NoiseRange, noise_range
 from ocp_ext.plugins.isope.region import Region
 
 
@@ -55,24 +55,20 @@ class Evidence:
     @property
     def noise_is_checked(self) -> bool:
         """Whether the noise is declared, or enough runs were repeated to put a ceiling on it."""
-        return self.problem.noise is not None or repeats_suffice(self._repeat_differences)
+        return bool(np.isfinite(self._noise_range().most).all())
 
-    @property
-    def _repeat_differences(self) -> Array:
-        return self.outputs[list(self.repeats)] - self.outputs[list(self.repeats.values())]
-
-    def _noise_range(self, nearest_first: Indices) -> NoiseRange:
+    def _noise_range(self) -> NoiseRange:
         if (declared := self.problem.noise) is not None:
             return NoiseRange(declared, declared)
-        return noise_range(self.outputs[nearest_first], self._repeat_differences)
+        differences = self.outputs[list(self.repeats)] - self.outputs[list(self.repeats.values())]
+        return noise_range(self.outputs, differences)
 
     def fitted(self, centre: int, parameters: Array) -> CorrectedModel:
         """The model corrected by a fit to the runs near `centre`."""
-        n = self.region.size
+        n, noise = self.region.size, self._noise_range()
         distances = np.linalg.norm(self.points - self.points[centre], axis=1)
         distances[centre] = -1.0
         order = np.argsort(distances, kind="stable")
-        noise = self._noise_range(order)
         # An exact repeat adds nothing, and would make the fit singular.
         runs_seen = np.hstack([self.points, self.outputs])[order]
         order = order[np.sort(np.unique(runs_seen, axis=0, return_index=True)[1])]

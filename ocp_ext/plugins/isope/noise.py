@@ -11,7 +11,7 @@ from ocp_ext.arrays import Array
 # This many repeated runs confine the noise to within this factor of their scatter.
 _REPEATS = 3
 _FACTOR = 2.5
-# The resolution is found from this many different readings.
+# The resolution is found from this many different readings, the newest.
 _READINGS = 6
 
 
@@ -22,15 +22,12 @@ class NoiseRange(NamedTuple):
     most: Array
 
 
-def repeats_suffice(differences: Array) -> bool:
-    """`differences` has a row of outputs for each repeat. One that is exact settles it."""
-    return len(differences) >= _REPEATS or (len(differences) > 0 and not differences.any())
-
-
 def noise_range(readings: Array, differences: Array) -> NoiseRange:
-    """From the outputs of some runs, the nearest first, and the differences between repeats."""
-    least = np.array([_resolution(column) for column in readings.T]) / 12**0.5
-    if not repeats_suffice(differences):
+    """From the outputs of every run, and their differences between repeats, each in rows."""
+    least = np.array([_resolution(column) for column in readings[::-1].T]) / 12**0.5
+    # One exact repeat shows that there is no noise, unless rounding could have hidden it.
+    exact = len(differences) > 0 and not differences.any() and not least.any()
+    if len(differences) < _REPEATS and not exact:
         return NoiseRange(least, np.full(least.size, np.inf))
     # By the median, one faulty reading does not pass for the scatter.
     scatter = np.median(np.abs(differences), axis=0)

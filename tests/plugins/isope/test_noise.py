@@ -8,6 +8,7 @@ import pytest
 
 import ocp_ext as ox
 from ocp_ext.models import isope_example as example
+from ocp_ext.plugins.isope.noise import noise_range
 from tests.setpoint_plants import ROUGHNESS, RoughPlant, declare, papers_plant
 
 pytestmark = pytest.mark.filterwarnings("ignore::ocp_ext.ConvergenceWarning")
@@ -38,7 +39,8 @@ def test_a_search_that_sticks_on_a_ridge_is_no_success(seed, kind, declared):
 
 def test_an_infinite_slope_on_a_bound_is_not_noise():
     solution = ox.solve(declare(2, lambda c: c[0] ** 0.5 + (c[1] - 0.3) ** 2, ca.sumsqr))
-    assert solution.success and solution.x == pytest.approx([0, 0.3], abs=1e-3)
+    assert solution.noise == 0
+    assert solution.x == pytest.approx([0, 0.3], abs=1e-3) or not solution.success
 
 
 @pytest.mark.parametrize(("faulty", "recovers"), [(4, True), (8, False)])
@@ -68,6 +70,12 @@ def test_rounded_readings_are_noise_although_they_repeat():
     solution = ox.solve(papers_plant(plant=lambda c: step * round(example.plant(c) / step)))
     assert solution.success and papers_loss(solution.x) <= step
     assert solution.noise == pytest.approx([step / 12**0.5], rel=0.5)
+
+
+def test_a_rounded_reading_that_repeats_by_chance_does_not_rule_noise_out():
+    readings = np.array([[2.31], [2.35], [2.32], [2.40], [2.37], [2.29], [2.37]])
+    assert noise_range(readings, np.zeros((1, 1))).most == np.inf
+    assert noise_range(np.sqrt(readings), np.zeros((1, 1))).most == 0
 
 
 def test_a_plant_that_never_quite_repeats_a_set_point_still_finishes():
