@@ -173,12 +173,15 @@ def test_a_state_that_starts_near_zero_is_as_one_at_zero(plugin, start):
 
 
 @pytest.mark.parametrize("plugin", PLUGINS)
-def test_a_small_miss_of_a_large_set_point_is_found_accurately(plugin):
+@pytest.mark.parametrize("guess", [None, 600])
+@pytest.mark.parametrize("cost", [1, 1e-7])
+def test_a_small_miss_of_a_large_set_point_is_found_accurately(plugin, guess, cost):
     def solve(level):
         ocp = ox.Ocp(tf=1.0, mesh=ox.Radau(20))
-        x, u = ocp.state("x", initial=level + 1), ocp.control("u", lower=-0.5, upper=1)
+        x = ocp.state("x", initial=level + 1, guess=guess if level else None)
+        u = ocp.control("u", lower=-0.5, upper=1)
         ocp.dynamics(x, u)
-        ocp.minimize(ocp.integral((x - level) ** 2 + u**2))
-        return ox.solve(ocp, plugin).objective
+        ocp.minimize(cost * ocp.integral((x - level) ** 2 + u**2))
+        return ox.solve(ocp, plugin).objective / cost
 
     assert solve(300) == pytest.approx(solve(0), abs=2e-6)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_ext.arrays import Array, excess, largest
+from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point, SetMembership
 
@@ -24,6 +24,7 @@ class Residuals:
     violation: float
     optimality: float
     user_violation: float
+    slackness: float = np.inf  # the part of `optimality` that is multiplier times distance
 
     @property
     def error(self) -> float:
@@ -69,9 +70,10 @@ def measure(evaluator: Evaluator, point: Point) -> Residuals:
             errors.append(misdirection)
     # A multiplier must vanish unless the bound that its sign points to is reached.
     distance = np.minimum(np.where(multipliers > 0, above, below), 1.0)
-    errors.append((np.minimum(np.abs(multipliers), 1.0) * distance).max(initial=0.0))
+    slackness = float((np.minimum(np.abs(multipliers), 1.0) * distance).max(initial=0.0))
+    errors.append(slackness)
     optimality = float(max(errors)) if math.isfinite(sum(errors)) else np.inf
-    return Residuals(f, _worst(outside), optimality, _worst(outside * units))
+    return Residuals(f, _worst(outside), optimality, _worst(outside * units), slackness)
 
 
 def _worst(outside: Array) -> float:

@@ -38,7 +38,8 @@ _FIELDS: dict[str, Any] = {
 
 def save(solution: Solution, file: str | PathLike[str]) -> None:
     encode, details, omitted = Encoder(), {}, []
-    for name, detail in solution.details.items():
+    figure = {} if solution._figure is None else {"figure": solution._figure}
+    for name, detail in {**solution.details, **figure}.items():
         try:
             details[name] = encode(detail)
         except (NotData, RecursionError) as error:
@@ -123,12 +124,13 @@ def _solution(content: dict[str, Any]) -> Solution:
     paths = [*reading.trajectories.values(), *reading.costates.values()]
     if not all(isinstance(path, Trajectory) for path in paths):
         raise TypeError("a trajectory is something else")
-    # A figure that this release can no longer draw gives way to the usual one.
-    details = {k: v for k, v in content["details"].items() if k != "figure" or callable(v)}
+    figure = content["details"].pop("figure", None)
     return Solution(
         **{name: content[name] for name in _FIELDS},
         status=Status[content["status"]],
         history=tuple(Iterate(int(row[0]), *row[1:]) for row in content["history"].tolist()),
-        details=details,
+        details=content["details"],
         _source=reading,
+        # A figure that this release can no longer draw gives way to the usual one.
+        _figure=figure if callable(figure) else None,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -67,6 +67,7 @@ class Solution(Portable):
     history: tuple[Iterate, ...]
     details: Mapping[str, Any]
     _source: Origin | Reading = field(default_factory=Reading)
+    _figure: Callable[[], Any] | None = None  # draws the plugin's own, in the place of the usual
 
     @property
     def success(self) -> bool:
@@ -149,8 +150,8 @@ class Solution(Portable):
         """A Matplotlib figure of the trajectories and the convergence, saved to `file` if given."""
         from ocp_ext.report import plots
 
-        if "figure" in self.details:
-            return plots.finish(self.details["figure"](), file)
+        if self._figure is not None:
+            return plots.finish(self._figure(), file)
         return plots.finish(plots.overview({self.plugin: (self.trajectories, self.history)}), file)
 
     def to_csv(

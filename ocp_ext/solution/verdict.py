@@ -57,6 +57,8 @@ def conclude(
     for values in arrays:
         values.setflags(write=False)
     x, g, lam_x, lam_g = arrays
+    details = dict(finding.details)
+    figure = details.pop("figure", None)
     return Solution(
         plugin=plugin,
         status=status,
@@ -77,6 +79,7 @@ def conclude(
             "total": build + solve,
         },
         history=tuple(monitor.history),
-        details=dict(finding.details),
+        details=details,
         _source=finding.source,
+        _figure=figure,
     )

@@ -81,8 +81,8 @@ def test_every_plugins_solution_comes_back_whole(plugin, build, file):
     solved.save(file)
     loaded = ox.load(file)
     assert_same(solved, loaded)
-    if "figure" in solved.details:
-        assert len(loaded.figure().axes) == len(solved.figure().axes) > 0
+    if solved._figure is not None:
+        assert len(loaded._figure().axes) == len(solved._figure().axes) > 0
     again = ox.solve(build(), plugin, start=loaded)
     assert again.objective == pytest.approx(solved.objective, rel=1e-5)
 
@@ -145,7 +145,7 @@ def test_a_file_cannot_name_code_to_run(solution, file, tmp_path):
     }
     file.write_text(json.dumps(content))
     loaded = ox.load(file)
-    assert "figure" not in loaded.details
+    assert loaded._figure is None
     assert loaded.imported is loaded.writing is None
     assert vars(loaded.record) == {"name": target}
 
