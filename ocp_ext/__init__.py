@@ -3,8 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ocp_ext.compare import compare
-from ocp_ext.comparison import Comparison
+from ocp_ext.comparing import Comparison, compare
 from ocp_ext.errors import ConvergenceWarning, ModelError
 from ocp_ext.modeling.mesh import BSpline, Gauss, Lobatto, MultipleShooting, Radau, SingleShooting
 from ocp_ext.modeling.ocp import Ocp

@@ -109,7 +109,7 @@ def limited_flow(
     nlp = lower(problem, mesh)
     if reason := options.refusal(nlp):
         raise ModelError(f"limited_flow cannot take this problem: {reason}")
-    instance = options.narrowed(nlp, checked_instance(nlp, nlp.instance(parameters or {})))
+    instance = options._narrowed(nlp, checked_instance(nlp, nlp.instance(parameters or {})))
     evaluator = Evaluator(nlp, instance)
     evaluator.sharpen()
     box = BoxProblem(evaluator, instance.guess)

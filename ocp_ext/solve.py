@@ -74,10 +74,10 @@ class Solver(Portable):
         self._tol, self._max_iter, self._time_limit = _limits(tol, max_iter, time_limit)
         self._start, self._parameters, self._progress = start, _mapping(parameters), progress
         # A problem of a special kind names the plugin that was made for it.
-        wanted = getattr(type(problem), "default_plugin", AUTO) if plugin == AUTO else plugin
+        wanted = getattr(type(problem), "_default_plugin", AUTO) if plugin == AUTO else plugin
         chosen = None if wanted == AUTO else find_plugin(wanted)
         self._problem, self._nlp = problem, None
-        if chosen is None or not chosen.takes_directly(problem):
+        if chosen is None or not chosen._takes_directly(problem):
             self._problem, self._nlp = None, lower(problem, mesh, blocks)
             chosen = chosen or _best_fit(self._nlp)
             if reason := chosen.refusal(self._nlp):
@@ -105,13 +105,13 @@ class Solver(Portable):
             )
         if start is not None and start.status is Status.ERROR:
             raise ModelError(f"The start holds no point, as its solve failed: {start.message}")
-        max_iter = plugin.default_max_iter if self._max_iter is None else self._max_iter
+        max_iter = plugin._default_max_iter if self._max_iter is None else self._max_iter
         with self._display() as progress:
             monitor = Monitor(max_iter, self._time_limit, progress)
             merged = {**self._parameters, **_mapping(parameters)}
-            request = Request(self._tol or plugin.default_tol, monitor, start, merged, self._cache)
+            request = Request(self._tol or plugin._default_tol, monitor, start, merged, self._cache)
             if self._nlp is None:
-                finding = plugin.run_directly(self._problem, request)
+                finding = plugin._run_directly(self._problem, request)
             else:
                 finding = solve_program(self._nlp, plugin, request)
         build, self._build_seconds = self._build_seconds, 0.0

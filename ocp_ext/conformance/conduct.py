@@ -59,7 +59,7 @@ def _builders(plugin: Any, identity: Identity | None = None) -> Iterator[Callabl
     for build in (_bounded, _dynamic, _plant):
         with contextlib.suppress(Refused):
             trial = solver_for(build(identity), plugin)
-            if build is not _plant or trial.plugin.takes_directly(build(identity)):
+            if build is not _plant or trial.plugin._takes_directly(build(identity)):
                 taken = True
                 yield partial(_solver, build, identity, plugin)
     if not taken:

@@ -41,7 +41,7 @@ class PdeProblem(Portable):
     if that is larger. Results are named "y" and "u".
     """
 
-    default_plugin = "convex-active-set"
+    _default_plugin = "convex-active-set"
 
     def __init__(
         self,

@@ -46,7 +46,7 @@ class SetpointProblem(Portable):
         measurements: Every run made through `plant`, kept whatever becomes of the solve.
     """
 
-    default_plugin: ClassVar[str] = "isope"
+    _default_plugin: ClassVar[str] = "isope"
 
     def __init__(
         self,

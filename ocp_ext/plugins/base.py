@@ -58,7 +58,7 @@ class Plugin(Portable):
     """A method, with its options as the fields of a frozen dataclass."""
 
     name: ClassVar[str]
-    default_max_iter: ClassVar[int] = 3000
+    _default_max_iter: ClassVar[int] = 3000
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = [option.name for option in dataclasses.fields(cls)]
@@ -68,7 +68,7 @@ class Plugin(Portable):
         return super().__new__(cls)
 
     @property
-    def default_tol(self) -> float | None:
+    def _default_tol(self) -> float | None:
         """The tolerance where `solve` is given none. None leaves it to the problem."""
         return None
 
@@ -79,18 +79,18 @@ class Plugin(Portable):
                 return f"the set in {member.name!r} has only a projection. Use 'convex-active-set'."
         return None
 
-    def narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
+    def _narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
         """The instance with any tighter bounds that the plugin will keep to."""
         return instance
 
     def run(self, task: Task) -> Outcome:
         raise NotImplementedError
 
-    def takes_directly(self, problem: object) -> bool:
-        """Whether it works on this problem as declared, through `run_directly`."""
+    def _takes_directly(self, problem: object) -> bool:
+        """Whether it works on this problem as declared, through `_run_directly`."""
         return False
 
-    def run_directly(self, problem: Any, request: Request) -> Finding:
+    def _run_directly(self, problem: Any, request: Request) -> Finding:
         raise NotImplementedError
 
     def _require_choice(self, option: str, *choices: Any) -> None:

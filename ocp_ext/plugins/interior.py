@@ -44,7 +44,7 @@ class InsideIpopt(Plugin):
             )
 
     @property
-    def default_tol(self) -> float | None:
+    def _default_tol(self) -> float | None:
         return float(self.options["tol"]) if "tol" in self.options else None
 
     def _run_ipopt(self, task: Task, curvature: Curvature | None, remark: str = "") -> Outcome:
@@ -84,7 +84,7 @@ class InsideIpopt(Plugin):
     ) -> Outcome:
         monitor, before = task.monitor, task.monitor.iterations
         options = {**suited_options(task, floor), **self.options}
-        options["tol"] = min(task.tol, self.default_tol or task.tol)
+        options["tol"] = min(task.tol, self._default_tol or task.tol)
         watch = _FloorWatch(task, stop_if_good="tol" not in self.options)
         monitor.restart()
         result = run_ipopt(task.evaluator, curvature, task.start, limits, options, watch)

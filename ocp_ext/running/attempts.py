@@ -22,7 +22,7 @@ _CLEAR = 1e-3  # of the way from a floor to the guess
 def solve_program(nlp: Nlp, plugin: Plugin, request: Request) -> Finding:
     """Threads that share a program take turns, since they share its work arrays too."""
     with nlp.cache.setdefault(solve_program, threading.RLock()):
-        instance = plugin.narrowed(nlp, checked_instance(nlp, nlp.instance(request.parameters)))
+        instance = plugin._narrowed(nlp, checked_instance(nlp, nlp.instance(request.parameters)))
         unscaled = Evaluator(nlp, instance)
         ledger = unscaled.ledger
         try:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ocp_ext.arrays import largest
@@ -59,8 +57,9 @@ def solve_in_rounds(unscaled: Evaluator, plugin: Plugin, request: Request) -> Fi
         if units is not None:
             old, evaluator = evaluator, evaluator.with_scaling(units)
             point, memory = evaluator.to_solver(old.to_user(point)), None
-            monitor.change_units(old, evaluator)
             residuals = measure(evaluator, point)
+            if not residuals.within(tol):
+                monitor.change_units(old, evaluator)
         elif outcome.stop is Status.SUCCESS:
             aim = max(aim / 100, 1e-14)
             if largest(point.lam_g) > _RUNAWAY:
@@ -72,9 +71,8 @@ def solve_in_rounds(unscaled: Evaluator, plugin: Plugin, request: Request) -> Fi
     stop = (monitor.limit or outcome.stop) if outcome.stop is Status.SUCCESS else outcome.stop
     point = with_fixed_multipliers(evaluator, point)
     boxes = evaluator.ledger.boxes
-    if fault := boxes.audit(thorough=not residuals.within(tol)):
-        # The check rests on derivatives that are wrong.
-        residuals, remarks = replace(residuals, optimality=np.inf), [*remarks, fault]
+    if box_fault := boxes.audit(thorough=not residuals.within(tol)):
+        remarks.append(box_fault)
     elif not residuals.within(tol):
         if residuals.f < _BOTTOMLESS and residuals.violation <= NEARLY_FEASIBLE:
             stop = Status.UNBOUNDED
@@ -96,6 +94,7 @@ def solve_in_rounds(unscaled: Evaluator, plugin: Plugin, request: Request) -> Fi
         " ".join(dict.fromkeys(filter(None, remarks))),
         details={**nlp.details(), **outcome.details},
         source=Origin(nlp, instance, evaluator.scaling, memory),
+        reliable=box_fault is None,
     )
 
 

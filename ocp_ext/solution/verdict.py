@@ -33,11 +33,12 @@ class Finding:
     details: Mapping[str, Any] = field(default_factory=dict)
     source: Origin | Reading = field(default_factory=Reading)
     model_seconds: float = 0.0
+    reliable: bool = True  # false where the residuals rest on slopes that are wrong or unsure
 
     @property
     def passes(self) -> bool:
         # Far out on an unbounded problem, slopes can fade to nothing.
-        sound = np.isfinite(self.objective) and self.stop is not Status.UNBOUNDED
+        sound = self.reliable and np.isfinite(self.objective) and self.stop is not Status.UNBOUNDED
         return bool(sound) and passes(self.scaled_violation, self.optimality, self.tol)
 
 

@@ -37,7 +37,7 @@ class ConvexActiveSet(Plugin):
     """
 
     name: ClassVar[str] = "convex-active-set"
-    default_max_iter: ClassVar[int] = 300
+    _default_max_iter: ClassVar[int] = 300
     inner: Literal["semismooth", "primal-dual", "active-set"] = "semismooth"
     inner_reduction: float = 0.1
     cg_reduction: float = 0.01
@@ -64,10 +64,10 @@ class ConvexActiveSet(Plugin):
     def run(self, task: Task) -> Outcome:
         return OcpRun(task, self._newton).run()
 
-    def takes_directly(self, problem: object) -> bool:
+    def _takes_directly(self, problem: object) -> bool:
         return isinstance(problem, PdeProblem)
 
-    def run_directly(self, problem: PdeProblem, request: Request) -> Finding:
+    def _run_directly(self, problem: PdeProblem, request: Request) -> Finding:
         return solve_pde(problem._model, request, self._newton)
 
     def _newton(self, sets: Admissible, monitor: Monitor) -> Newton:

@@ -39,7 +39,7 @@ class Isope(Plugin, Method):
     """
 
     name: ClassVar[str] = "isope"
-    default_max_iter: ClassVar[int] = 200
+    _default_max_iter: ClassVar[int] = 200
 
     file: str | PathLike[str] | None = None
 
@@ -51,10 +51,10 @@ class Isope(Plugin, Method):
     def refusal(self, nlp: Nlp) -> str:
         return "it needs a SetpointProblem, which has a plant to measure. Use 'ipopt' or 'auto'."
 
-    def takes_directly(self, problem: object) -> bool:
+    def _takes_directly(self, problem: object) -> bool:
         return isinstance(problem, SetpointProblem)
 
-    def run_directly(self, problem: Any, request: Request) -> Finding:
+    def _run_directly(self, problem: Any, request: Request) -> Finding:
         monitor = request.monitor
         if request.parameters:
             raise ModelError(

@@ -84,8 +84,7 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
         objective=float(values[0]),
         g=values[1:],
         violation=float(excess.max(initial=0.0)),
-        # The shared check allows a margin on tol, which would pass a campaign that is not done.
-        scaled_violation=assessment.violation / span if stop is Status.SUCCESS else np.inf,
+        scaled_violation=assessment.violation / span,
         optimality=assessment.error / span,
         tol=assessment.reached_tol / span,
         stop=stop,
@@ -99,4 +98,5 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
             "figure": partial(campaign_figure, {"plant runs": runs}),
         },
         source=PlantProgram(problem, outputs, model.parameters).origin(),
+        reliable=stop is Status.SUCCESS,  # only a finished campaign has made sure of its slopes
     )

@@ -98,9 +98,9 @@ class LimitedIntegrator(Plugin):
             )
 
     @property
-    def default_max_iter(self) -> int:  # type: ignore[override]
+    def _default_max_iter(self) -> int:  # type: ignore[override]
         """An integrator's steps are many and small."""
-        return 100_000 if self.mode == "trajectory" else Plugin.default_max_iter
+        return 100_000 if self.mode == "trajectory" else Plugin._default_max_iter
 
     def refusal(self, nlp: Nlp) -> str | None:
         if reason := super().refusal(nlp):
@@ -133,7 +133,7 @@ class LimitedIntegrator(Plugin):
             return f"hessian='exact' was asked for, but {missing}. Use hessian='auto'."
         return None
 
-    def narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
+    def _narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
         return narrowed(nlp, instance)
 
     def run(self, task: Task) -> Outcome:

@@ -1,4 +1,4 @@
-"""The command line: `ocp-ext list`, `solve`, `compare`, `sweep` and `study`."""
+"""The commands: `ocp-ext list`, `solve`, `compare`, `sweep` and `study`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import ocp_ext as ox
-from ocp_ext.cli_inputs import MODELS, SCHEMES, call, configured, prepare
+from ocp_ext.cli.inputs import MODELS, SCHEMES, call, configured, prepare
 from ocp_ext.errors import unknown_name
 from ocp_ext.plugins.registry import find_plugin, plugin_names
 from ocp_ext.report.tables import as_text
@@ -225,7 +225,7 @@ def _solve(options: argparse.Namespace) -> int:
 def _compare(options: argparse.Namespace) -> int:
     """Solve a model with stock IPOPT and with plugins, side by side."""
     _, problem, keywords = prepare(options)
-    default = getattr(type(problem), "default_plugin", "partitioned-bfgs")
+    default = getattr(type(problem), "_default_plugin", "partitioned-bfgs")
     names = [name for given in options.plugin or [default] for name in given.split(",") if name]
     comparison = ox.compare(problem, names, **keywords)
     _report(

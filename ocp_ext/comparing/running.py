@@ -1,4 +1,4 @@
-"""Several plugins on one problem, beside stock IPOPT."""
+"""Runs the baselines and each plugin, and survives one that fails."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi
 
-from ocp_ext.comparison import Comparison
+from ocp_ext.comparing.results import Comparison
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO, find_plugin
 from ocp_ext.solution.solution import failure
@@ -47,8 +47,8 @@ def compare(
     if len(errors) == len(entries):
         # Then the model is at fault. L-BFGS asks the least of it, so its error is the real one.
         raise errors[BASELINES.index("ipopt-lbfgs")]
-    if getattr(type(problem), "default_plugin", None) == "isope":
-        from ocp_ext.compare_setpoints import with_plant
+    if getattr(type(problem), "_default_plugin", None) == "isope":
+        from ocp_ext.comparing.setpoints import with_plant
 
         return with_plant(problem, Comparison(solutions))
     return Comparison(solutions)
@@ -58,4 +58,4 @@ def _load_libraries() -> None:
     """So that the first plugin's time does not include loading them."""
     casadi.has_nlpsol("ipopt")
     for module in ("frontends.dispatch", "transcription.program"):
-        import_module(f"{__package__}.{module}")
+        import_module(f"ocp_ext.{module}")

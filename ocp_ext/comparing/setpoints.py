@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.comparison import Comparison
+from ocp_ext.comparing.results import Comparison
 from ocp_ext.modeling.setpoint import SetpointProblem
 from ocp_ext.modeling.setpoint_statement import Measurement
 from ocp_ext.nlp.status import Status
