@@ -185,3 +185,15 @@ def test_a_small_miss_of_a_large_set_point_is_found_accurately(plugin, guess, co
         return ox.solve(ocp, plugin).objective / cost
 
     assert solve(300) == pytest.approx(solve(0), abs=2e-6)
+
+
+@pytest.mark.parametrize("plugin", [*PLUGINS, "convex-active-set"])
+def test_a_controller_at_rest_copes_with_a_large_disturbance(plugin):
+    ocp = ox.Ocp(tf=1.0, mesh=ox.Radau(10))
+    x, u = ocp.state("x", initial=1e-9), ocp.control("u")
+    ocp.dynamics(x, u)
+    ocp.subject_to(ox.inside(u, ox.Box(-200, 200)))
+    ocp.minimize(ocp.integral(x**2 + u**2))
+    solver = ox.Solver(ocp, plugin, max_iter=50)
+    disturbed = solver.solve(start=solver.solve(), parameters={"x": 100})
+    assert disturbed.objective == pytest.approx(1e4 * LQ_OPTIMUM, rel=1e-7)

@@ -25,7 +25,7 @@ def run_in_growing_units(plugin: Plugin, task: Task) -> tuple[Evaluator, Outcome
     A reaction that is all but off at the guess gives its product a unit that is far too small.
     """
     first, monitor = task.evaluator, task.monitor
-    most = _MOST_GROWTH * max(largest(task.start.x), 1.0) if first.scaling.has_units else np.inf
+    most = _MOST_GROWTH if first.scaling.has_units else np.inf
     current = task
     for _ in range(_MOST_UNIT_CHANGES):
         outcome, outgrown = _run(plugin, current, most)
@@ -54,7 +54,7 @@ def _run(plugin: Plugin, task: Task, most: float) -> tuple[Outcome, tuple[Array,
     monitor.most_growth = most
     monitor.restart()
     outcome = plugin.run(task)
-    if outcome.stop in _STUCK and most < np.inf:
+    if (outcome.stop in _STUCK and most < np.inf) or largest(outcome.point.x) > monitor.most_growth:
         monitor.look_for_units(task.evaluator, outcome.point.x)
     outgrown, monitor.outgrown = monitor.outgrown, None
     return outcome, outgrown
