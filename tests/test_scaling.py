@@ -197,3 +197,39 @@ def test_a_controller_at_rest_copes_with_a_large_disturbance(plugin):
     solver = ox.Solver(ocp, plugin, max_iter=50)
     disturbed = solver.solve(start=solver.solve(), parameters={"x": 100})
     assert disturbed.objective == pytest.approx(1e4 * LQ_OPTIMUM, rel=1e-7)
+
+
+def test_a_small_state_with_a_large_rate_does_not_shrink_the_control():
+    def solve(start):
+        ocp = ox.Ocp(tf=2.0, mesh=ox.Radau(10))
+        x, u = ocp.state("x", 2, initial=[start, 1]), ocp.control("u")
+        ocp.dynamics(x, ca.vertcat(2 * x[1] + u, u - x[1]))
+        ocp.subject_to(u**2 <= 2)
+        ocp.minimize(ocp.integral(ca.sumsqr(x) + 0.01 * u**2))
+        return ox.solve(ocp)
+
+    assert solve(2e-3).iterations <= solve(0).iterations + 5
+
+
+def random_regulator(seed, *, disguised):
+    """A convex problem, and its cost's unit. The disguise is in units and offsets of any size."""
+    rng = np.random.default_rng(seed)
+    a, b, start, target = rng.normal(size=(3, 3)), *rng.normal(size=(3, 3))
+    start *= rng.choice([0, 1e-9, 1, 1], 3)
+    lower, upper = rng.choice([-np.inf, -0.5, 0]), rng.choice([0.7, 1e4, np.inf])
+    *sizes, push, time, cost = 10 ** (rng.uniform(-3, 3, 6) * disguised)
+    offsets = rng.choice([0, 0, 300], 3) * disguised
+    ocp = ox.Ocp(tf=time, mesh=ox.Radau(8))
+    state = ocp.state("x", 3, initial=(start + offsets) * sizes)
+    x = state / sizes - offsets
+    u = ocp.control("u", lower=lower * push, upper=upper * push) / push
+    ocp.dynamics(state, (ca.DM(a) @ x + ca.DM(b) * u) * sizes / time)
+    ocp.minimize(cost * ocp.integral(ca.sumsqr(x - target) + 0.1 * u**2) / time)
+    return ocp, cost
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_no_disguise_changes_a_convex_optimum(seed):
+    plain, _ = random_regulator(seed, disguised=False)
+    ocp, cost = random_regulator(seed, disguised=True)
+    assert ox.solve(ocp).objective / cost == pytest.approx(ox.solve(plain).objective, rel=2e-5)

@@ -15,7 +15,7 @@ from ocp_ext.plugins.base import Outcome, Plugin, Task
 
 # Sound runs stay within a few hundred units; beyond a thousand, solvers crawl.
 _MOST_GROWTH, _MOST_UNIT_CHANGES = 1024.0, 12
-_ENDLESS = 1e20
+_ENDLESS = 1e40
 _STUCK = (Status.STALLED, Status.INFEASIBLE)
 
 

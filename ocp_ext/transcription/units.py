@@ -188,7 +188,11 @@ def quantity_units(
     # A state that starts at 1e-8 beside one at 1 is more likely near zero than in tiny units. What
     # drives both must not be sized by it, or its slopes would be too faint for the check to see.
     cutoff = min(_NEAR_ZERO, sizes[:states].max(initial=0.0) / SLACK**2)
-    near_zero = is_state & np.isnan(given) & ~inferred & (sizes < cutoff)
+    guessed = is_state & np.isnan(given) & ~inferred
+    near_zero = guessed & (sizes < cutoff)
+    # Nor is a guess a state's size if its rate there would soon carry it much further.
+    carried = np.minimum(np.append(rates / pace, np.zeros(len(units) - states)), ranges)
+    units = np.where(guessed & (carried > SLACK * units) & np.isfinite(carried), carried, units)
 
     def needed() -> Array:
         speeds = np.where(units[:states] > 0, units[:states] * pace, np.inf)
