@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -49,14 +51,26 @@ def test_cold_solves_leave_nothing_behind(plugin):
     assert [step.objective for step in a.history] == [step.objective for step in again.history]
 
 
-def test_learned_blocks_carry_over():
-    ocp, changes = models.build("van_der_pol"), {"x": [0.02, 0.98]}
-    solver = ox.Solver(ocp, "partitioned-bfgs")
+def with_and_without_blocks(plugin, state):
+    """Two re-solves that differ only in what they remember."""
+    solver = ox.Solver(models.build("van_der_pol"), plugin, mesh=ox.Radau(20))
     first = solver.solve()
-    with_blocks = solver.solve(start=first, parameters=changes)
-    without = ox.solve(ocp, "partitioned-bfgs", start=first, parameters=changes)
-    assert with_blocks.objective == pytest.approx(without.objective)
-    assert with_blocks.iterations < without.iterations
+    blank = replace(first, _source=replace(first._source, memory=None))
+    kept, lost = (solver.solve(start=start, parameters={"x": state}) for start in (first, blank))
+    assert kept.objective == pytest.approx(lost.objective)
+    return kept, lost
+
+
+@pytest.mark.parametrize("state", [[0.02, 0.98], [0.1, 0.9], [-0.05, 1.05]])
+def test_secant_blocks_carry_over_and_save_their_probes(state):
+    kept, lost = with_and_without_blocks("partitioned-secant", state)
+    assert kept.evaluations["jacobian"] < lost.evaluations["jacobian"]
+
+
+@pytest.mark.parametrize("state", [[0.02, 0.98], [0.1, 0.9], [-0.05, 1.05]])
+def test_bfgs_blocks_carry_over_and_give_a_better_first_step(state):
+    kept, lost = with_and_without_blocks("partitioned-bfgs", state)
+    assert kept.history[1].optimality < lost.history[1].optimality
 
 
 def test_the_controller_holds_the_unstable_steady_state():

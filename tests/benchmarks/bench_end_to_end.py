@@ -121,10 +121,11 @@ def run(options):
     profile_plot(costs, options.figures / "end_to_end_profile.png", "time")
     shares = []
     for plugin in ("ipopt", "partitioned-secant", "partitioned-bfgs"):
-        each = {name: python_share(name, plugin) for name in models.CLASSIC}
-        worst = max(each, key=each.get)
+        each = {n: np.median([python_share(n, plugin) for _ in range(3)]) for n in models.CLASSIC}
+        over = sorted((name for name in each if each[name] > 0.25), key=each.get, reverse=True)
+        listed = ", ".join(f"{name} {each[name]:.0%}" for name in over) or "none"
         shares.append(
-            {"plugin": plugin, "mean": np.mean([*each.values()]), "most": each[worst], "on": worst}
+            {"plugin": plugin, "mean": np.mean([*each.values()]), "over a quarter": listed}
         )
     compileall.compile_dir(Path(ox.__file__).parent, quiet=1)  # as pip does on installing
     own, floor = import_seconds("import ocp_ext", "import casadi, scipy.sparse")
@@ -140,9 +141,10 @@ missed the optimum by over 1 %, and is left out of the mean.
 ![Performance profile](figures/end_to_end_profile.png)
 
 Our own Python's share of building and solving on {FINE} intervals, which is all time outside IPOPT and
-outside CasADi's evaluation of the model:
+outside CasADi's evaluation of the model. Each is the median of three runs. The share is largest where the
+model has one or two states, so that IPOPT's own work is least.
 
-{as_markdown(shares, {"mean": ".0%", "most": ".0%"})}
+{as_markdown(shares, {"mean": ".0%"})}
 
 `import ocp_ext` takes {own:.2f} s, which is {own / floor:.2f} times the import of CasADi and `scipy.sparse`.
 """
