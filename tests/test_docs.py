@@ -1,19 +1,22 @@
 """The manual's code runs, its links lead somewhere, and it names everything public."""
 
 import re
+import shlex
 from pathlib import Path
 
 import matplotlib
 import pytest
 
 import ocp_ext as ox
+from ocp_ext.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def snippets(page, language="python"):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
@@ -25,6 +28,24 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         exec(compile(code, f"{page.name}, snippet {number}", "exec"), namespace)
     results = [value for value in namespace.values() if isinstance(value, ox.Solution)]
     assert not results or any(solution.success for solution in results)
+
+
+def test_the_commands_run(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "command-line.md"
+    [cycle] = snippets(page, "text")
+    Path("trip.csv").write_text(cycle)
+    Path("log.csv").write_text(cycle.replace("time,speed,torque", "Zeit,n_eng,M_dem"))
+    for line in "".join(snippets(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        assert (program, main(arguments)) == ("ocp-ext", 0), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_code_is_in_a_language_that_these_tests_skip(page):
+    languages = set(re.findall(r"^```(\w+)", page.read_text(encoding="utf-8"), re.M))
+    assert languages <= {"python", "sh", "text", "toml"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -97,7 +97,7 @@ def growing_from(seed):
 
 
 @pytest.mark.parametrize("plugin", PLUGINS)
-@pytest.mark.parametrize("seed", [1e-5, 1e-9, 1e-14])
+@pytest.mark.parametrize("seed", [1e-5, 1e-9, 1e-14, 1e-24])
 def test_a_state_may_grow_far_beyond_its_start(plugin, seed):
     solution = ox.solve(growing_from(seed), plugin, max_iter=150)
     assert solution.objective == pytest.approx(0.25 + seed, abs=1e-6)
@@ -125,13 +125,13 @@ def test_a_limit_holds_across_changes_of_units():
 def test_an_excursion_does_not_loosen_the_tolerance():
     @dataclass(frozen=True)
     class Wandering(Plugin):
-        """Flies off once. Then it claims a point that is right only in the units of that flight."""
+        """Flies off. Then it claims a point that is right only in the units of that flight."""
 
         name: ClassVar[str] = "wandering"
 
         def run(self, task):
             if not task.monitor.history:
-                for step in (0, 1e7):
+                for step in (0, 1e7, 1e7, 1e7, 1e7):
                     task.monitor.report(task.evaluator, replace(task.start, x=task.start.x + step))
                 return Outcome(task.start, task.monitor.limit)
             return Outcome(replace(task.start, x=0 * task.start.x), ox.Status.SUCCESS)
@@ -233,3 +233,17 @@ def test_no_disguise_changes_a_convex_optimum(seed):
     plain, _ = random_regulator(seed, disguised=False)
     ocp, cost = random_regulator(seed, disguised=True)
     assert ox.solve(ocp).objective / cost == pytest.approx(ox.solve(plain).objective, rel=2e-5)
+
+
+def test_one_wild_step_changes_no_units():
+    @dataclass(frozen=True)
+    class Overshooting(Plugin):
+        name: ClassVar[str] = "overshooting"
+
+        def run(self, task):
+            for step in (0, *(1e6 / 2 ** np.arange(12))):
+                task.monitor.report(task.evaluator, replace(task.start, x=task.start.x + step))
+                assert task.monitor.limit is None
+            return ox.Ipopt().run(task)
+
+    assert ox.solve(growing_from(1e-2), Overshooting()).objective == pytest.approx(0.26)

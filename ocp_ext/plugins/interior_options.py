@@ -11,8 +11,8 @@ from ocp_ext.nlp.problem import Point
 from ocp_ext.plugins.base import Task
 from ocp_ext.solution.check import MARGIN, measure
 
-# The barrier drives a variable with one bound and no effect to 1 / this, which at IPOPT's own
-# 1e-5 would pass for an outgrown unit.
+# The barrier drives a variable with one bound and no effect to 1 / this. At IPOPT's own 1e-5 it
+# would outgrow every new unit. Only resumed runs get it, as it can slow a quasi-Newton run badly.
 _DAMPING = 0.02
 _TIGHTEST = 1e-13  # that rounding allows
 
@@ -27,7 +27,7 @@ def suited_options(task: Task, floor: float) -> dict[str, Any]:
         "max_iter": min(max(monitor.max_iter - monitor.iterations, 0), 2**31 - 1),
         "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),
     }
-    if units.has_units:
+    if units.has_units and monitor.iterations:
         options["kappa_d"] = _DAMPING
     if floor < tol:
         options["compl_inf_tol"] = floor

@@ -19,6 +19,7 @@ from ocp_ext.solution.check import Residuals, measure
 NEARLY_FEASIBLE = 1e-4
 # Forward differences give way to central ones within this factor of their own error.
 _SHARPEN_WITHIN = 1e3
+_PERSISTENCE = 4  # iterates
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Monitor:
         """The next report is a starting point, and no iteration."""
         self._starting = True
         self.errors: list[float] = []  # scaled, since the last start
+        self._sizes: list[float] = []
 
     @property
     def seconds_left(self) -> float:
@@ -90,9 +92,15 @@ class Monitor:
             evaluator.sharpen()
         objective = evaluator.user_objective(residuals.f)
         self.record(objective, residuals.user_violation, residuals.optimality)
-        if largest(point.x) > self.most_growth and residuals.error < math.inf:
+        self._sizes.append(largest(point.x))
+        if self._has_grown() and residuals.error < math.inf:
             self.look_for_units(evaluator, point.x)
         return residuals
+
+    def _has_grown(self) -> bool:
+        """From the start or for some iterates, and not on the way back, as after one wild step."""
+        sizes = self._sizes[-_PERSISTENCE:]
+        return min(sizes) > self.most_growth and sizes[-1] > 0.9 * sizes[0]
 
     def look_for_units(self, evaluator: Evaluator, x: Array) -> None:
         """Set `outgrown` if the program has much larger units for `x`, and there is time."""

@@ -232,3 +232,26 @@ def test_csv_of_a_problem_without_time(file):
     rows = list(csv.DictReader(file.read_text().splitlines()))
     assert [float(row["value"]) for row in rows] == pytest.approx([0.5, 0.25], abs=1e-6)
     assert float(rows[0]["multiplier"]) == pytest.approx(1, abs=1e-6)
+
+
+# Each was saved by the first release as tests/data/NAME_v1.json. Never regenerate them.
+SAVED = {
+    "filter_sqp": (lambda: lq(lower=-0.5)[0], "filter-sqp"),
+    "limited_integrator": (bounded_rosenbrock, "limited-integrator"),
+    "convex_ocp": (in_a_ball, "convex-active-set"),
+    "convex_pde": (lambda: models.build("semilinear_heat", cells=3, steps=4), "convex-active-set"),
+    "isope": (lambda: models.build("isope_example"), "isope"),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_each_plugins_details_of_version_1_open_whole(name, file):
+    """Files name our classes and drawing functions by module. Moving one needs an alias."""
+    old = VERSION_1.with_name(f"{name}_v1.json")
+    loaded = ox.load(old)
+    loaded.save(file)
+    assert json.loads(file.read_text())["details"] == json.loads(old.read_text())["details"]
+    assert loaded.plot(file.with_suffix(".png")).axes
+    build, plugin = SAVED[name]
+    again = ox.solve(build(), plugin, start=loaded)
+    assert again.objective == pytest.approx(loaded.objective, rel=1e-3)

@@ -70,11 +70,12 @@ class MainPhase:
         return Status.STALLED if self._idle >= _PATIENCE else None
 
     def _has_run_away(self) -> bool:
+        """In the user's units too, since a first unit can be twenty orders too small."""
         search, here = self.search, self.search.here
         now, first = search.evaluator.scaling, search.record.first_units
-        if largest(here.x * now.variables / first.variables) > _HUGE:
+        if largest(here.x * now.variables / np.maximum(first.variables, 1.0)) > _HUGE:
             return True
-        return here.f * now.rows[0] / first.rows[0] < -_HUGE and search.is_feasible(here)
+        return here.f * now.rows[0] / max(first.rows[0], 1.0) < -_HUGE and search.is_feasible(here)
 
     def _polish(self) -> None:
         search, here, last = self.search, self.search.here, self.search.last
