@@ -13,8 +13,6 @@ from ocp_ext.modeling.sets import Ball, Box, PolarSet, Polytope, ProjectionSet, 
 from ocp_ext.nlp.blackbox import BlackBox
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
-from ocp_ext.plugins.ipopt import Ipopt, IpoptLBFGS
-from ocp_ext.plugins.partitioned import PartitionedBFGS, PartitionedSecant
 from ocp_ext.solution.solution import Solution
 from ocp_ext.solve import Solver, solve
 from ocp_ext.trajectory import Trajectory
@@ -27,14 +25,20 @@ if TYPE_CHECKING:
     from ocp_ext.modeling.signal_files import Signals, read_signals
     from ocp_ext.plugins.convex_active_set import ConvexActiveSet
     from ocp_ext.plugins.filter_sqp import FilterSQP
+    from ocp_ext.plugins.ipopt import Ipopt, IpoptLBFGS
     from ocp_ext.plugins.isope import Isope, IsopeSession
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
+    from ocp_ext.plugins.partitioned import PartitionedBFGS, PartitionedSecant
     from ocp_ext.refinement import refine
     from ocp_ext.solution.saving import load
     from ocp_ext.sweeping import Sweep, sweep
 
 # Loaded on first use, to keep the import quick.
 _LAZY = {
+    "Ipopt": "plugins.ipopt",
+    "IpoptLBFGS": "plugins.ipopt",
+    "PartitionedBFGS": "plugins.partitioned",
+    "PartitionedSecant": "plugins.partitioned",
     "SetpointProblem": "modeling.setpoint",
     "Isope": "plugins.isope",
     "IsopeSession": "plugins.isope",

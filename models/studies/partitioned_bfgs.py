@@ -39,7 +39,7 @@ def _variants(initial: float) -> dict[str, Any]:
     }
 
 
-def run(folder: Path, *, cases: str = "ab", seconds: float = 1800.0) -> str:
+def run(folder: Path, *, cases: str = "ab", seconds: float = 900.0) -> str:
     """`seconds` limits each solve; only dense BFGS on case (b) reaches it."""
     sweep = {
         multiple: {

@@ -44,11 +44,11 @@ def profile_plot(costs, file, label):
     with np.errstate(invalid="ignore"):
         ratios = np.nan_to_num(table / table.min(axis=0), nan=np.inf, posinf=np.inf)
     factors = np.geomspace(1, 1.2 * ratios[np.isfinite(ratios)].max(), 400)
-    figure = Figure(figsize=(6, 3.4), layout="constrained")
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     ax = figure.add_subplot(xscale="log", ylim=(0, 1.02), ylabel="share of problems solved")
     for name, own in zip(costs, ratios, strict=True):
         ax.plot(factors, (own[:, None] <= factors).mean(axis=0), label=name)
     ax.set_xlabel(f"within this factor of the least {label}")
     ax.grid(alpha=0.3)
-    ax.legend(loc="lower right")
+    figure.legend(loc="outside upper center", ncols=3 if len(costs) > 4 else 4, frameon=False)
     figure.savefig(file, dpi=100)
