@@ -11,6 +11,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+NO_LIMIT = 1e19  # a limit this large stands for none, as it does for IPOPT
+
 
 def largest(values: NDArray[Any]) -> float:
     """The largest magnitude, zero for no entries, NaN if any entry is."""
@@ -20,3 +22,8 @@ def largest(values: NDArray[Any]) -> float:
 def excess(values: Array, lower: Array, upper: Array) -> Array:
     """By how much each value lies outside its limits."""
     return np.maximum(np.maximum(lower - values, values - upper), 0.0)
+
+
+def real_limits(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Copies, infinite where a limit stands for none. Scaling would make it a real one."""
+    return np.where(lower <= -NO_LIMIT, -np.inf, lower), np.where(upper >= NO_LIMIT, np.inf, upper)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import Array, Indices, Mask
+from ocp_ext.arrays import Array, Indices, Mask, real_limits
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.blocks import find_blocks, given_blocks
 from ocp_ext.frontends.elements import Lowered, assemble
@@ -16,9 +16,6 @@ from ocp_ext.frontends.units import automatic_scaling, revised_scaling
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
-
-# IPOPT takes limits from here on as absent. They must go before a row is divided into a bound.
-_NO_BOUND = 1e19
 
 
 def lower_graph(
@@ -64,9 +61,8 @@ class FoundProgram(Nlp):
 
     def filled(self, guess: Array, limits: Sequence[Array], values: Array, **more: Any) -> Instance:
         """The instance with `limits` as lbx, ubx, lbg and ubg, and these parameter values."""
-        lbx, ubx, lbg, ubg = limits
-        lbx, lbg = (np.where(lower <= -_NO_BOUND, -np.inf, lower) for lower in (lbx, lbg))
-        ubx, ubg = (np.where(upper >= _NO_BOUND, np.inf, upper) for upper in (ubx, ubg))
+        # Limits that stand for none must go before a row is divided into a bound.
+        (lbx, ubx), (lbg, ubg) = real_limits(*limits[:2]), real_limits(*limits[2:])
         return Instance(guess, lbx, ubx, lbg, ubg, *self.lowered.numbers(values), **more)
 
     def parameter_values(self, instance: Instance) -> Array:

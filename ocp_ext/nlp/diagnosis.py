@@ -6,21 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, real_limits
 from ocp_ext.errors import ModelError
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp
-
-# A limit beyond this stands for none, as it does for IPOPT. Scaling would make it a real one.
-_NO_LIMIT = 1e19
 
 
 def checked_instance(nlp: Nlp, instance: Instance) -> Instance:
     """The instance with sound bounds, narrowed to the domains of its black boxes."""
     if nlp.n == 0:
         raise ModelError("The problem has no variables. Declare something to optimise.")
-    lbx, lbg = (np.where(v <= -_NO_LIMIT, -np.inf, v) for v in (instance.lbx, instance.lbg))
-    ubx, ubg = (np.where(v >= _NO_LIMIT, np.inf, v) for v in (instance.ubx, instance.ubg))
+    lbx, ubx = real_limits(instance.lbx, instance.ubx)
+    lbg, ubg = real_limits(instance.lbg, instance.ubg)
     for part in nlp.compiled:
         for box, direct in part.lifted.direct if part.lifted else ():
             for entry, column in direct:

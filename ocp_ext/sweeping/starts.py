@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import NO_LIMIT, Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.modeling.quantities import as_numbers
 from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
@@ -60,8 +60,8 @@ def _drawn(
     """Uniform between the bounds. A missing bound is the guess's own size, at least 1, away."""
     guess = np.clip(instance.guess, instance.lbx, instance.ubx)
     reach = np.maximum(np.abs(guess), 1)
-    lower = np.where(instance.lbx > -1e19, instance.lbx, guess - reach)
-    upper = np.where(instance.ubx < 1e19, instance.ubx, guess + reach)
+    lower = np.where(instance.lbx > -NO_LIMIT, instance.lbx, guess - reach)
+    upper = np.where(instance.ubx < NO_LIMIT, instance.ubx, guess + reach)
     x, paths = random.uniform(lower, upper), {}
     for name, path in _read(nlp, instance, x).items():
         if path.kind != "constant" and len(path.t) > _KNOTS:

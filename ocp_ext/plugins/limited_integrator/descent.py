@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import NO_LIMIT, Array, largest
 from ocp_ext.nlp.box_function import ROUNDING
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Task
 from ocp_ext.plugins.limited_integrator.box import BoxProblem
 from ocp_ext.plugins.limited_integrator.hessians import Hessians
 from ocp_ext.plugins.limited_integrator.path import Recorder
-
-_ENDLESS = 1e19  # as for IPOPT, a bound this large is none
 
 
 class Descent:
@@ -32,7 +30,7 @@ class Descent:
         self.rounding = 16 * ROUNDING
         self._boxes = [black for part in box.evaluator.nlp.compiled for black in part.boxes]
         self.move(box.clip(task.start.x), 0.0)
-        self._endless_fall = -_ENDLESS * max(abs(self.f), 1.0)
+        self._endless_fall = -NO_LIMIT * max(abs(self.f), 1.0)
 
     def move(self, x: Array, duration: float) -> None:
         """Take `x` as the next iterate, so much virtual time later."""
@@ -60,11 +58,11 @@ class Descent:
     def stop(self) -> Status | None:
         """A reason to stop short of a minimum."""
         fallen = self.f < self._endless_fall
-        if (fallen or largest(self.x) >= _ENDLESS) and self.monitor.iterations:
+        if (fallen or largest(self.x) >= NO_LIMIT) and self.monitor.iterations:
             heading = -np.sign(self.gradient)
-            open_ended = np.where(heading > 0, self.box.upper, -self.box.lower) >= _ENDLESS
+            open_ended = np.where(heading > 0, self.box.upper, -self.box.lower) >= NO_LIMIT
             # Either f is past all reason, or a variable is, and is still on its way out.
-            leaving = heading * self.x >= (1.0 if fallen else _ENDLESS)
+            leaving = heading * self.x >= (1.0 if fallen else NO_LIMIT)
             if (open_ended & leaving).any():
                 return Status.UNBOUNDED
         return self.monitor.limit
