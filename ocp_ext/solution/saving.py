@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import re
 import warnings
@@ -12,32 +13,44 @@ from typing import Any
 
 import numpy as np
 
+from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.files import write_atomically
 from ocp_ext.nlp.problem import Reading
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution.encoding import Encoder, NotData, array_as_json, array_from_json, decode
+from ocp_ext.solution.encoding import Decoder, Encoder, NotData, array_as_json, array_from_json
 from ocp_ext.solution.monitor import Iterate
+from ocp_ext.solution.saved_types import SAVED_TYPES
 from ocp_ext.solution.solution import Solution
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.solution.type_check import check_type, checked_record
 
-FORMAT, VERSION = "ocp_ext solution", 1
+FORMAT = "ocp_ext solution"
+VERSION = 2
 MAX_BYTES = 2_000_000_000
 
+_CHECKSUM = "sha256"
 _HEADER = re.compile(
     rb'\s*\{\s*"format"\s*:\s*"%b"\s*,\s*"format_version"\s*:\s*(\d+)\D' % FORMAT.encode()
 )
+# The attributes of a solution that are saved under their own names, with their types.
 _FIELDS: dict[str, Any] = {
-    **dict.fromkeys(("plugin", "message"), str),
-    **dict.fromkeys(("objective", "violation", "optimality"), float | int),
+    "plugin": str,
+    "message": str,
+    "objective": float,
+    "violation": float,
+    "optimality": float,
     "iterations": int,
-    **dict.fromkeys(("evaluations", "times"), dict),
-    **dict.fromkeys(("x", "g", "lam_x", "lam_g"), np.ndarray),
+    "evaluations": dict[str, int],
+    "times": dict[str, float],
+    **dict.fromkeys(("x", "g", "lam_x", "lam_g"), Array),
 }
 
 
 def save(solution: Solution, file: str | PathLike[str]) -> None:
-    encode, details, omitted = Encoder(), {}, []
+    """Write a solution, and warn of any detail that is not data and so is left out."""
+    encode = Encoder(SAVED_TYPES)
+    details = {}
+    omitted = []
     figure = {} if solution._figure is None else {"figure": solution._figure}
     for name, detail in {**solution.details, **figure}.items():
         try:
@@ -55,6 +68,7 @@ def save(solution: Solution, file: str | PathLike[str]) -> None:
     }
     _check_size(f"The solution for {file}", sum(a.nbytes for a in encode.arrays) * 4 / 3)
     content["arrays"] = list(map(array_as_json, encode.arrays))
+    content[_CHECKSUM] = checksum(content)
     lines = [f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     _check_size(f"The solution for {file}", len(text))
@@ -64,8 +78,24 @@ def save(solution: Solution, file: str | PathLike[str]) -> None:
         warnings.warn(f"{file} lacks the details that are not data: {reasons}.", stacklevel=3)
 
 
+def checksum(content: dict[str, Any]) -> str:
+    """SHA-256 of the content as compact JSON, which line ends and indentation do not change."""
+    covered = {key: value for key, value in content.items() if key != _CHECKSUM}
+    return hashlib.sha256(json.dumps(covered, separators=(",", ":")).encode()).hexdigest()
+
+
 def load(file: str | PathLike[str]) -> Solution:
-    """Read what `Solution.save` wrote, to look at it or to give it as `start=`."""
+    """Read a saved solution, to look at it or to give it as `start=`.
+
+    Args:
+        file: A file that `Solution.save` wrote, in this release or an earlier one.
+
+    Returns:
+        The solution, without its model.
+
+    Raises:
+        ModelError: The file is missing, damaged, too large, or from a later release.
+    """
     path = Path(file)
     if not path.is_file():
         raise ModelError(f"There is no file {path}.")
@@ -111,26 +141,24 @@ def _check_size(subject: str, size: float) -> None:
 
 
 def _solution(content: dict[str, Any]) -> Solution:
-    arrays = dict(enumerate(map(array_from_json, content.pop("arrays"))))
-    content = decode(content, arrays)
-    for name, kind in {**_FIELDS, "details": dict}.items():
-        if not isinstance(content[name], kind):
-            raise TypeError(f"{name} is {content[name]!r:.40}")
+    has_checksum = content["format_version"] > 1 or _CHECKSUM in content
+    if has_checksum and content[_CHECKSUM] != checksum(content):
+        raise ValueError("its checksum does not match its content")
+    arrays = list(map(array_from_json, content.pop("arrays")))
+    content = Decoder(SAVED_TYPES, arrays)(content)
+    for name, annotation in {**_FIELDS, "history": Array, "details": dict}.items():
+        check_type(name, content[name], annotation)
     for name in ("x", "g"):
-        values, multipliers = content[name], content[f"lam_{name}"]
-        if values.ndim != 1 or multipliers.shape != values.shape:
+        values = content[name]
+        if values.ndim != 1 or content[f"lam_{name}"].shape != values.shape:
             raise ValueError(f"{name} and lam_{name} are not vectors of one length")
-    reading = Reading(**content["reading"])
-    paths = [*reading.trajectories.values(), *reading.costates.values()]
-    if not all(isinstance(path, Trajectory) for path in paths):
-        raise TypeError("a trajectory is something else")
     figure = content["details"].pop("figure", None)
     return Solution(
         **{name: content[name] for name in _FIELDS},
         status=Status[content["status"]],
         history=tuple(Iterate(int(row[0]), *row[1:]) for row in content["history"].tolist()),
         details=content["details"],
-        _source=reading,
-        # A figure that this release can no longer draw gives way to the usual one.
+        _source=checked_record(Reading, content["reading"]),
+        # A figure that this release cannot draw gives way to the usual one.
         _figure=figure if callable(figure) else None,
     )

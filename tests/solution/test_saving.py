@@ -13,6 +13,7 @@ from scipy import sparse
 import ocp_ext as ox
 from ocp_ext import models
 from ocp_ext.solution import saving
+from ocp_ext.solution.saved_types import SAVED_TYPES
 from tests.problems import LQ_OPTIMUM, lq, lq_control, lq_state
 
 # Written by the first release, from lq() on Radau(3, 3). Never regenerate it.
@@ -134,6 +135,10 @@ def test_details_that_are_not_data_do_not_cost_the_rest(solution, file):
     assert (list(loaded.details), loaded.record.gain) == (["record"], 2.0)
 
 
+def write_with_checksum(file, content):
+    file.write_text(json.dumps({**content, "sha256": saving.checksum(content)}))
+
+
 def test_a_file_cannot_name_code_to_run(solution, file, tmp_path):
     solution.save(file)
     content, target = json.loads(file.read_text()), str(tmp_path / "made.png")
@@ -141,19 +146,24 @@ def test_a_file_cannot_name_code_to_run(solution, file, tmp_path):
         "figure": {"$drawing": ["os:mkdir", [target], {}]},
         "imported": {"$drawing": ["ocp_ext.solution.saving:write_atomically", [target, ""], {}]},
         "writing": {"$drawing": ["ocp_ext.solution.solution:Solution.plot", [0, target], {}]},
+        "looks_like_drawing": {"$drawing": ["ocp_ext.cli.inputs:configured", ["ipopt", {}], {}]},
         "record": {"$record": ["pathlib:Path", {"name": target}]},
     }
-    file.write_text(json.dumps(content))
+    write_with_checksum(file, content)
     loaded = ox.load(file)
     assert loaded._figure is None
-    assert loaded.imported is loaded.writing is None
+    assert loaded.imported is loaded.writing is loaded.looks_like_drawing is None
     assert vars(loaded.record) == {"name": target}
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 2', "version 2.*Upgrade"),
+        ('"format_version": 1', '"format_version": 3', "version 3.*Upgrade"),
+        ('"format_version": 1', '"format_version": 2', "lacks 'sha256'"),
+        ('"lower": {"$array"', '"lower": "text", "upper": {"$array"', "damaged .lower is 'text'"),
+        ('"right_continuous": false', '"right_continuous": 0', "damaged .right_continuous is 0"),
+        ('"history": ', '"history": {"$record": ["any", {}]}, "_": ', "damaged .history is"),
         ("ocp_ext solution", "other", "does not start as a saved solution"),
         ('"objective"', '"cost"', "damaged .it lacks 'objective'"),
         ('"iterations": ', '"iterations": "", "_": ', "damaged .iterations is ''"),
@@ -168,6 +178,39 @@ def test_other_files_are_refused(file, old, new, message):
     file.write_text(VERSION_1.read_text().replace(old, new))
     with pytest.raises(ox.ModelError, match=message):
         ox.load(file)
+
+
+def test_a_changed_byte_is_refused(file):
+    ox.solve(lq()[0], mesh=ox.Radau(2, 2)).save(file)
+    whole = file.read_bytes()
+    content = json.loads(whole)
+    refused = 0
+    for position in np.random.default_rng(0).choice(len(whole), 300, replace=False):
+        changed = bytearray(whole)
+        changed[position] ^= 1
+        file.write_bytes(changed)
+        try:
+            ox.load(file)
+        except ox.ModelError:
+            refused += 1
+        else:
+            assert json.loads(changed) == content  # a digit beyond a float's precision
+    assert refused > 290
+
+
+def test_a_file_survives_new_line_ends_and_indentation(solution, file):
+    solution.save(file)
+    file.write_text(json.dumps(json.loads(file.read_text()), indent=2), newline="\r\n")
+    assert_same(solution, ox.load(file))
+
+
+def test_every_tag_leads_to_its_class_or_function():
+    tables = (SAVED_TYPES.enums, SAVED_TYPES.records, SAVED_TYPES.drawings)
+    for table in tables:
+        for tag, place in table.items():
+            found = SAVED_TYPES.find(table, tag)
+            assert f"{found.__module__}:{found.__qualname__}" == place
+    assert set(SAVED_TYPES.aliases.values()) <= {tag for table in tables for tag in table}
 
 
 def test_a_file_cut_off_anywhere_is_refused(file):
@@ -244,14 +287,34 @@ SAVED = {
 }
 
 
+def details_with_tags(version_1_file):
+    text = version_1_file.read_text()
+    for path, tag in SAVED_TYPES.aliases.items():
+        text = text.replace(f'"{path}"', f'"{tag}"')
+    assert "ocp_ext." not in text
+    return json.loads(text)["details"]
+
+
 @pytest.mark.parametrize("name", SAVED)
 def test_each_plugins_details_of_version_1_open_whole(name, file):
-    """Files name our classes and drawing functions by module. Moving one needs an alias."""
     old = VERSION_1.with_name(f"{name}_v1.json")
     loaded = ox.load(old)
     loaded.save(file)
-    assert json.loads(file.read_text())["details"] == json.loads(old.read_text())["details"]
+    assert json.loads(file.read_text())["details"] == details_with_tags(old)
     assert loaded.plot(file.with_suffix(".png")).axes
     build, plugin = SAVED[name]
     again = ox.solve(build(), plugin, start=loaded)
     assert again.objective == pytest.approx(loaded.objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["refined", "phases"])
+def test_meshes_and_rounds_of_version_1_open_whole(name, file):
+    old = VERSION_1.with_name(f"{name}_v1.json")
+    loaded = ox.load(old)
+    loaded.save(file)
+    assert json.loads(file.read_text())["details"] == details_with_tags(old)
+    if name == "refined":
+        assert loaded.rounds[-1].error == loaded.mesh_error < 1e-5
+    else:
+        spline = ox.SingleShooting(2, integrator="rk4", steps=4, controls=ox.BSpline(4))
+        assert loaded.mesh["spline"] == spline
