@@ -3,62 +3,69 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ocp_ext.comparing import Comparison, compare
-from ocp_ext.errors import ConvergenceWarning, ModelError
+from ocp_ext.errors import AccuracyWarning, ConvergenceWarning, ModelError
 from ocp_ext.modeling.mesh import BSpline, Gauss, Lobatto, MultipleShooting, Radau, SingleShooting
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
 from ocp_ext.modeling.quantities import Free
 from ocp_ext.modeling.sets import Ball, Box, PolarSet, Polytope, ProjectionSet, inside
-from ocp_ext.nlp.blackbox import BlackBox
+from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
 from ocp_ext.solution.solution import Solution
 from ocp_ext.solve import Solver, solve
 from ocp_ext.trajectory import Trajectory
+from ocp_ext.workflows.comparison import Comparison, compare
 
 if TYPE_CHECKING:
-    from ocp_ext.drop_in import nlpsol
-    from ocp_ext.flow import limited_flow
-    from ocp_ext.modeling.pde import NonlinearTerm, PdeProblem, Tracking
-    from ocp_ext.modeling.setpoint import SetpointProblem
-    from ocp_ext.modeling.signal_files import Signals, read_signals
+    from ocp_ext.adapters.casadi_nlpsol import nlpsol
+    from ocp_ext.io.signals import Signals, read_signals
+    from ocp_ext.modeling.pde.problem import NonlinearTerm, PdeProblem, Tracking
+    from ocp_ext.modeling.setpoint.problem import SetpointProblem
     from ocp_ext.plugins.convex_active_set import ConvexActiveSet
     from ocp_ext.plugins.filter_sqp import FilterSQP
-    from ocp_ext.plugins.ipopt import Ipopt, IpoptLBFGS
+    from ocp_ext.plugins.ipopt.partitioned import PartitionedBFGS, PartitionedSecant
+    from ocp_ext.plugins.ipopt.standard import Ipopt, IpoptLBFGS
     from ocp_ext.plugins.isope import Isope, IsopeSession
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
-    from ocp_ext.plugins.partitioned import PartitionedBFGS, PartitionedSecant
-    from ocp_ext.refinement import refine
     from ocp_ext.solution.saving import load
-    from ocp_ext.sweeping import Sweep, sweep
+    from ocp_ext.workflows.gradient_flow import limited_flow
+    from ocp_ext.workflows.mesh_refinement import refine
+    from ocp_ext.workflows.sweeps import Sweep, sweep
+
+__version__ = "0.2.0"
 
 # Loaded on first use, to keep the import quick.
 _LAZY = {
-    "Ipopt": "plugins.ipopt",
-    "IpoptLBFGS": "plugins.ipopt",
-    "PartitionedBFGS": "plugins.partitioned",
-    "PartitionedSecant": "plugins.partitioned",
-    "SetpointProblem": "modeling.setpoint",
+    "Ipopt": "plugins.ipopt.standard",
+    "IpoptLBFGS": "plugins.ipopt.standard",
+    "PartitionedBFGS": "plugins.ipopt.partitioned",
+    "PartitionedSecant": "plugins.ipopt.partitioned",
+    "SetpointProblem": "modeling.setpoint.problem",
     "Isope": "plugins.isope",
     "IsopeSession": "plugins.isope",
-    "PdeProblem": "modeling.pde",
-    "NonlinearTerm": "modeling.pde",
-    "Tracking": "modeling.pde",
+    "PdeProblem": "modeling.pde.problem",
+    "NonlinearTerm": "modeling.pde.problem",
+    "Tracking": "modeling.pde.problem",
     "ConvexActiveSet": "plugins.convex_active_set",
     "FilterSQP": "plugins.filter_sqp",
     "LimitedIntegrator": "plugins.limited_integrator",
-    "limited_flow": "flow",
-    "refine": "refinement",
-    "nlpsol": "drop_in",
-    "sweep": "sweeping",
-    "Sweep": "sweeping",
-    "Signals": "modeling.signal_files",
+    "limited_flow": "workflows.gradient_flow",
+    "refine": "workflows.mesh_refinement",
+    "nlpsol": "adapters.casadi_nlpsol",
+    "sweep": "workflows.sweeps",
+    "Sweep": "workflows.sweeps",
+    "Signals": "io.signals",
     "load": "solution.saving",
-    "read_signals": "modeling.signal_files",
+    "read_signals": "io.signals",
+    "Controller": "workflows.control",
+    "fit": "workflows.fitting",
+    "simulate": "workflows.open_loop",
+    "from_fmu": "io.fmu",
 }
 
 __all__ = [
+    "AccuracyWarning",
     "BSpline",
     "Ball",
     "BlackBox",

@@ -11,7 +11,7 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-NO_LIMIT = 1e19  # a limit this large stands for none, as it does for IPOPT
+NO_BOUND = 1e19  # a limit this large stands for none, as it does for IPOPT
 
 
 def largest(values: NDArray[Any]) -> float:
@@ -24,6 +24,6 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(np.maximum(lower - values, values - upper), 0.0)
 
 
-def real_limits(lower: Array, upper: Array) -> tuple[Array, Array]:
+def finite_bounds(lower: Array, upper: Array) -> tuple[Array, Array]:
     """Copies, infinite where a limit stands for none. Scaling would make it a real one."""
-    return np.where(lower <= -NO_LIMIT, -np.inf, lower), np.where(upper >= NO_LIMIT, np.inf, upper)
+    return np.where(lower <= -NO_BOUND, -np.inf, lower), np.where(upper >= NO_BOUND, np.inf, upper)

@@ -18,6 +18,13 @@ class ConvergenceWarning(UserWarning):
     """A solve ended at a point that does not pass the optimality check."""
 
 
+class AccuracyWarning(UserWarning):
+    """The discretised problem is solved, but the result is far from solving the model's equations.
+
+    The mesh is too coarse, or the controls chatter. The message says which, and what to do.
+    """
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is no known `kind`, and offer the nearest one."""
     choices = list(known)

@@ -24,13 +24,14 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
+from ocp_ext.adapters.options import chosen_plugin, configured
+from ocp_ext.driver.core import Driver, to_nlp
 from ocp_ext.errors import ModelError, OptionError, unknown_name
-from ocp_ext.foreign_options import chosen_plugin, configured
-from ocp_ext.frontends.pyomo_program import PyomoProgram
+from ocp_ext.frontends.pyomo.nlp import PyomoNlp
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution.monitor import Iterate
-from ocp_ext.solution.solution import Solution
-from ocp_ext.solve import Solver, lower
+from ocp_ext.solution.records import Iterate
+from ocp_ext.solution.solution import Internals, Solution
+from ocp_ext.solve import warn_if_failed
 
 __all__ = ["PyomoSolver"]
 
@@ -61,12 +62,6 @@ _SOLUTION_STATUSES = {
     Status.INFEASIBLE: SolutionStatus.infeasible,
     Status.UNBOUNDED: SolutionStatus.unbounded,
 }
-
-
-class _Unloading(Solver):
-    """Leaves loading to Pyomo, which then also knows the solution, as `store_to` needs."""
-
-    _delivers = False
 
 
 class PyomoSolver:
@@ -135,8 +130,8 @@ class PyomoSolver:
         }
         if timelimit is not None:
             given["time_limit"] = timelimit
-        program = lower(model, given.pop("mesh", None), given.pop("blocks", None))
-        assert isinstance(program, PyomoProgram)
+        program = to_nlp(model, given.pop("mesh", None), given.pop("blocks", None))
+        assert isinstance(program, PyomoNlp)
         start, parameters = given.pop("start", None), given.pop("parameters", None)
         plugin, settings = configured(chosen_plugin(program, given.pop("plugin", "auto")), given)
         with _log(tee, logfile) as write:
@@ -144,8 +139,9 @@ class PyomoSolver:
             write(f"{'iter':>5} {'objective':>16} {'violation':>10} {'optimality':>10}")
             if tee or logfile is not None:
                 settings.setdefault("progress", partial(_write_iterate, write))
-            solver = _Unloading(program, plugin, **settings)
-            solution = solver.solve(start=start, parameters=parameters)
+            # Pyomo loads the result itself, so that it knows the solution, as `store_to` needs.
+            solver = Driver(program, plugin, write_back=False, **settings)
+            solution = warn_if_failed(solver.solve(start, parameters))
             write(solution.message)
             for name, rule in solution.details.get("quadrature", {}).items():
                 write(f"The integral {name} was taken by the {rule} rule.")
@@ -218,7 +214,7 @@ def _write_iterate(write: Callable[[str], None], step: Iterate) -> None:
     )
 
 
-def _results(program: PyomoProgram, solution: Solution) -> Any:
+def _results(program: PyomoNlp, solution: Solution) -> Any:
     results = SolverResults()
     problem, solver = results.problem, results.solver
     problem.name = program.model.name
@@ -236,9 +232,12 @@ def _results(program: PyomoProgram, solution: Solution) -> Any:
     return results
 
 
-def _attach(results: Any, program: PyomoProgram, solution: Solution, *, named: bool) -> None:
+def _attach(results: Any, program: PyomoNlp, solution: Solution, *, named: bool) -> None:
     """Put the point into the results, as `load_from` expects it. Pyomo is slow to give names."""
-    point, instance = solution._point, solution._origin("solve").instance
+    point, instance = (
+        Internals(solution).point,
+        Internals(solution).require_context("solve").instance,
+    )
     symbols, found = SymbolMap(), results.solution.add()
     found.status = _SOLUTION_STATUSES.get(solution.status, SolutionStatus.other)
     found._cuid = False

@@ -23,7 +23,7 @@ def random_program(seed, curve=ca.sin):
     function = ca.Function("f", [z, data], [ca.vertcat(*(term() + term() for _ in range(OUTPUTS)))])
     builder = Builder()
     builder.variables.add((VARIABLES,))
-    builder.rows.add((ROWS,))
+    builder.constraints.add((ROWS,))
     variables = rng.integers(VARIABLES, size=(POINTS, INPUTS))  # with repeats, even in a point
     rows, slots = rng.integers(OBJECTIVE, ROWS, 25), rng.integers(POINTS * OUTPUTS, size=25)
     terms = [(rows, slots, rng.normal(size=25))]
@@ -40,7 +40,7 @@ def random_program(seed, curve=ca.sin):
         *(function(raw[v.tolist()], d) for v, d in zip(variables, values, strict=True))
     )
     total = ca.DM(linear.toarray()) @ raw + ca.DM(element.weights.toarray()) @ outputs
-    total /= ca.DM(scaling.rows)
+    total /= ca.DM(scaling.functions)
     hessian = ca.hessian(ca.dot(ca.vertcat(sigma, lam), total), x)[0]
     truth = ca.Function("truth", [x, sigma, lam], [total, ca.jacobian(total, x), hessian])
     evaluator = Evaluator(Nlp(linear, [element], instance), instance, scaling)

@@ -12,7 +12,7 @@ import pytest
 
 import ocp_ext as ox
 import ocp_ext.pyomo
-from ocp_ext.frontends import pyomo_program
+from ocp_ext.frontends.pyomo import nlp as pyomo_program
 
 GENERAL = ["auto", "ipopt-lbfgs", "partitioned-bfgs", "partitioned-secant", "filter-sqp"]
 HS071 = 17.0140173
@@ -268,7 +268,7 @@ def test_scaling_factors_are_used_and_results_stay_in_the_users_units():
     assert dict(zip(map(str, program.variables), scaling.variables, strict=True)) == {
         f"x[{i}]": 2 if i == 1 else 4 for i in range(4)
     }
-    assert (scaling.rows[0], scaling.rows[1]) == (16, 64)
+    assert (scaling.objective, scaling.functions[1]) == (16, 64)
     assert (solution.objective, m.dual[m.sphere]) == pytest.approx((HS071, -0.161469), 1e-4)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import ocp_ext as ox
 from ocp_ext.cli.inputs import MODELS, SCHEMES, call, configured, prepare
 from ocp_ext.errors import unknown_name
+from ocp_ext.modeling.direct import DirectProblem
 from ocp_ext.plugins.registry import find_plugin, plugin_names
 from ocp_ext.report.tables import as_text
 
@@ -225,7 +226,7 @@ def _solve(options: argparse.Namespace) -> int:
 def _compare(options: argparse.Namespace) -> int:
     """Solve a model with stock IPOPT and with plugins, side by side."""
     _, problem, keywords = prepare(options)
-    default = getattr(type(problem), "_default_plugin", "partitioned-bfgs")
+    default = problem.default_plugin if isinstance(problem, DirectProblem) else "partitioned-bfgs"
     names = [name for given in options.plugin or [default] for name in given.split(",") if name]
     comparison = ox.compare(problem, names, **keywords)
     _report(

@@ -15,9 +15,9 @@ from typing import Any
 
 import ocp_ext as ox
 from ocp_ext.errors import unknown_name
+from ocp_ext.io.signals import Signals
 from ocp_ext.modeling.mesh import Collocation, Mesh
 from ocp_ext.modeling.ocp import own_mesh
-from ocp_ext.modeling.signal_files import Signals
 from ocp_ext.plugins.registry import find_plugin
 
 MODELS = "ocp_ext.models"

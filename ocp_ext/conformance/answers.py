@@ -11,7 +11,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.conformance.harness import close, expect, register, regulator, solved, solver_for
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Radau
-from ocp_ext.nlp.blackbox import BlackBox
+from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.callback import BufferCallback
 from ocp_ext.nlp.status import Status
 

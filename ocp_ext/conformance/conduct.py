@@ -17,9 +17,10 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.conformance.harness import Refused, close, expect, register, regulator, solver_for
-from ocp_ext.modeling.setpoint import SetpointProblem
-from ocp_ext.nlp.blackbox import BlackBox
+from ocp_ext.modeling.setpoint.problem import SetpointProblem
+from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.status import Status
+from ocp_ext.solution.solution import Internals
 from ocp_ext.solve import Solver
 
 Identity = Callable[[Array], Array]
@@ -59,7 +60,7 @@ def _builders(plugin: Any, identity: Identity | None = None) -> Iterator[Callabl
     for build in (_bounded, _dynamic, _plant):
         with contextlib.suppress(Refused):
             trial = solver_for(build(identity), plugin)
-            if build is not _plant or trial.plugin._takes_directly(build(identity)):
+            if build is not _plant or trial.plugin.accepts_directly(build(identity)):
                 taken = True
                 yield partial(_solver, build, identity, plugin)
     if not taken:
@@ -177,8 +178,11 @@ def nothing_outlives_its_use(plugin: Any) -> None:
         gc.collect()
         solution = solver.solve()
         expect(solution.success, solution.message)
-        references = [weakref.ref(item) for item in (solver, solution, solver._nlp or solver)]
-        del solver, solution
+        context = Internals(solution).context
+        references = [
+            weakref.ref(item) for item in (solver, solution, context.nlp if context else solver)
+        ]
+        del solver, solution, context
         gc.collect()
         expect(all(reference() is None for reference in references), "Something was kept alive.")
 

@@ -17,7 +17,7 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.engines.guard import Guard
 from ocp_ext.errors import ModelError
-from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.hessian.curvature import HessianModel
 from ocp_ext.nlp.callback import Body, BufferCallback
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
@@ -53,9 +53,9 @@ class IpoptResult:
 
 def run_ipopt(
     evaluator: Evaluator,
-    curvature: Curvature | None,
+    curvature: HessianModel | None,
     start: Point,
-    row_limits: tuple[Array, Array],
+    constraint_bounds: tuple[Array, Array],
     options: Mapping[str, Any],
     on_iterate: Callable[[Point], bool],
 ) -> IpoptResult:
@@ -119,8 +119,8 @@ def run_ipopt(
         "lam_g0": start.lam_g,
         "lbx": evaluator.lbx,
         "ubx": evaluator.ubx,
-        "lbg": row_limits[0],
-        "ubg": row_limits[1],
+        "lbg": constraint_bounds[0],
+        "ubg": constraint_bounds[1],
     }
     point = Point(start.x.copy(), np.zeros(n), np.zeros(m))
     try:

@@ -19,12 +19,12 @@ def _is_pyomo(problem: Any) -> bool:
     return blocks is not None and isinstance(problem, blocks.BlockData)
 
 
-def lower_foreign(problem: Any, mesh: Mesh | None, blocks: Any = None) -> Nlp:
+def foreign_to_nlp(problem: Any, mesh: Mesh | None, blocks: Any = None) -> Nlp:
     """A problem that is not an `Ocp`, as a nonlinear program."""
     if _is_pyomo(problem):
-        from ocp_ext.frontends.pyomo_program import lower_model
+        from ocp_ext.frontends.pyomo.nlp import model_to_nlp
 
-        return lower_model(problem, mesh, blocks)
+        return model_to_nlp(problem, mesh, blocks)
     if not isinstance(problem, Nlp | Mapping | ca.Opti):
         advice = (
             "Read an .nl file with ox.Nlp.from_nl(path)."
@@ -37,17 +37,17 @@ def lower_foreign(problem: Any, mesh: Mesh | None, blocks: Any = None) -> Nlp:
     if mesh is not None:
         raise ModelError("This problem is already discrete, and takes no mesh. Leave mesh= out.")
     if isinstance(problem, ca.Opti):
-        from ocp_ext.frontends.opti import OptiProgram
+        from ocp_ext.frontends.casadi.opti import OptiNlp
 
-        return OptiProgram(problem, blocks)
+        return OptiNlp(problem, blocks)
     if isinstance(problem, Mapping):
-        from ocp_ext.frontends.dictionary import DictionaryProgram
+        from ocp_ext.frontends.casadi.nlp_dict import DictNlp
 
-        return DictionaryProgram(problem, blocks)
+        return DictNlp(problem, blocks)
     if blocks is None:
         return problem
-    from ocp_ext.frontends.nl import NlProgram, read_nl
+    from ocp_ext.frontends.ampl.nlp import AmplNlp, read_nl
 
-    if not isinstance(problem, NlProgram):
+    if not isinstance(problem, AmplNlp):
         raise ModelError("This Nlp already has its elements. Leave blocks= out.")
     return read_nl(problem.file, blocks)

@@ -9,11 +9,11 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.hessian.curvature import HessianModel
 from ocp_ext.hessian.structure import Structure
-from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.nlp.evaluator import ElementView, Evaluator
-from ocp_ext.nlp.patterns import summing, upper_triangle
+from ocp_ext.nlp.sparsity import summing, upper_triangle
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 _SMALLEST_SIZE = 1e-8
 
@@ -119,7 +119,7 @@ class BfgsBlocks:
         self._pairs.extend(memory[2])
 
 
-class DenseBfgs(Curvature):
+class DenseBfgs(HessianModel):
     """One matrix for the whole program. It starts as `initial` times the identity, or sized."""
 
     def __init__(self, evaluator: Evaluator, initial: float | None = None) -> None:

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.patterns import Pattern, upper_triangle
+from ocp_ext.nlp.sparsity import Pattern, upper_triangle
 
 
-class Curvature(ABC):
+class HessianModel(ABC):
     """The Hessian of σ f + lam_gᵀ g, scaled. One that learns takes each new x as an iterate."""
 
     pattern: Pattern  # of the upper triangle
@@ -37,7 +37,7 @@ class Curvature(ABC):
         return {}
 
 
-class ExactHessian(Curvature):
+class ExactHessian(HessianModel):
     """Needs `nlp.missing_hessian()` to be None."""
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -60,8 +60,8 @@ class ExactHessian(Curvature):
             if len(view.part.hessian[1])
         ]
         values = self.pattern.nonzeros(np.concatenate([[], *map(np.ravel, blocks)])) * self._units
-        evaluator.ledger.hessians += 1
-        evaluator.ledger.seconds += time.perf_counter() - started
+        evaluator.counters.hessians += 1
+        evaluator.counters.seconds += time.perf_counter() - started
         # Infinite curvature, as x^1.5 has at its bound, would spoil the whole step.
         return np.where(np.isfinite(values), values, 0.0)
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.hessian.bfgs import BfgsBlocks
-from ocp_ext.hessian.curvature import Curvature, ExactHessian
+from ocp_ext.hessian.curvature import ExactHessian, HessianModel
 from ocp_ext.hessian.secant import CHEAP, DEAR, SecantBlocks, Update
 from ocp_ext.hessian.structure import Structure, structures
-from ocp_ext.limits import MAX_ENTRIES
 from ocp_ext.nlp.evaluator import ElementView, Evaluator
-from ocp_ext.nlp.patterns import Pattern, upper_triangle
 from ocp_ext.nlp.problem import Nlp
+from ocp_ext.nlp.sparsity import Pattern, upper_triangle
+from ocp_ext.size_limits import MAX_ENTRIES
 
 Blocks = BfgsBlocks | SecantBlocks
 
@@ -33,7 +33,7 @@ def why_not_partitioned(nlp: Nlp) -> str | None:
         if part.too_dense:
             return part.too_dense
         widths = np.bincount(part.jacobian_outputs).astype(float)
-        if part.dear and part.element.points * (widths**2).sum() > MAX_ENTRIES:
+        if part.expensive and part.element.points * (widths**2).sum() > MAX_ENTRIES:
             return f"{part.element.name} couples {int(widths.max()):,} variables in one block"
     for part, structure in zip(nlp.compiled, structures(nlp), strict=True):
         widest = int(np.bincount(structure.slope).max(initial=0))
@@ -42,7 +42,7 @@ def why_not_partitioned(nlp: Nlp) -> str | None:
     return None
 
 
-class Partitioned(Curvature):
+class Partitioned(HessianModel):
     """Build one with `bfgs_blocks` or `secant_blocks`."""
 
     def __init__(
@@ -112,7 +112,7 @@ def bfgs_blocks(
         largest, dense = max(map(len, groups)), sum(len(g) * g.size for g in groups)
         mostly_empty = largest > 100 and len(structure.triangle[0]) < 0.05 * dense
         if largest > LARGEST_BLOCK or (mostly_empty and not whole):
-            return [SecantBlocks(view, structure, "bofill", DEAR if view.part.dear else CHEAP)]
+            return [SecantBlocks(view, structure, "bofill", DEAR if view.part.expensive else CHEAP)]
         return [BfgsBlocks(view, structure, group, pairs, initial) for group in groups]
 
     return Partitioned(evaluator, "BFGS blocks", make, memory)
@@ -128,10 +128,10 @@ def secant_blocks(
     """Indefinite blocks. `probes` is the Jacobians an iteration that may go to measuring them."""
 
     def make(view: ElementView, structure: Structure) -> list[Blocks]:
-        policy = DEAR if view.part.dear else CHEAP
+        policy = DEAR if view.part.expensive else CHEAP
         if probes is not None or update == "sr1":
             policy = replace(policy, probes=probes or 0.0)
-        elif update == "bofill" and view.part.dear and _too_dear_to_probe(structure):
+        elif update == "bofill" and view.part.expensive and _too_dear_to_probe(structure):
             return [
                 BfgsBlocks(view, structure, group, None, None) for group in structure.components
             ]
@@ -140,7 +140,7 @@ def secant_blocks(
     return Partitioned(evaluator, "secant blocks", make, memory)
 
 
-def hessian_for(evaluator: Evaluator) -> Curvature:
+def hessian_for(evaluator: Evaluator) -> HessianModel:
     """The exact Hessian where there is one, and otherwise secant blocks."""
     return ExactHessian(evaluator) if evaluator.nlp.has_true_hessian() else secant_blocks(evaluator)
 
@@ -149,10 +149,12 @@ def _too_dear_to_probe(structure: Structure) -> bool:
     return len(structure.nonlinear) <= LARGEST_BLOCK and len(structure.probes) > _MOST_DEAR_PROBES
 
 
-class Switching(Curvature):
+class Switching(HessianModel):
     """`first` until `stalled()` says so, and from then on `second`."""
 
-    def __init__(self, first: Curvature, second: Curvature, stalled: Callable[[], bool]) -> None:
+    def __init__(
+        self, first: HessianModel, second: HessianModel, stalled: Callable[[], bool]
+    ) -> None:
         self._first, self._second, self._stalled = first, second, stalled
         self.switched_at: int | None = None
         self._calls = 0
@@ -172,7 +174,7 @@ class Switching(Curvature):
         return values
 
     @property
-    def _active(self) -> Curvature:
+    def _active(self) -> HessianModel:
         return self._first if self.switched_at is None else self._second
 
     def memory(self) -> Any:

@@ -51,7 +51,7 @@ class SecantBlocks:
         self._credit = 0.0  # in probes of one point
         # The Jacobian entries that vary. A black box hides which, until steps show them.
         self._possible = np.bincount(structure.slope, minlength=len(structure.slope_inputs)) > 0
-        self._varying = self._possible & (not view.part.dear)
+        self._varying = self._possible & (not view.part.expensive)
 
     def observe(self, z: Array, jacobian: Array, multipliers: Array) -> None:
         """Take in a new iterate."""
@@ -66,7 +66,7 @@ class SecantBlocks:
         step, change = z - last[0], jacobian - last[1]
         # What differs by no more than the Jacobians' own error says nothing about curvature.
         noise = 4 * max(last[2], error) * self._per_output(np.abs(jacobian))
-        if self._view.part.dear:
+        if self._view.part.expensive:
             self._varying |= self._possible & (np.abs(change) > 10 * noise).any(axis=1)
         residual = change - self._times(self._entries, step)
         usable = self._varying[:, None] & (np.abs(residual) > noise) & np.isfinite(residual)

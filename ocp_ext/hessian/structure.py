@@ -9,8 +9,8 @@ from scipy import sparse
 
 from ocp_ext.arrays import Indices
 from ocp_ext.nlp.compiled import CompiledElement
-from ocp_ext.nlp.patterns import summing
 from ocp_ext.nlp.problem import Nlp
+from ocp_ext.nlp.sparsity import summing
 
 
 class Structure:

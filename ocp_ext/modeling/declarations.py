@@ -13,8 +13,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
+from ocp_ext.modeling.constraints import Constraint
 from ocp_ext.modeling.quantities import Parameter, Quantity, Signal, as_numbers, signals_at, stack
-from ocp_ext.modeling.relations import Constraint
 from ocp_ext.modeling.sets import Membership
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.limits import MAX_DEGREE, MAX_INTERVALS, MAX_STEPS
+from ocp_ext.size_limits import MAX_DEGREE, MAX_INTERVALS, MAX_STEPS
 
 Integrator = Literal["auto", "rk4", "euler", "radau", "cvodes"]
 

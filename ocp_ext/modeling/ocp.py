@@ -11,16 +11,16 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_SIZE, MAX_VARIABLES
+from ocp_ext.modeling.constraints import Constraint, is_relation, parse
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
 from ocp_ext.modeling.mesh import Mesh, MultipleShooting, Radau, checked_mesh
 from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, Signal, stack
-from ocp_ext.modeling.relations import Constraint, is_relation, parse
 from ocp_ext.modeling.sets import Membership
-from ocp_ext.nlp.pickling import Portable
+from ocp_ext.nlp.pickling import Picklable
+from ocp_ext.size_limits import MAX_SIZE, MAX_VARIABLES
 
 
-class Declaring(Portable):
+class OcpBase(Picklable):
     """What an `Ocp` and `Phases` can both be told."""
 
     _declarations: Declarations
@@ -186,7 +186,7 @@ class Declaring(Portable):
         return name
 
 
-class Ocp(Declaring):
+class Ocp(OcpBase):
     """An optimal-control problem over the horizon from `t0` to `tf`.
 
     Bounds, guesses, and initial and final values take a number for every entry, or a list in which
@@ -320,6 +320,11 @@ class Ocp(Declaring):
         symbol = ca.MX.sym(f"{kind}({shown})", *expression.shape)
         self._declarations.functionals.append(Functional(kind, symbol, expression))
         return ca.MX(symbol)
+
+
+def declarations_of(problem: OcpBase) -> Declarations:
+    """What has been declared on a problem or a phase. For the package's other layers."""
+    return problem._declarations
 
 
 def own_mesh(ocp: Ocp) -> Mesh:

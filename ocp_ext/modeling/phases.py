@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.modeling.constraints import Constraint
 from ocp_ext.modeling.declarations import Declarations, symbols_in
 from ocp_ext.modeling.mesh import Mesh
-from ocp_ext.modeling.ocp import Declaring, Ocp, checked_time, final_time
+from ocp_ext.modeling.ocp import Ocp, OcpBase, checked_time, final_time
 from ocp_ext.modeling.quantities import Free, stack
-from ocp_ext.modeling.relations import Constraint
 from ocp_ext.modeling.sets import Membership
 
 
@@ -32,7 +32,7 @@ class Phase(Ocp):
         self._guessed_start, self._jumps = guessed_start, jumps
 
 
-class Phases(Declaring):
+class Phases(OcpBase):
     """A problem in several phases, each with its own states, controls and dynamics.
 
     States of the same name are continuous from one phase to the next. Variables, parameters and
@@ -136,3 +136,8 @@ class Phases(Declaring):
                 f"{constraint.name!r} varies in time, so it cannot link phases. Give it to one "
                 "phase's subject_to, or wrap its terms in a phase's at_start, at_end or integral."
             )
+
+
+def phases_of(problem: Phases) -> dict[str, Phase]:
+    """The phases by name, in order. For the package's other layers."""
+    return problem._phases

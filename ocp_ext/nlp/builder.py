@@ -44,7 +44,7 @@ class Blocks:
 
 class Builder:
     def __init__(self) -> None:
-        self.variables, self.rows, self.data = Blocks(), Blocks(), Blocks()
+        self.variables, self.constraints, self.data = Blocks(), Blocks(), Blocks()
         self._linear: list[Terms] = []
         self._elements: list[tuple[str, ca.Function, Indices, Indices, Sequence[Terms], bool]] = []
 
@@ -77,6 +77,6 @@ class Builder:
         flat = [[part.ravel() for part in np.broadcast_arrays(*term)] for term in terms]
         rows, columns, values = (np.concatenate([[], *(f[i] for f in flat)]) for i in range(3))
         positions = (rows.astype(np.intp) + 1, columns.astype(np.intp))
-        matrix = sparse.csr_array((values, positions), (1 + self.rows.size, width))
+        matrix = sparse.csr_array((values, positions), (1 + self.constraints.size, width))
         matrix.eliminate_zeros()
         return matrix

@@ -10,13 +10,13 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_DENSE_HESSIAN
-from ocp_ext.nlp.blackbox import box_behind, box_of
-from ocp_ext.nlp.differences import Stencil
+from ocp_ext.nlp.blackbox.batching import LiftedFunction
+from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.finite_differences import Stencil
+from ocp_ext.nlp.blackbox.symbolic import box_behind, box_of
 from ocp_ext.nlp.element import Element
-from ocp_ext.nlp.lifting import LiftedFunction
 from ocp_ext.nlp.mapped import Mapped, nonzeros
-from ocp_ext.nlp.sampler import BoxSession
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 _PLAIN_CLASSES = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant")
 
@@ -86,7 +86,7 @@ class CompiledElement:
         scalar = self._function.is_a("SXFunction")
         direct = scalar and any(map(box_of, self._function.find_functions(0)))
         self.lifted = LiftedFunction(self._function) if direct and not self._opaque else None
-        self._may_raise = self.dear or not (scalar or is_plain_arithmetic(self._function))
+        self._may_raise = self.expensive or not (scalar or is_plain_arithmetic(self._function))
         if self.lifted:
             self._z, self._slopes = self.lifted.variables, self.lifted.generic_jacobian
             pattern = self.lifted.pattern
@@ -128,7 +128,7 @@ class CompiledElement:
         return ", ".join(f"the function {f.name()!r}" for f in named) or self.element.name
 
     @property
-    def dear(self) -> bool:
+    def expensive(self) -> bool:
         """Whether evaluations run code outside CasADi's own arithmetic, and so are worth saving."""
         return bool(self.boxes or self._opaque)
 
@@ -181,7 +181,7 @@ class CompiledElement:
     def too_dense(self) -> str | None:
         """Why even the Hessian's pattern is too large, as judged from a few of its columns."""
         inputs = self.element.inputs
-        if inputs <= MAX_DENSE_HESSIAN or self.dear:
+        if inputs <= MAX_DENSE_HESSIAN or self.expensive:
             return None
         probe, z = ca.MX.sym("probe", 32), ca.MX.zeros(inputs)
         z[np.random.default_rng(0).choice(inputs, 32, replace=False).tolist()] = probe

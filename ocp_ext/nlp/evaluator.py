@@ -10,16 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.nlp.box_function import ROUNDING
+from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.finite_differences import Stencil, derivative_error
+from ocp_ext.nlp.blackbox.function import ROUNDING
 from ocp_ext.nlp.compiled import CompiledElement
-from ocp_ext.nlp.differences import Stencil, derivative_error
 from ocp_ext.nlp.problem import Instance, Nlp, Point
-from ocp_ext.nlp.sampler import BoxSession
 from ocp_ext.nlp.scaling import Scaling
 
 
 @dataclass(eq=False)
-class Ledger:
+class EvaluationCounters:
     """What one solve has spent. Probes of some points count as that share of a Jacobian."""
 
     functions: int = 0
@@ -38,7 +38,7 @@ class ElementView:
 
     def __init__(self, part: CompiledElement, evaluator: Evaluator) -> None:
         self.part, self.element = part, part.element
-        self._ledger, self._row_units = evaluator.ledger, evaluator.scaling.rows
+        self._counters, self._row_units = evaluator.counters, evaluator.scaling.functions
         variables = part.element.variables
         self.data = evaluator.instance.data[part.element.data]
         self.units = evaluator.scaling.variables[variables]
@@ -69,7 +69,7 @@ class ElementView:
     def raw_jacobian(self, z: Array, data: Array, wanted: Indices | None = None) -> Array:
         """In the user's units."""
         columns = self._columns if wanted is None else replace(self._columns, inputs=wanted)
-        return self.part.jacobian(z, data, self._ledger.boxes, columns)
+        return self.part.jacobian(z, data, self._counters.boxes, columns)
 
     def scaled(self, raw_jacobian: Array) -> Array:
         return raw_jacobian * self._slope_units
@@ -81,14 +81,14 @@ class ElementView:
             part.take(points, axis=0) for part in (self.units, self.data, self._slope_units)
         )
         raw = self.raw_jacobian(z * units, data, wanted)
-        self._ledger.jacobians += len(points) * self._share
-        self._ledger.seconds += time.perf_counter() - started
+        self._counters.jacobians += len(points) * self._share
+        self._counters.seconds += time.perf_counter() - started
         return raw * slope_units
 
     @property
     def jacobian_error(self) -> float:
         """The relative error of the Jacobian entries, as they are now taken."""
-        errors = map(self._ledger.boxes.jacobian_error, self.part.boxes)
+        errors = map(self._counters.boxes.jacobian_error, self.part.boxes)
         foreign = derivative_error(ROUNDING, False) if self.part.foreign_differences else 0.0
         return max(ROUNDING, foreign, *errors)
 
@@ -115,13 +115,13 @@ class Evaluator:
         nlp: Nlp,
         instance: Instance,
         scaling: Scaling | None = None,
-        ledger: Ledger | None = None,
+        counters: EvaluationCounters | None = None,
     ) -> None:
         self.nlp, self.instance = nlp, instance
         self.scaling = scaling or Scaling(np.ones(nlp.n), np.ones(1 + nlp.m))
-        self.ledger = ledger or Ledger()
+        self.counters = counters or EvaluationCounters()
         self.n, self.m = nlp.n, nlp.m
-        variables, rows = self.scaling.variables, self.scaling.rows
+        variables, rows = self.scaling.variables, self.scaling.functions
         self.lbx, self.ubx = instance.lbx / variables, instance.ubx / variables
         self.lbg, self.ubg = instance.lbg / rows[1:], instance.ubg / rows[1:]
         self.pattern = nlp.jacobian_pattern.rows
@@ -138,28 +138,29 @@ class Evaluator:
         return np.flatnonzero(self.lbx == self.ubx)
 
     @cached_property
-    def stacked_limits(self) -> tuple[Array, Array, Array]:
+    def stacked_bounds(self) -> tuple[Array, Array, Array]:
         """The lower limits, upper limits and units of x and then g."""
-        units = np.concatenate([self.scaling.variables, self.scaling.rows[1:]])
+        units = np.concatenate([self.scaling.variables, self.scaling.constraints])
         return np.concatenate([self.lbx, self.lbg]), np.concatenate([self.ubx, self.ubg]), units
 
     @cached_property
     def _gradient_units(self) -> Array:
-        return np.asarray(self.scaling.variables / self.scaling.rows[0])
+        return np.asarray(self.scaling.variables / self.scaling.objective)
 
     @cached_property
     def _slope_units(self) -> Array:
         return (
-            self.scaling.variables[self.pattern.columns] / self.scaling.rows[1:][self.pattern.rows]
+            self.scaling.variables[self.pattern.columns]
+            / self.scaling.constraints[self.pattern.rows]
         )
 
     def with_scaling(self, scaling: Scaling | None) -> Evaluator:
         """The same instance in other units, with the same ledger and the same last results."""
-        other = Evaluator(self.nlp, self.instance, scaling, self.ledger)
+        other = Evaluator(self.nlp, self.instance, scaling, self.counters)
         other._raw = replace(self._raw)
         return other
 
-    def forget(self) -> None:
+    def clear_cache(self) -> None:
         """Drop the last results, so that the next are fresh."""
         self._raw, self._values_at, self._derivatives_at = _RawResults(), None, None
 
@@ -175,13 +176,13 @@ class Evaluator:
                 total += self.instance.offset
             for view in self.elements:
                 outputs = view.part.values(
-                    raw[view.element.variables], view.data, self.ledger.boxes
+                    raw[view.element.variables], view.data, self.counters.boxes
                 )
                 total += view.element.weights @ outputs.ravel()
             last.values, last.values_at = total, key
-            self.ledger.functions += 1
-            self.ledger.seconds += time.perf_counter() - started
-        values = last.values / self.scaling.rows
+            self.counters.functions += 1
+            self.counters.seconds += time.perf_counter() - started
+        values = last.values / self.scaling.functions
         values.setflags(write=False)
         self._f, self._g, self._values_at = float(values[0]), values[1:], scaled_key
         return self._f, self._g
@@ -197,7 +198,7 @@ class Evaluator:
                 v.raw_jacobian(raw[v.element.variables], v.data) for v in self.elements
             ]
             last.jacobians_at = key
-            self.ledger.jacobians += 1
+            self.counters.jacobians += 1
         source = np.concatenate([[1.0], *(part.ravel() for part in last.jacobians)])
         self._gradient = (self.nlp.jacobian_pattern.gradient @ source) * self._gradient_units
         self._nonzeros = self.pattern.nonzeros(source) * self._slope_units
@@ -207,7 +208,7 @@ class Evaluator:
             self._gradient[fixed & ~np.isfinite(self._gradient)] = 0
             self._nonzeros[fixed[self.pattern.columns] & ~np.isfinite(self._nonzeros)] = 0
         self._derivatives_at = scaled_key
-        self.ledger.seconds += time.perf_counter() - started
+        self.counters.seconds += time.perf_counter() - started
         return self._gradient, self._nonzeros
 
     def jacobian(self, x: Array) -> sparse.csc_array:
@@ -219,19 +220,19 @@ class Evaluator:
         self.derivatives(x)
         return [v.scaled(raw) for v, raw in zip(self.elements, self._raw.jacobians, strict=True)]
 
-    def sharpen(self) -> None:
+    def use_central_differences(self) -> None:
         """Take black boxes' derivatives by central differences, from the next point on."""
-        self.ledger.boxes.central = True
+        self.counters.boxes.central = True
 
     def user_objective(self, f: float) -> float:
-        return float(f * self.scaling.rows[0] * (-1 if self.nlp.maximize else 1))
+        return float(f * self.scaling.objective * (-1 if self.nlp.maximize else 1))
 
     def to_user(self, point: Point) -> Point:
-        variables, rows = self.scaling.variables, self.scaling.rows
+        variables, rows = self.scaling.variables, self.scaling.functions
         lam_x, lam_g = point.lam_x * rows[0] / variables, point.lam_g * rows[0] / rows[1:]
         return Point(point.x * variables, lam_x, lam_g)
 
     def to_solver(self, point: Point) -> Point:
-        variables, rows = self.scaling.variables, self.scaling.rows
+        variables, rows = self.scaling.variables, self.scaling.functions
         lam_x, lam_g = point.lam_x * variables / rows[0], point.lam_g * rows[1:] / rows[0]
         return Point(point.x / variables, lam_x, lam_g)

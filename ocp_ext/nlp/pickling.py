@@ -18,14 +18,14 @@ import casadi as ca
 import cloudpickle
 
 from ocp_ext.errors import ModelError
-from ocp_ext.nlp.blackbox import box_behind, box_of, node_for
-from ocp_ext.nlp.box_function import BoxFunction
+from ocp_ext.nlp.blackbox.function import BoxFunction
+from ocp_ext.nlp.blackbox.symbolic import box_behind, box_of, node_for
 from ocp_ext.nlp.compiled import callees
 
 _ADVICE = "ox.sweep also takes a function that builds the problem, and calls it in each worker."
 
 
-class Portable:
+class Picklable:
     """A base class whose instances plain `pickle` can send to another process."""
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
@@ -111,7 +111,7 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
         return ("box", self._number(thing)) if isinstance(thing, BoxFunction) else None
 
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, Portable):
+        if isinstance(thing, Picklable):
             return object.__reduce_ex__(thing, self.proto)
         if isinstance(thing, weakref.ref) and (target := thing()) is not None:
             return weakref.ref, (target,)  # pyomo.dae leaves some in a model's state

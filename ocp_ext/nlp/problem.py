@@ -15,9 +15,9 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.nlp.compiled import CompiledElement
 from ocp_ext.nlp.element import Element
-from ocp_ext.nlp.patterns import JacobianPattern
-from ocp_ext.nlp.pickling import Portable
+from ocp_ext.nlp.pickling import Picklable
 from ocp_ext.nlp.scaling import Scaling, gradient_scaling, tightened
+from ocp_ext.nlp.sparsity import JacobianPattern
 from ocp_ext.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class NamedResults:
     """A point in the user's own names. Plain data, so it can be saved and sent to a process."""
 
     trajectories: Mapping[str, Trajectory] = field(default_factory=dict)
@@ -69,7 +69,7 @@ class SetMembership:
     rows: Indices | None  # the same as ordinary constraints, (times, rows), if the set has any
 
 
-class Nlp(Portable):
+class Nlp(Picklable):
     """min f(x) with lbg ≤ g(x) ≤ ubg and lbx ≤ x ≤ ubx, where (f, g) is linear plus elements.
 
     A front end subclasses it to name the variables and rows, and to read points in its own terms.
@@ -96,7 +96,7 @@ class Nlp(Portable):
     @classmethod
     def from_nl(cls, path: str | PathLike[str]) -> Nlp:
         """Read an AMPL `.nl` file."""
-        from ocp_ext.frontends.nl import read_nl
+        from ocp_ext.frontends.ampl.nlp import read_nl
 
         return read_nl(path)
 
@@ -120,7 +120,7 @@ class Nlp(Portable):
     def variable_name(self, index: int) -> str:
         return f"x[{index}]"
 
-    def row_name(self, index: int) -> str:
+    def constraint_name(self, index: int) -> str:
         return f"g[{index}]"
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
@@ -137,7 +137,7 @@ class Nlp(Portable):
         """Stricter units, if those of `evaluator` flatter its scaled point `x`."""
         return tightened(evaluator, x, evaluator.scaling.variables)
 
-    def floors(self, x: Array) -> Array:
+    def final_time_lower_bounds(self, x: Array) -> Array:
         """Lower bounds that keep a second attempt from `x` away from a known trap."""
         return np.full(self.n, -np.inf)
 
@@ -145,7 +145,7 @@ class Nlp(Portable):
         """One of `sets`, fixed at its times. Its `project` takes and gives (entries, times)."""
         raise NotImplementedError
 
-    def start_from(self, point: Point, earlier: Reading, instance: Instance) -> Point:
+    def start_from(self, point: Point, earlier: NamedResults, instance: Instance) -> Point:
         """Carry an earlier result, perhaps of another discretisation, over to this program."""
         if len(point.x) != self.n:
             raise ModelError(
@@ -155,17 +155,17 @@ class Nlp(Portable):
         lam_g = point.lam_g if len(point.lam_g) == self.m else np.zeros(self.m)
         return Point(point.x, point.lam_x, lam_g)
 
-    def outward(self, point: Point, g: Array, instance: Instance) -> tuple[Point, Array]:
+    def postsolve(self, point: Point, g: Array, instance: Instance) -> tuple[Point, Array]:
         """A point and its rows as the user numbers them, where that differs from this program."""
         return point, g
 
-    def inward(self, point: Point, instance: Instance) -> Point:
-        """The reverse of `outward`."""
+    def presolve(self, point: Point, instance: Instance) -> Point:
+        """The reverse of `postsolve`."""
         return point
 
-    def read(self, point: Point, instance: Instance) -> Reading:
+    def read(self, point: Point, instance: Instance) -> NamedResults:
         """The point in the user's names."""
-        return Reading()
+        return NamedResults()
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
         """One of the user's expressions at the point."""
@@ -183,7 +183,7 @@ class Nlp(Portable):
         """What the result should say of how the problem was lowered."""
         return {}
 
-    def deliver(self, point: Point, instance: Instance) -> None:
+    def write_back(self, point: Point, instance: Instance) -> None:
         """Write a checked optimum back into the user's model, where that is the custom."""
 
     def __getstate__(self) -> dict[str, Any]:

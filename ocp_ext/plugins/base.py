@@ -10,12 +10,12 @@ from typing import Any, ClassVar, Self
 
 from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.pickling import Portable
+from ocp_ext.nlp.pickling import Picklable
 from ocp_ext.nlp.problem import Instance, Nlp, Point
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution.monitor import Monitor
+from ocp_ext.plugins.monitor import Monitor
+from ocp_ext.solution.checked_result import CheckedResult
 from ocp_ext.solution.solution import Solution
-from ocp_ext.solution.verdict import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class SolveOptions:
     """One run on a problem that is not lowered to a nonlinear program."""
 
     tol: float | None
@@ -54,11 +54,11 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Plugin(Portable):
+class Plugin(Picklable):
     """A method, with its options as the fields of a frozen dataclass."""
 
     name: ClassVar[str]
-    _default_max_iter: ClassVar[int] = 3000
+    default_max_iter: ClassVar[int] = 3000
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = [option.name for option in dataclasses.fields(cls)]
@@ -68,7 +68,7 @@ class Plugin(Portable):
         return super().__new__(cls)
 
     @property
-    def _default_tol(self) -> float | None:
+    def default_tol(self) -> float | None:
         """The tolerance where `solve` is given none. None leaves it to the problem."""
         return None
 
@@ -79,18 +79,18 @@ class Plugin(Portable):
                 return f"the set in {member.name!r} has only a projection. Use 'convex-active-set'."
         return None
 
-    def _narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
+    def narrow_bounds(self, nlp: Nlp, instance: Instance) -> Instance:
         """The instance with any tighter bounds that the plugin will keep to."""
         return instance
 
     def run(self, task: Task) -> Outcome:
         raise NotImplementedError
 
-    def _takes_directly(self, problem: object) -> bool:
-        """Whether it works on this problem as declared, through `_run_directly`."""
+    def accepts_directly(self, problem: object) -> bool:
+        """Whether it works on this problem as declared, through `run_directly`."""
         return False
 
-    def _run_directly(self, problem: Any, request: Request) -> Finding:
+    def run_directly(self, problem: Any, request: SolveOptions) -> CheckedResult:
         raise NotImplementedError
 
     def _require_choice(self, option: str, *choices: Any) -> None:

@@ -12,10 +12,10 @@ ENTRY_POINT_GROUP = "ocp_ext.plugins"
 AUTO = "auto"
 
 _BUILT_IN = {
-    "ipopt": "ipopt:Ipopt",
-    "ipopt-lbfgs": "ipopt:IpoptLBFGS",
-    "partitioned-bfgs": "partitioned:PartitionedBFGS",
-    "partitioned-secant": "partitioned:PartitionedSecant",
+    "ipopt": "ipopt.standard:Ipopt",
+    "ipopt-lbfgs": "ipopt.standard:IpoptLBFGS",
+    "partitioned-bfgs": "ipopt.partitioned:PartitionedBFGS",
+    "partitioned-secant": "ipopt.partitioned:PartitionedSecant",
     "filter-sqp": "filter_sqp:FilterSQP",
     "limited-integrator": "limited_integrator:LimitedIntegrator",
     "isope": "isope:Isope",

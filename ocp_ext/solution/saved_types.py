@@ -7,12 +7,14 @@ older files still open.
 
 from __future__ import annotations
 
-from ocp_ext.solution.encoding import Registry
+from ocp_ext.io.json_codec import Registry
 
 _ENUMS = {"status": "ocp_ext.nlp.status:Status"}
 
 _RECORDS = {
-    "iterate": "ocp_ext.solution.monitor:Iterate",
+    "iterate": "ocp_ext.solution.records:Iterate",
+    "attempt": "ocp_ext.solution.records:Attempt",
+    "scale-factors": "ocp_ext.solution.records:ScaleFactors",
     "point": "ocp_ext.nlp.problem:Point",
     "radau": "ocp_ext.modeling.mesh:Radau",
     "gauss": "ocp_ext.modeling.mesh:Gauss",
@@ -20,7 +22,7 @@ _RECORDS = {
     "multiple-shooting": "ocp_ext.modeling.mesh:MultipleShooting",
     "single-shooting": "ocp_ext.modeling.mesh:SingleShooting",
     "b-spline": "ocp_ext.modeling.mesh:BSpline",
-    "refinement-round": "ocp_ext.refinement:Round",
+    "refinement-round": "ocp_ext.workflows.mesh_refinement:Round",
     "filter-trade-off": "ocp_ext.report.filter_plots:TradeOff",
     "plant-runs": "ocp_ext.report.setpoint_plots:PlantRuns",
     "flow-path": "ocp_ext.plugins.limited_integrator.path:FlowPath",

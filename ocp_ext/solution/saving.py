@@ -16,13 +16,13 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.files import write_atomically
-from ocp_ext.nlp.problem import Reading
+from ocp_ext.io.json_codec import Decoder, Encoder, NotData, array_as_json, array_from_json
+from ocp_ext.io.type_check import check_type, checked_record
+from ocp_ext.nlp.problem import NamedResults
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution.encoding import Decoder, Encoder, NotData, array_as_json, array_from_json
-from ocp_ext.solution.monitor import Iterate
+from ocp_ext.solution.records import Attempt, Iterate, ScaleFactors
 from ocp_ext.solution.saved_types import SAVED_TYPES
-from ocp_ext.solution.solution import Solution
-from ocp_ext.solution.type_check import check_type, checked_record
+from ocp_ext.solution.solution import Internals, Solution
 
 FORMAT = "ocp_ext solution"
 VERSION = 2
@@ -43,7 +43,10 @@ _FIELDS: dict[str, Any] = {
     "evaluations": dict[str, int],
     "times": dict[str, float],
     **dict.fromkeys(("x", "g", "lam_x", "lam_g"), Array),
+    "attempts": tuple[Attempt, ...],
+    "scale_factors": ScaleFactors | None,
 }
+_ABSENT_IN_VERSION_1 = {"attempts": (), "scale_factors": None}
 
 
 def save(solution: Solution, file: str | PathLike[str]) -> None:
@@ -51,7 +54,7 @@ def save(solution: Solution, file: str | PathLike[str]) -> None:
     encode = Encoder(SAVED_TYPES)
     details = {}
     omitted = []
-    figure = {} if solution._figure is None else {"figure": solution._figure}
+    figure = {} if Internals(solution).figure is None else {"figure": Internals(solution).figure}
     for name, detail in {**solution.details, **figure}.items():
         try:
             details[name] = encode(detail)
@@ -63,7 +66,7 @@ def save(solution: Solution, file: str | PathLike[str]) -> None:
         "status": solution.status.name,
         **{name: encode(getattr(solution, name)) for name in _FIELDS},
         "history": encode(np.array([astuple(step) for step in solution.history], dtype=float)),
-        "reading": encode.fields(solution._reading),
+        "reading": encode.fields(Internals(solution).results),
         "details": details,
     }
     _check_size(f"The solution for {file}", sum(a.nbytes for a in encode.arrays) * 4 / 3)
@@ -145,7 +148,7 @@ def _solution(content: dict[str, Any]) -> Solution:
     if has_checksum and content[_CHECKSUM] != checksum(content):
         raise ValueError("its checksum does not match its content")
     arrays = list(map(array_from_json, content.pop("arrays")))
-    content = Decoder(SAVED_TYPES, arrays)(content)
+    content = {**_ABSENT_IN_VERSION_1, **Decoder(SAVED_TYPES, arrays)(content)}
     for name, annotation in {**_FIELDS, "history": Array, "details": dict}.items():
         check_type(name, content[name], annotation)
     for name in ("x", "g"):
@@ -158,7 +161,7 @@ def _solution(content: dict[str, Any]) -> Solution:
         status=Status[content["status"]],
         history=tuple(Iterate(int(row[0]), *row[1:]) for row in content["history"].tolist()),
         details=content["details"],
-        _source=checked_record(Reading, content["reading"]),
+        _source=checked_record(NamedResults, content["reading"]),
         # A figure that this release cannot draw gives way to the usual one.
         _figure=figure if callable(figure) else None,
     )

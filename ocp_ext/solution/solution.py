@@ -15,20 +15,20 @@ from numpy.typing import ArrayLike
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.files import write_atomically
-from ocp_ext.nlp.pickling import Portable
-from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
+from ocp_ext.io import csv_writer
+from ocp_ext.nlp.pickling import Picklable
+from ocp_ext.nlp.problem import Instance, NamedResults, Nlp, Point
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution import export
-from ocp_ext.solution.monitor import Iterate
+from ocp_ext.solution.records import Attempt, Iterate, ScaleFactors
 from ocp_ext.trajectory import Trajectory
 
 if TYPE_CHECKING:
-    from ocp_ext.solution.verification import Verification
+    from ocp_ext.solution.simulation import Verification
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class SolveContext:
     """The program that a solution came from. It does not leave its process."""
 
     nlp: Nlp
@@ -38,7 +38,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Portable):
+class Solution(Picklable):
     """A point, and what is known of it. Everything is in the user's units, but `optimality`.
 
     Attributes:
@@ -66,7 +66,9 @@ class Solution(Portable):
     times: Mapping[str, float]
     history: tuple[Iterate, ...]
     details: Mapping[str, Any]
-    _source: Origin | Reading = field(default_factory=Reading)
+    attempts: tuple[Attempt, ...] = ()
+    scale_factors: ScaleFactors | None = None
+    _source: SolveContext | NamedResults = field(default_factory=NamedResults)
     _figure: Callable[[], Any] | None = None  # draws the plugin's own, in the place of the usual
 
     @property
@@ -79,10 +81,12 @@ class Solution(Portable):
         return Point(self.x, self.lam_x, self.lam_g)
 
     @cached_property
-    def _reading(self) -> Reading:
+    def _reading(self) -> NamedResults:
         source = self._source
         return (
-            source.nlp.read(self._point, source.instance) if isinstance(source, Origin) else source
+            source.nlp.read(self._point, source.instance)
+            if isinstance(source, SolveContext)
+            else source
         )
 
     @property
@@ -134,12 +138,12 @@ class Solution(Portable):
 
     def verify(self) -> Verification:
         """Simulate the controls with an adaptive integrator, and report each state's error."""
-        from ocp_ext.solution.verification import verify
+        from ocp_ext.solution.simulation import verify
 
         return verify(self)
 
-    def _origin(self, method: str) -> Origin:
-        if not isinstance(self._source, Origin):
+    def _origin(self, method: str) -> SolveContext:
+        if not isinstance(self._source, SolveContext):
             raise ModelError(
                 f"{method}() needs the model's symbols, which this solution lacks, as after "
                 "loading or a move between processes. Solve the model with start= this solution."
@@ -167,13 +171,15 @@ class Solution(Portable):
         if times is not None or any(path.kind != "constant" for path in paths.values()):
             if not paths:
                 raise ModelError("This problem has no time. Leave times= out.")
-            write_atomically(file, export.trajectory_table(paths, times))
+            write_atomically(file, csv_writer.trajectory_table(paths, times))
             return
         name = (
-            self._source.nlp.variable_name if isinstance(self._source, Origin) else "x[{}]".format
+            self._source.nlp.variable_name
+            if isinstance(self._source, SolveContext)
+            else "x[{}]".format
         )
         names = [name(index) for index in range(len(self.x))]
-        write_atomically(file, export.variable_table(names, self.x, self.lam_x))
+        write_atomically(file, csv_writer.variable_table(names, self.x, self.lam_x))
 
     def save(self, file: str | PathLike[str]) -> None:
         """Write everything but the model, as JSON that `ox.load` reads."""
@@ -204,6 +210,38 @@ class Solution(Portable):
             f"<Solution by {self.plugin}: {self.status.name.lower()}, objective "
             f"{self.objective:.8g}, violation {self.violation:.1e}, {self.iterations} iterations>"
         )
+
+
+@dataclass(frozen=True)
+class Internals:
+    """The parts of a solution that the package's other layers use, and users do not."""
+
+    solution: Solution
+
+    @property
+    def point(self) -> Point:
+        """The variables and multipliers, in the user's units and numbering."""
+        return self.solution._point
+
+    @property
+    def results(self) -> NamedResults:
+        """The trajectories, costates and multipliers."""
+        return self.solution._reading
+
+    @property
+    def context(self) -> SolveContext | None:
+        """The program that was solved. None after loading, or a move between processes."""
+        source = self.solution._source
+        return source if isinstance(source, SolveContext) else None
+
+    @property
+    def figure(self) -> Callable[[], Any] | None:
+        """The function that draws the plugin's own figure, if it has one."""
+        return self.solution._figure
+
+    def require_context(self, method: str) -> SolveContext:
+        """The program that was solved. Raises `ModelError`, naming `method`, if it is gone."""
+        return self.solution._origin(method)
 
 
 def failure(plugin: str, error: BaseException | str, **details: Any) -> Solution:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.optimality import kkt_residuals, passes
 from ocp_ext.nlp.problem import Point
-from ocp_ext.solution.check import measure, passes
 from tests.benchmarks.measuring import fastest
 
 TOL = 1e-8
@@ -56,7 +56,7 @@ def as_expressions(evaluator):
         outputs = element.function.map(element.points)(inputs, data)
         total += ca.DM(sparse.csc_matrix(element.weights)) @ ca.vec(outputs)
     function = ca.Function(
-        "nlp", [x], ca.vertsplit(ca.densify(total / units.rows), [0, 1, nlp.m + 1])
+        "nlp", [x], ca.vertsplit(ca.densify(total / units.functions), [0, 1, nlp.m + 1])
     )
     try:
         function = function.expand()
@@ -81,7 +81,7 @@ def _solve(name, evaluator, start, tol, repeats):
     limits = {key: getattr(evaluator, key) for key in ("lbx", "ubx", "lbg", "ubg")}
     found, seconds = fastest(lambda: solver(x0=start, **limits), repeats)
     x, lam_x, lam_g = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
-    residuals = measure(evaluator, Point(x, lam_x, lam_g))
+    residuals = kkt_residuals(evaluator, Point(x, lam_x, lam_g))
     stats = solver.stats()
     return Run(
         bool(stats["success"]),

@@ -47,7 +47,7 @@ def test_steps_alone_teach_a_quadratic(seed):
         x = rng.normal(size=evaluator.n)
         found = curvature.matrix(x, 1.0, lam).toarray()
     assert found == pytest.approx(truth(x, 1.0, lam)[2], abs=1e-4)
-    assert evaluator.ledger.jacobians == 150
+    assert evaluator.counters.jacobians == 150
 
 
 def test_probes_stop_once_the_blocks_predict_well():
@@ -55,11 +55,11 @@ def test_probes_stop_once_the_blocks_predict_well():
     curvature = secant_blocks(evaluator)
     x, lam = rng.normal(size=evaluator.n), rng.normal(size=evaluator.m)
     curvature.values(x, 1.0, lam)
-    seeded = evaluator.ledger.jacobians
+    seeded = evaluator.counters.jacobians
     assert seeded > 1
     for _ in range(5):
         curvature.values(x := x + 1e-5 * rng.normal(size=evaluator.n), 1.0, lam)
-    assert evaluator.ledger.jacobians == pytest.approx(seeded + 5)
+    assert evaluator.counters.jacobians == pytest.approx(seeded + 5)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -84,7 +84,7 @@ def test_what_was_learned_can_be_carried_over():
     evaluator, _, rng = random_program(3)
     x, lam = rng.normal(size=evaluator.n), rng.normal(size=evaluator.m)
     first = secant_blocks(evaluator)
-    learned, spent = first.values(x, 1.0, lam), evaluator.ledger.jacobians
+    learned, spent = first.values(x, 1.0, lam), evaluator.counters.jacobians
     second = secant_blocks(evaluator, memory=first.memory())
     assert np.array_equal(second.values(x, 1.0, lam), learned)
-    assert evaluator.ledger.jacobians == spent
+    assert evaluator.counters.jacobians == spent

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ocp_ext as ox
-from ocp_ext.transcription.program import transcribe
+from ocp_ext.transcription.nlp import transcribe
 from tests.problems import LQ_OPTIMUM, lq, lq_control, lq_state
 from tests.transcription.cases import double_integrator, on_every_mesh
 

@@ -22,7 +22,7 @@ def test_a_point_is_evaluated_once_until_it_is_forgotten():
     for _ in range(2):
         evaluator.values(x), evaluator.derivatives(x)
     evaluator.with_scaling(None).values(x * evaluator.scaling.variables)
-    assert (evaluator.ledger.functions, evaluator.ledger.jacobians) == (1, 1)
-    evaluator.forget()
+    assert (evaluator.counters.functions, evaluator.counters.jacobians) == (1, 1)
+    evaluator.clear_cache()
     evaluator.values(x), evaluator.derivatives(x)
-    assert (evaluator.ledger.functions, evaluator.ledger.jacobians) == (2, 2)
+    assert (evaluator.counters.functions, evaluator.counters.jacobians) == (2, 2)

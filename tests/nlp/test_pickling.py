@@ -11,7 +11,7 @@ import pytest
 
 import ocp_ext as ox
 from ocp_ext import models
-from ocp_ext.solve import lower
+from ocp_ext.driver.core import to_nlp
 from tests.problems import LQ_OPTIMUM, lq
 
 # min (x - 3)² with x ≤ 1
@@ -105,11 +105,11 @@ PROBLEMS = {
     "free time": lambda: models.build("brachistochrone"),
     "phases": lambda: models.build("goddard_phases"),
     "pde": lambda: models.build("semilinear_heat", cells=3, steps=4),
-    "from pyomo.dae": lambda: lower(models.build("van_der_pol_pyomo"), None),
+    "from pyomo.dae": lambda: to_nlp(models.build("van_der_pol_pyomo"), None),
     "set-points": lambda: models.build("isope_example"),
-    "transcribed": lambda: lower(boxes(), None),
-    "from pyomo": lambda: lower(pyomo_model(), None),
-    "from opti": lambda: lower(opti(), None),
+    "transcribed": lambda: to_nlp(boxes(), None),
+    "from pyomo": lambda: to_nlp(pyomo_model(), None),
+    "from opti": lambda: to_nlp(opti(), None),
 }
 
 

@@ -316,5 +316,5 @@ def test_meshes_and_rounds_of_version_1_open_whole(name, file):
     if name == "refined":
         assert loaded.rounds[-1].error == loaded.mesh_error < 1e-5
     else:
-        spline = ox.SingleShooting(2, integrator="rk4", steps=4, controls=ox.BSpline(4))
+        spline = ox.SingleShooting(2, integrator="rk4", controls=ox.BSpline(4))
         assert loaded.mesh["spline"] == spline

@@ -7,7 +7,7 @@ import pytest
 
 import ocp_ext as ox
 from ocp_ext import models
-from ocp_ext.transcription.program import transcribe
+from ocp_ext.transcription.nlp import transcribe
 from tests.problems import lq
 from tests.transcription.cases import MESHES, on_every_mesh
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_ENTRIES
 from ocp_ext.modeling.sets.data import Datum, Places
+from ocp_ext.size_limits import MAX_ENTRIES
 
 
 class Projector(ABC):

@@ -12,7 +12,7 @@ from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Expansion, Ray, rounding
 from ocp_ext.plugins.convex_active_set.subproblem import NotConvex, Subproblem
-from ocp_ext.solution.monitor import Monitor
+from ocp_ext.plugins.monitor import Monitor
 
 _Iterate = TypeVar("_Iterate", bound=Expansion)
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from ocp_ext.arrays import Indices
 from ocp_ext.errors import ModelError
+from ocp_ext.modeling.constraints import Constraint
 from ocp_ext.modeling.declarations import symbols_in
 from ocp_ext.modeling.mesh import BSpline
 from ocp_ext.modeling.quantities import stack
-from ocp_ext.modeling.relations import Constraint
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import SetMembership
-from ocp_ext.transcription.collocation import CollocatedHorizon
-from ocp_ext.transcription.multiple_shooting import MultipleShotHorizon
+from ocp_ext.transcription.collocation.transcription import CollocationTranscription
+from ocp_ext.transcription.shooting.multiple import MultipleShootingTranscription
 
 _INSTEAD = "Use 'ipopt' or 'filter-sqp'."
 
@@ -49,7 +49,7 @@ class Roles:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         horizon = getattr(evaluator.nlp, "horizon", None)
-        if not isinstance(horizon, CollocatedHorizon | MultipleShotHorizon):
+        if not isinstance(horizon, CollocationTranscription | MultipleShootingTranscription):
             raise Refusal(
                 "it needs a PdeProblem, or an Ocp of one phase with collocation or multiple "
                 f"shooting, to tell controls from states. {_INSTEAD}"
@@ -63,13 +63,18 @@ class Roles:
         constants = np.append(horizon.states[0], horizon.constants)
         self.constants = constants[~fixed[constants]]
         self.end_states = horizon.states[-1, fixed[horizon.states[-1]]]
-        self.end_rows = horizon.once[evaluator.lbg[horizon.once] == evaluator.ubg[horizon.once]]
+        self.end_rows = horizon.boundary_constraints[
+            evaluator.lbg[horizon.boundary_constraints]
+            == evaluator.ubg[horizon.boundary_constraints]
+        ]
         self.members = [self._checked(member) for member in evaluator.nlp.sets]
         self.simple, definitions = self._path_rows()
         self._order_in_time(horizon.controls[:, ~chosen], definitions)
         self._check_states()
         nodes = np.arange(len(horizon.states))
-        self.edges = (horizon.grid.edges if isinstance(horizon, CollocatedHorizon) else nodes)[1:-1]
+        self.edges = (
+            horizon.grid.edges if isinstance(horizon, CollocationTranscription) else nodes
+        )[1:-1]
 
     def cut_at(self, edges: Indices) -> Roles:
         """With the states at these edges chosen freely, and their equations among `end_rows`."""
@@ -151,7 +156,7 @@ class Roles:
         states = horizon.states[1:]
         nodes, tracks = np.indices(states.shape).reshape(2, -1) + np.array([[1], [0]])
         equations = horizon.defects.ravel()
-        if count and isinstance(horizon, CollocatedHorizon):
+        if count and isinstance(horizon, CollocationTranscription):
             nodes = np.append(nodes, np.repeat(horizon.grid.point_nodes, count))
             tracks = np.append(tracks, states.shape[1] + np.tile(np.arange(count), points))
             equations = np.append(equations, np.column_stack(definitions))
@@ -165,8 +170,8 @@ class Roles:
         free = self.dependent[~np.isin(self.dependent, self.end_states)]
         for index in free[np.isfinite(evaluator.lbx[free]) | np.isfinite(evaluator.ubx[free])]:
             raise Refusal(_state_constraint(f"the bound on {nlp.variable_name(index)}"))
-        for row in np.setdiff1d(self._horizon.once, self.end_rows):
-            raise Refusal(_state_constraint(repr(nlp.row_name(row))))
+        for row in np.setdiff1d(self._horizon.boundary_constraints, self.end_rows):
+            raise Refusal(_state_constraint(repr(nlp.constraint_name(row))))
 
 
 def _is_linear_in_one_control(function: ca.Function) -> bool:

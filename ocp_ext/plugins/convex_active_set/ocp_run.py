@@ -16,7 +16,7 @@ from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
 from ocp_ext.plugins.convex_active_set.ocp_states import SOLVED, simulate
 from ocp_ext.plugins.convex_active_set.ocp_sweeps import OcpExpansion, OcpSweeps
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
-from ocp_ext.solution.monitor import Monitor
+from ocp_ext.plugins.monitor import Monitor
 
 _FIRST_PENALTY, _LAST_PENALTY = 100.0, 1e10
 _FIRST_AIM = 1e-3  # while there are gaps to close

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices, largest
-from ocp_ext.hessian.curvature import Curvature, ExactHessian
+from ocp_ext.hessian.curvature import ExactHessian, HessianModel
 from ocp_ext.hessian.partitioned import secant_blocks
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
@@ -37,7 +37,7 @@ class OcpSweeps:
     def __init__(self, evaluator: Evaluator, roles: Roles, start: Point, penalty: float) -> None:
         self.evaluator, self.roles = evaluator, roles
         self.sets = OcpSets(evaluator, roles, start.x)
-        self.curvature: Curvature = (
+        self.curvature: HessianModel = (
             ExactHessian(evaluator)
             if evaluator.nlp.has_true_hessian()
             else secant_blocks(evaluator, update="differences")
@@ -55,7 +55,8 @@ class OcpSweeps:
         f, g = evaluator.values(x)
         g = g - evaluator.lbg
         gaps = np.append(g[roles.end_rows], (x - evaluator.lbx)[roles.end_states])
-        return f + gaps @ (self.estimates + self.penalty / 2 * gaps), g[roles.equations], gaps
+        cost = f + float(gaps @ (self.estimates + self.penalty / 2 * gaps))
+        return cost, g[roles.equations], gaps
 
     def admissible(self, x: Array) -> Array:
         variables, units, x = self.sets.variables, self.sets.units, x.copy()

@@ -10,16 +10,18 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError, unknown_name
-from ocp_ext.modeling.pde_model import PdeModel
-from ocp_ext.modeling.pde_nlp import carried_control, read_fields
+from ocp_ext.modeling.pde.data import PdeModel
+from ocp_ext.modeling.pde.nlp import carried_control, read_fields
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.status import Status
-from ocp_ext.plugins.base import Request
+from ocp_ext.plugins.base import SolveOptions
 from ocp_ext.plugins.convex_active_set.newton import Newton, Step
 from ocp_ext.plugins.convex_active_set.pde_sweeps import PdeExpansion, PdeSweeps
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
-from ocp_ext.solution.monitor import Iterate, Monitor
-from ocp_ext.solution.verdict import Finding
+from ocp_ext.plugins.monitor import Monitor
+from ocp_ext.solution.checked_result import CheckedResult
+from ocp_ext.solution.records import Iterate
+from ocp_ext.solution.solution import Internals
 from ocp_ext.trajectory import linear_trajectory
 
 _DEFAULT_TOL = 1e-8
@@ -27,8 +29,8 @@ _UNSTABLE = 1e3  # growth of a disturbance, from which it may be why a solve fai
 
 
 def solve_pde(
-    model: PdeModel, request: Request, make: Callable[[Admissible, Monitor], Newton]
-) -> Finding:
+    model: PdeModel, request: SolveOptions, make: Callable[[Admissible, Monitor], Newton]
+) -> CheckedResult:
     for name in request.parameters:
         raise ModelError(unknown_name("parameter", name, ()))
     if PdeSweeps not in request.cache:
@@ -38,7 +40,7 @@ def solve_pde(
     if (earlier := request.start) is not None:
         points = earlier.details.get("control_points")
         points = None if points is None else np.asarray(points)
-        start = sweeps.flatten(carried_control(model, earlier._reading, points))
+        start = sweeps.flatten(carried_control(model, Internals(earlier).results, points))
     sweeps.counts.clear()
     steps: list[dict[str, Any]] = []
 
@@ -74,7 +76,7 @@ def solve_pde(
     peaks = {name: np.abs(field).max(axis=1) for name, field in fields.items()}
     figure = partial(peaks_figure, model.times, peaks, tuple(monitor.history))
     details = {"steps": steps, "sweeps": sweeps.counts["sweep"], "figure": figure}
-    return Finding(
+    return CheckedResult(
         Point(
             np.append(controls, states[1:]),
             np.append(normal, np.zeros(defects.size)),

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.pde_model import PdeModel
+from ocp_ext.modeling.pde.data import PdeModel
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block, rounding
 
 

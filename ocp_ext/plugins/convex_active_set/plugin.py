@@ -5,18 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from ocp_ext.modeling.pde import PdeProblem
+from ocp_ext.modeling.pde.problem import PdeProblem
 from ocp_ext.modeling.sets.box import BoxProjector
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Nlp
-from ocp_ext.plugins.base import Outcome, Plugin, Request, Task
+from ocp_ext.plugins.base import Outcome, Plugin, SolveOptions, Task
 from ocp_ext.plugins.convex_active_set.newton import Newton
 from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
 from ocp_ext.plugins.convex_active_set.ocp_run import OcpRun
 from ocp_ext.plugins.convex_active_set.pde_run import solve_pde
 from ocp_ext.plugins.convex_active_set.reduced import Admissible
-from ocp_ext.solution.monitor import Monitor
-from ocp_ext.solution.verdict import Finding
+from ocp_ext.plugins.monitor import Monitor
+from ocp_ext.solution.checked_result import CheckedResult
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class ConvexActiveSet(Plugin):
     """
 
     name: ClassVar[str] = "convex-active-set"
-    _default_max_iter: ClassVar[int] = 300
+    default_max_iter: ClassVar[int] = 300
     inner: Literal["semismooth", "primal-dual", "active-set"] = "semismooth"
     inner_reduction: float = 0.1
     cg_reduction: float = 0.01
@@ -64,10 +64,10 @@ class ConvexActiveSet(Plugin):
     def run(self, task: Task) -> Outcome:
         return OcpRun(task, self._newton).run()
 
-    def _takes_directly(self, problem: object) -> bool:
+    def accepts_directly(self, problem: object) -> bool:
         return isinstance(problem, PdeProblem)
 
-    def _run_directly(self, problem: PdeProblem, request: Request) -> Finding:
+    def run_directly(self, problem: PdeProblem, request: SolveOptions) -> CheckedResult:
         return solve_pde(problem._model, request, self._newton)
 
     def _newton(self, sets: Admissible, monitor: Monitor) -> Newton:

@@ -15,7 +15,7 @@ class DifferencedEvaluator(Evaluator):
     """A Jacobian costs one evaluation for each variable that is not fixed, within the bounds."""
 
     def __init__(self, exact: Evaluator) -> None:
-        super().__init__(exact.nlp, exact.instance, exact.scaling, exact.ledger)
+        super().__init__(exact.nlp, exact.instance, exact.scaling, exact.counters)
         self._prober = exact.with_scaling(exact.scaling)  # so that the last point stays cached
         self._known: dict[bytes, tuple[Array, Array]] = {}
 

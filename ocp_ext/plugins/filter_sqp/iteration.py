@@ -75,7 +75,9 @@ class MainPhase:
         now, first = search.evaluator.scaling, search.record.first_units
         if largest(here.x * now.variables / np.maximum(first.variables, 1.0)) > _HUGE:
             return True
-        return here.f * now.rows[0] / max(first.rows[0], 1.0) < -_HUGE and search.is_feasible(here)
+        return here.f * now.objective / max(first.objective, 1.0) < -_HUGE and search.is_feasible(
+            here
+        )
 
     def _polish(self) -> None:
         search, here, last = self.search, self.search.here, self.search.last

@@ -11,7 +11,7 @@ from scipy import sparse
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.engines.kkt import symmetric_factors
 from ocp_ext.engines.qp import QpSolver
-from ocp_ext.nlp.patterns import Pattern
+from ocp_ext.nlp.sparsity import Pattern
 
 
 def with_data(matrix: sparse.csr_array, data: Array) -> sparse.csr_array:

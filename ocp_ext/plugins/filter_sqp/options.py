@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from ocp_ext.hessian.bfgs import DenseBfgs
-from ocp_ext.hessian.curvature import Curvature, ExactHessian
+from ocp_ext.hessian.curvature import ExactHessian, HessianModel
 from ocp_ext.hessian.partitioned import bfgs_blocks, secant_blocks, why_not_partitioned
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Nlp
@@ -60,7 +60,7 @@ class Options(Plugin):
             return "exact"
         return "dense-bfgs" if why_not_partitioned(nlp) else "partitioned-secant"
 
-    def _curvature(self, evaluator: Evaluator, memory: Any = None) -> Curvature:
+    def _curvature(self, evaluator: Evaluator, memory: Any = None) -> HessianModel:
         match self._hessian_kind(evaluator.nlp):
             case "partitioned-secant":
                 return secant_blocks(evaluator, memory=memory)

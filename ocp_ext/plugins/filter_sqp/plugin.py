@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ocp_ext.hessian.partitioned import why_not_partitioned
-from ocp_ext.limits import MAX_DENSE_HESSIAN
+from ocp_ext.nlp.optimality import TOL_FACTOR
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Task
@@ -22,9 +22,9 @@ from ocp_ext.plugins.filter_sqp.published import run_published
 from ocp_ext.plugins.filter_sqp.rescaling import run_main_phase
 from ocp_ext.plugins.filter_sqp.restoration import restore
 from ocp_ext.plugins.filter_sqp.search import OutOfTimeError, Record, Search
+from ocp_ext.plugins.monitor import NEARLY_FEASIBLE
 from ocp_ext.report.filter_plots import TradeOff
-from ocp_ext.solution.check import MARGIN
-from ocp_ext.solution.monitor import NEARLY_FEASIBLE
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 _EVENTS = ("rejections", "corrections", "inner_steps", "restorations", "restarts")
 _PAPER: dict[str, Any] = {
@@ -96,7 +96,7 @@ class FilterSQP(Options):
             if verdict is Status.SUCCESS or again.residuals.error < search.residuals.error / 2:
                 search, stop = again, verdict
         best = task.monitor.best
-        if stop is Status.INFEASIBLE and best and best[0].violation <= MARGIN * task.tol:
+        if stop is Status.INFEASIBLE and best and best[0].violation <= TOL_FACTOR * task.tol:
             stop = task.monitor.limit or Status.STALLED  # some iterate was feasible
         details = {
             **search.curvature.details(),
@@ -126,13 +126,13 @@ def _run_search(search: Search) -> tuple[Status, str]:
     except OutOfTimeError:
         stop = Status.TIME_LIMIT
     if search.evaluator.scaling is not units:
-        search.change_units(units)
+        search.change_scaling(units)
     return stop, ""
 
 
 def _is_lost(search: Search, stop: Status) -> bool:
     """Whether it gave up far from a solution, where another path might do better."""
-    far = search.residuals.error > max(NEARLY_FEASIBLE, MARGIN * search.task.tol)
+    far = search.residuals.error > max(NEARLY_FEASIBLE, TOL_FACTOR * search.task.tol)
     return stop is Status.INFEASIBLE or (stop is Status.STALLED and far)
 
 

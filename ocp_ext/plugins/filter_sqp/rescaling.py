@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ocp_ext.arrays import largest
-from ocp_ext.nlp.scaling import SLACK, Scaling
+from ocp_ext.nlp.scaling import RESCALE_RATIO, Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.filter_sqp.iteration import MainPhase
 from ocp_ext.plugins.filter_sqp.search import Search
@@ -23,21 +23,21 @@ def run_main_phase(search: Search) -> Status:
     while True:
         stop, steps = phase.advance(), steps + 1
         if stop is Status.SUCCESS and search.evaluator.scaling is not home:
-            search.change_units(home)
+            search.change_scaling(home)
             if search.residuals.within(search.task.tol):
                 return stop
             phase, changes_left = MainPhase(search), 0
         elif stop:
             return stop
         elif changes_left and steps % _INTERVAL == 0 and (units := _better_units(search)):
-            search.change_units(units)
+            search.change_scaling(units)
             phase, changes_left = MainPhase(search), changes_left - 1
 
 
 def _better_units(search: Search) -> Scaling | None:
     evaluator, x = search.evaluator, search.here.x
-    if largest(x) <= SLACK * max(largest(search.task.start.x), 1.0):
+    if largest(x) <= RESCALE_RATIO * max(largest(search.task.start.x), 1.0):
         return None
     old = evaluator.scaling.variables
     new = evaluator.nlp.scaling(evaluator.with_scaling(None), x * old)
-    return new if largest(new.variables / old) >= SLACK / 2 else None
+    return new if largest(new.variables / old) >= RESCALE_RATIO / 2 else None

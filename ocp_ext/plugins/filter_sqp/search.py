@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ocp_ext.arrays import Array, largest
-from ocp_ext.hessian.curvature import Curvature
+from ocp_ext.hessian.curvature import HessianModel
+from ocp_ext.nlp.optimality import KktResiduals, kkt_residuals
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.plugins.base import Task
@@ -18,7 +19,6 @@ from ocp_ext.plugins.filter_sqp.model import FREE, HELD, Limits, Penalty, Quadra
 from ocp_ext.plugins.filter_sqp.options import Options
 from ocp_ext.plugins.filter_sqp.systems import fitted_multipliers
 from ocp_ext.plugins.filter_sqp.trust_region import TrustRegion
-from ocp_ext.solution.check import Residuals, measure
 
 # No point may have more violation than this, a tenth for each row, or a little more than the start.
 _CEILING = 10.0
@@ -40,18 +40,18 @@ class Record:
 class Search:
     """`here` is the iterate, and `last` the step that led to it, with its multipliers."""
 
-    residuals: Residuals
+    residuals: KktResiduals
 
     def __init__(self, task: Task, options: Options, record: Record) -> None:
         self.options, self.record, self.monitor = options, record, task.monitor
         self.region = TrustRegion(options.radius, relative=not options.published)
         self._begin(task)
 
-    def change_units(self, units: Scaling) -> None:
+    def change_scaling(self, units: Scaling) -> None:
         """Go on from the iterate in other units, with an empty filter and a fresh Hessian."""
         old, monitor = self.evaluator, self.monitor
         new = old.with_scaling(units)
-        monitor.change_units(old, new)
+        monitor.change_scaling(old, new)
         start = new.to_solver(old.to_user(self.point))
         monitor.restart()
         self.region.radius = 1.0
@@ -60,7 +60,7 @@ class Search:
     def _begin(self, task: Task) -> None:
         self.task, options = task, self.options
         self.evaluator = evaluator = task.evaluator
-        self.curvature: Curvature = options._curvature(evaluator, task.memory)
+        self.curvature: HessianModel = options._curvature(evaluator, task.memory)
         if (key := (Layout, self.curvature.pattern)) not in task.cache:
             task.cache[key] = Layout(self.curvature.pattern, evaluator.pattern)
         self.layout: Layout = task.cache[key]
@@ -120,7 +120,7 @@ class Search:
 
     def error(self, trial: Trial, multipliers: Array) -> float:
         """What the optimality check would find."""
-        return measure(self.evaluator, self._point(trial, multipliers)).error
+        return kkt_residuals(self.evaluator, self._point(trial, multipliers)).error
 
     def model(self, at: Trial, multipliers: Array) -> Quadratic:
         gradient, slopes = self.evaluator.derivatives(at.x)
@@ -158,7 +158,7 @@ class Search:
     def move(self, trial: Trial, step: Step) -> None:
         """Make it the iterate, and report it."""
         self.here, self.last = trial, step
-        variables, rows = self.evaluator.scaling.variables, self.evaluator.scaling.rows
+        variables, rows = self.evaluator.scaling.variables, self.evaluator.scaling.functions
         violation = float(np.abs(self.broken(trial.g)) @ rows[1:])
         self.record.front.add(Trial(trial.x * variables, trial.f * rows[0], np.zeros(0), violation))
         self.residuals = self.monitor.report(self.evaluator, self.point)

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ocp_ext.arrays import Array
+from ocp_ext.nlp.optimality import TOL_FACTOR
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.isope.corrected import Balance
 from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.outlook import LONGEST_FOR_NOISE, Outlook
-from ocp_ext.solution.check import MARGIN
 
 # Runs beyond this share of the range show the cost's broad shape.
 _DISTANT = 0.01
@@ -67,7 +67,7 @@ class Assessment:
             return Status.INFEASIBLE
         # No further run would help, so the margin that every plugin gets applies.
         distance = self._bracket if self.rough else self.error
-        close = self.violation <= self.tol and distance < 0.9 * MARGIN * self.tol
+        close = self.violation <= self.tol and distance < 0.9 * TOL_FACTOR * self.tol
         return Status.SUCCESS if close else Status.STALLED
 
     @property

@@ -15,8 +15,8 @@ from ocp_ext.arrays import Array, largest
 from ocp_ext.engines.guard import Guard
 from ocp_ext.errors import ModelError
 from ocp_ext.files import write_atomically
-from ocp_ext.modeling.setpoint_statement import Statement
-from ocp_ext.nlp.sampler import BoxSession
+from ocp_ext.modeling.setpoint.data import SetpointData
+from ocp_ext.nlp.blackbox.cache import BoxSession
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.isope import results
 from ocp_ext.plugins.isope.assessment import Assessment
@@ -26,7 +26,7 @@ from ocp_ext.plugins.isope.planner import Planner
 from ocp_ext.plugins.isope.region import Region
 from ocp_ext.plugins.isope.state import State, dumps, loads, read
 from ocp_ext.report.setpoint_plots import PlantRuns
-from ocp_ext.solution.verdict import Finding
+from ocp_ext.solution.checked_result import CheckedResult
 
 # The detail of an unfinished result from which `start=` goes on.
 UNFINISHED = "_campaign"
@@ -43,7 +43,7 @@ class Campaign:
 
     def __init__(
         self,
-        problem: Statement,
+        problem: SetpointData,
         method: Method | None,
         file: str | PathLike[str] | None,
         tol: float | None,
@@ -121,7 +121,7 @@ class Campaign:
         self._catch_up()
         return results.plant_runs(self._evidence, self.state.method)
 
-    def finding(self, limit: Status, runs_made: int) -> Finding:
+    def finding(self, limit: Status, runs_made: int) -> CheckedResult:
         """The result, where `limit` is the reason to give if the campaign is not done."""
         assessment = self._assess()
         stop = assessment.stop

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.modeling.setpoint_statement import Performance
+from ocp_ext.modeling.setpoint.data import Performance
 from ocp_ext.plugins.isope.mismatch import Mismatch
 from ocp_ext.plugins.isope.region import Region
 from ocp_ext.plugins.isope.subproblem import Rows

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.modeling.setpoint_statement import Statement
+from ocp_ext.modeling.setpoint.data import SetpointData
 
 # Matching the current run (equation 7) comes first. Where that leaves freedom, the other runs
 # decide, and after them the nominal values.
@@ -13,7 +13,7 @@ _WEIGHT_OF_OTHER_RUNS = 1e-3
 _WEIGHT_OF_NOMINAL = 1e-6
 
 
-def estimate(problem: Statement, setpoints: Array, outputs: Array, previous: Array) -> Array:
+def estimate(problem: SetpointData, setpoints: Array, outputs: Array, previous: Array) -> Array:
     """Parameters with which the model matches the last of these runs, as well as it can."""
     from scipy.optimize import least_squares
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices, Mask
-from ocp_ext.modeling.setpoint_statement import Measurement
+from ocp_ext.modeling.setpoint.data import Measurement
 from ocp_ext.plugins.isope import mismatch
 from ocp_ext.plugins.isope.corrected import CorrectedModel
 from ocp_ext.plugins.isope.estimation import estimate

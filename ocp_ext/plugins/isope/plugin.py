@@ -11,15 +11,15 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.setpoint import SetpointProblem
-from ocp_ext.modeling.setpoint_statement import Statement
+from ocp_ext.modeling.setpoint.data import SetpointData
+from ocp_ext.modeling.setpoint.problem import SetpointProblem
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
-from ocp_ext.plugins.base import Plugin, Request
+from ocp_ext.plugins.base import Plugin, SolveOptions
 from ocp_ext.plugins.isope.campaign import UNFINISHED, Campaign
 from ocp_ext.plugins.isope.options import Method
+from ocp_ext.solution.checked_result import CheckedResult
 from ocp_ext.solution.solution import Solution
-from ocp_ext.solution.verdict import Finding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class Isope(Plugin, Method):
     """
 
     name: ClassVar[str] = "isope"
-    _default_max_iter: ClassVar[int] = 200
+    default_max_iter: ClassVar[int] = 200
 
     file: str | PathLike[str] | None = None
 
@@ -51,10 +51,10 @@ class Isope(Plugin, Method):
     def refusal(self, nlp: Nlp) -> str:
         return "it needs a SetpointProblem, which has a plant to measure. Use 'ipopt' or 'auto'."
 
-    def _takes_directly(self, problem: object) -> bool:
+    def accepts_directly(self, problem: object) -> bool:
         return isinstance(problem, SetpointProblem)
 
-    def _run_directly(self, problem: Any, request: Request) -> Finding:
+    def run_directly(self, problem: Any, request: SolveOptions) -> CheckedResult:
         monitor = request.monitor
         if request.parameters:
             raise ModelError(
@@ -96,7 +96,7 @@ class Isope(Plugin, Method):
         return replace(finding, model_seconds=seconds)
 
 
-def _start(problem: Statement, start: Solution | None) -> Array | None:
+def _start(problem: SetpointData, start: Solution | None) -> Array | None:
     """The set-points of an earlier solution, which may be one of the model alone."""
     if start is None:
         return None

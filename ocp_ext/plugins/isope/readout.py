@@ -12,34 +12,36 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.frontends.symbols import as_value, function_of
-from ocp_ext.modeling.setpoint_statement import Statement
-from ocp_ext.nlp.problem import Instance, Nlp, Point, Reading
+from ocp_ext.frontends.casadi.symbols import as_value, function_of
+from ocp_ext.modeling.setpoint.data import SetpointData
+from ocp_ext.nlp.problem import Instance, NamedResults, Nlp, Point
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.solution.solution import Origin
+from ocp_ext.solution.solution import SolveContext
 from ocp_ext.trajectory import Trajectory, constant_trajectory
 
 
-class PlantProgram(Nlp):
+class PlantNlp(Nlp):
     """The program that was solved on the plant. It has no formulas, so it can only be read."""
 
-    def __init__(self, problem: Statement, outputs: Array, parameters: Array) -> None:
+    def __init__(self, problem: SetpointData, outputs: Array, parameters: Array) -> None:
         ubg, lbg = np.zeros(problem.is_equality.size), np.where(problem.is_equality, 0.0, -np.inf)
         known = np.r_[outputs, parameters]
         instance = Instance(problem.guess, problem.lower, problem.upper, lbg, ubg, known)
         super().__init__(sparse.csr_array((1 + ubg.size, problem.guess.size)), (), instance)
         self._problem = problem
 
-    def origin(self) -> Origin:
-        return Origin(self, self.default, Scaling(self._problem.scale, np.ones(1 + self.m)), None)
+    def origin(self) -> SolveContext:
+        return SolveContext(
+            self, self.default, Scaling(self._problem.scale, np.ones(1 + self.m)), None
+        )
 
     def variable_name(self, index: int) -> str:
         return self._problem.setpoint_names[index]
 
-    def read(self, point: Point, instance: Instance) -> Reading:
+    def read(self, point: Point, instance: Instance) -> NamedResults:
         problem = self._problem
         names = problem.setpoint_names + problem.output_names + problem.parameter_names
-        return Reading(
+        return NamedResults(
             trajectories=_by_name(names, np.r_[point.x, instance.data]),
             multipliers=_by_name(problem.constraint_names, point.lam_g),
         )

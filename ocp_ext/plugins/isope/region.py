@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array, Mask, largest
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.setpoint_statement import Statement
+from ocp_ext.modeling.setpoint.data import SetpointData
 from ocp_ext.plugins.isope.subproblem import Rows, minimize, squared_distance, stack
 
 # Set-point constraints are aimed at from this far inside, so that rounding cannot break them.
@@ -19,7 +19,7 @@ class Region:
     Equal bounds and linear equalities are eliminated: the plant cannot be probed across them.
     """
 
-    def __init__(self, problem: Statement, scaled: bool, start: Array) -> None:
+    def __init__(self, problem: SetpointData, scaled: bool, start: Array) -> None:
         self.problem = problem
         self._units = problem.scale if scaled else np.ones(start.size)
         # The length in u of a whole range, against which radii and tolerances are set.

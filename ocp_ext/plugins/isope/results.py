@@ -12,9 +12,9 @@ from ocp_ext.plugins.isope import conditioning
 from ocp_ext.plugins.isope.assessment import Assessment
 from ocp_ext.plugins.isope.evidence import Evidence
 from ocp_ext.plugins.isope.options import Method
-from ocp_ext.plugins.isope.readout import PlantProgram
+from ocp_ext.plugins.isope.readout import PlantNlp
 from ocp_ext.report.setpoint_plots import PlantRuns, campaign_figure
-from ocp_ext.solution.verdict import Finding
+from ocp_ext.solution.checked_result import CheckedResult
 
 _SHRUNK = "The steps have shrunk to nothing: a larger condition_limit may help."
 _ROUGH = (
@@ -55,7 +55,7 @@ def plant_runs(evidence: Evidence, method: Method) -> PlantRuns:
     )
 
 
-def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: int) -> Finding:
+def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: int) -> CheckedResult:
     """The best run, with the residuals from which success is decided."""
     evidence, outlook, best = assessment.evidence, assessment.outlook, assessment.best
     problem, model, span = evidence.problem, outlook.model, evidence.region.span
@@ -79,7 +79,7 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
         remarks.append("The campaign is not finished: ask for more runs.")
     if stop is Status.STALLED:
         remarks.append(_ROUGH if assessment.rough else _SHRUNK)
-    return Finding(
+    return CheckedResult(
         point=Point(evidence.setpoints[best], balance.bounds, balance.rows),
         objective=float(values[0]),
         g=values[1:],
@@ -97,6 +97,6 @@ def finding(assessment: Assessment, runs: PlantRuns, stop: Status, runs_made: in
             "noise": model.mismatch.noise.copy(),
             "figure": partial(campaign_figure, {"plant runs": runs}),
         },
-        source=PlantProgram(problem, outputs, model.parameters).origin(),
+        source=PlantNlp(problem, outputs, model.parameters).origin(),
         reliable=stop is Status.SUCCESS,  # only a finished campaign has made sure of its slopes
     )

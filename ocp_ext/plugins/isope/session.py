@@ -11,15 +11,15 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.setpoint import SetpointProblem
+from ocp_ext.modeling.setpoint.problem import SetpointProblem
 from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.assemble import conclude
 from ocp_ext.plugins.isope.campaign import Campaign
 from ocp_ext.plugins.isope.options import require_above
 from ocp_ext.plugins.isope.plugin import Isope
+from ocp_ext.plugins.monitor import Monitor
 from ocp_ext.report.setpoint_plots import PlantRuns
-from ocp_ext.solution.monitor import Monitor
 from ocp_ext.solution.solution import Solution
-from ocp_ext.solution.verdict import conclude
 
 
 class IsopeSession:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.setpoint_statement import Measurement, Statement
+from ocp_ext.modeling.setpoint.data import Measurement, SetpointData
 from ocp_ext.plugins.isope.options import Method, require_above
 from ocp_ext.plugins.isope.planner import Memory
 
@@ -37,7 +37,7 @@ class State:
     next_memory: Memory | None = None
 
 
-def dumps(state: State, problem: Statement) -> str:
+def dumps(state: State, problem: SetpointData) -> str:
     """Floats are written in full, so that reading gives the same bits."""
     head = {
         "format": FORMAT,
@@ -78,7 +78,7 @@ def read(file: Path | None) -> bytes | None:
     return file.read_bytes() or None
 
 
-def loads(text: str | bytes, problem: Statement, source: str) -> State:
+def loads(text: str | bytes, problem: SetpointData, source: str) -> State:
     """Read a state, and check that it belongs to `problem`. `source` names it in errors."""
     try:
         saved = json.loads(text)
@@ -104,7 +104,7 @@ def loads(text: str | bytes, problem: Statement, source: str) -> State:
     )
 
 
-def _description(problem: Statement) -> dict[str, Any]:
+def _description(problem: SetpointData) -> dict[str, Any]:
     def limits(values: Array) -> list[float | None]:
         return [value if np.isfinite(value) else None for value in values.tolist()]
 
@@ -119,7 +119,7 @@ def _description(problem: Statement) -> dict[str, Any]:
     }
 
 
-def _difference(saved: dict[str, Any], problem: Statement) -> str | None:
+def _difference(saved: dict[str, Any], problem: SetpointData) -> str | None:
     for key, expected in _description(problem).items():
         if saved["problem"][key] != expected:
             return f"it has {key} = {saved['problem'][key]}, and this problem has {expected}"
@@ -135,7 +135,7 @@ def _difference(saved: dict[str, Any], problem: Statement) -> str | None:
     return None
 
 
-def _state(saved: dict[str, Any], problem: Statement) -> State:
+def _state(saved: dict[str, Any], problem: SetpointData) -> State:
     runs = tuple(problem.checked(run["setpoints"], run["outputs"]) for run in saved["runs"])
     require_above("tol", saved["tol"], 0)
     first = _numbers(saved, "first", problem.guess.size)
@@ -154,7 +154,7 @@ def _state(saved: dict[str, Any], problem: Statement) -> State:
     return State(method, saved["tol"], first, memory, runs, repeats, pending, after)
 
 
-def _memory(kept: dict[str, Any], problem: Statement, count: int) -> Memory:
+def _memory(kept: dict[str, Any], problem: SetpointData, count: int) -> Memory:
     rows = len(problem.constraint_names)
     memory = Memory(
         best=int(kept["best"]),

@@ -123,5 +123,5 @@ def _lines(evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
     # The objective may not exist at `x`, and here nothing need be evaluated.
     slopes = nlp.linear[1:].sum(axis=1)[pattern.rows] * units.variables[pattern.columns]
     offset = evaluator.instance.offset
-    offsets = np.zeros(nlp.m) if offset is None else offset[1:] / units.rows[1:]
-    return slopes / units.rows[1:][pattern.rows], offsets
+    offsets = np.zeros(nlp.m) if offset is None else offset[1:] / units.constraints
+    return slopes / units.constraints[pattern.rows], offsets

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp_ext.arrays import NO_LIMIT, Array, largest
-from ocp_ext.nlp.box_function import ROUNDING
+from ocp_ext.arrays import NO_BOUND, Array, largest
+from ocp_ext.nlp.blackbox.function import ROUNDING
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Task
 from ocp_ext.plugins.limited_integrator.box import BoxProblem
@@ -30,7 +30,7 @@ class Descent:
         self.rounding = 16 * ROUNDING
         self._boxes = [black for part in box.evaluator.nlp.compiled for black in part.boxes]
         self.move(box.clip(task.start.x), 0.0)
-        self._endless_fall = -NO_LIMIT * max(abs(self.f), 1.0)
+        self._endless_fall = -NO_BOUND * max(abs(self.f), 1.0)
 
     def move(self, x: Array, duration: float) -> None:
         """Take `x` as the next iterate, so much virtual time later."""
@@ -43,7 +43,7 @@ class Descent:
     @property
     def noise(self) -> float:
         """Changes in f below this cannot be told from rounding, or from a black box's noise."""
-        noises = [4 * self.box.evaluator.ledger.boxes.noise(black) for black in self._boxes]
+        noises = [4 * self.box.evaluator.counters.boxes.noise(black) for black in self._boxes]
         return max([self.rounding, *noises]) * max(abs(self.f), self.scale)
 
     @property
@@ -58,11 +58,11 @@ class Descent:
     def stop(self) -> Status | None:
         """A reason to stop short of a minimum."""
         fallen = self.f < self._endless_fall
-        if (fallen or largest(self.x) >= NO_LIMIT) and self.monitor.iterations:
+        if (fallen or largest(self.x) >= NO_BOUND) and self.monitor.iterations:
             heading = -np.sign(self.gradient)
-            open_ended = np.where(heading > 0, self.box.upper, -self.box.lower) >= NO_LIMIT
+            open_ended = np.where(heading > 0, self.box.upper, -self.box.lower) >= NO_BOUND
             # Either f is past all reason, or a variable is, and is still on its way out.
-            leaving = heading * self.x >= (1.0 if fallen else NO_LIMIT)
+            leaving = heading * self.x >= (1.0 if fallen else NO_BOUND)
             if (open_ended & leaving).any():
                 return Status.UNBOUNDED
         return self.monitor.limit

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array, Mask
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.plugins.limited_integrator.box import BoxProblem
 from ocp_ext.plugins.limited_integrator.hessians import Hessians, LimitedMemory
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 
 class LimiterField:

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_DENSE_HESSIAN
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.plugins.limited_integrator.box import BoxProblem
 from ocp_ext.plugins.limited_integrator.matrices import Symmetric
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 # The least curvature that a variable is taken to have, relative to the greatest or to one.
 _FAINTEST = 1e-12
@@ -71,7 +71,7 @@ def in_units(gain: Gain, scaling: Scaling) -> Array:
     """The user's gain, as a vector or a matrix, for the same flow of the scaled problem."""
     values, units = np.asarray(gain), scaling.variables
     squares = np.outer(units, units) if values.ndim == 2 else units**2
-    return np.asarray(values * scaling.rows[0] / squares)
+    return np.asarray(values * scaling.objective / squares)
 
 
 def inverse_gains(box: BoxProblem, x: Array, gradient: Array, hessian: Symmetric) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.hessian.curvature import Curvature, ExactHessian
+from ocp_ext.hessian.curvature import ExactHessian, HessianModel
 from ocp_ext.hessian.partitioned import bfgs_blocks, secant_blocks, why_not_partitioned
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.plugins.limited_integrator.matrices import Layout, LowRank, Symmetric
@@ -21,7 +21,7 @@ _PAIRS = 10
 class Assembled:
     """The exact Hessian, or blocks that are learned from each new point."""
 
-    def __init__(self, evaluator: Evaluator, curvature: Curvature) -> None:
+    def __init__(self, evaluator: Evaluator, curvature: HessianModel) -> None:
         self._curvature, self._no_rows = curvature, np.zeros(evaluator.m)
         self.exact = isinstance(curvature, ExactHessian)
         self.memory, self.details = curvature.memory, curvature.details

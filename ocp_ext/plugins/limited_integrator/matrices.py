@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ocp_ext.arrays import Array, Indices, Mask
-from ocp_ext.limits import MAX_DENSE_HESSIAN
-from ocp_ext.nlp.patterns import Pattern
+from ocp_ext.nlp.sparsity import Pattern
 from ocp_ext.plugins.limited_integrator.conjugate import FULL_ACCURACY, conjugate_gradients
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 _ALWAYS_DENSE = 80  # variables
 # Within these a band's Cholesky factor beats a general sparse one.

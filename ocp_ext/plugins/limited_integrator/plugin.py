@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.limits import MAX_DENSE_HESSIAN
+from ocp_ext.nlp.optimality import TOL_FACTOR
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
@@ -28,7 +28,7 @@ from ocp_ext.plugins.limited_integrator.hessians import HessianKind, Hessians, h
 from ocp_ext.plugins.limited_integrator.path import FlowPath, Recorder
 from ocp_ext.plugins.limited_integrator.steady import SteadyState
 from ocp_ext.plugins.limited_integrator.tracing import Integrator, trace
-from ocp_ext.solution.check import MARGIN
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 _GAINS = ("gain", "limiting_gain", "upper_limiting_gain")
 # A sum whose terms cancel has more rounding than its size tells. A second attempt allows for it.
@@ -98,9 +98,9 @@ class LimitedIntegrator(Plugin):
             )
 
     @property
-    def _default_max_iter(self) -> int:  # type: ignore[override]
+    def default_max_iter(self) -> int:  # type: ignore[override]
         """An integrator's steps are many and small."""
-        return 100_000 if self.mode == "trajectory" else Plugin._default_max_iter
+        return 100_000 if self.mode == "trajectory" else Plugin.default_max_iter
 
     def refusal(self, nlp: Nlp) -> str | None:
         if reason := super().refusal(nlp):
@@ -108,7 +108,8 @@ class LimitedIntegrator(Plugin):
         if len(general := general_rows(nlp)):
             others = f" (nor are {len(general) - 1:,} more)" if len(general) > 1 else ""
             return (
-                f"it takes only bounds, and the constraint {nlp.row_name(int(general[0]))} is not "
+                f"it takes only bounds, and the constraint "
+                f"{nlp.constraint_name(int(general[0]))} is not "
                 f"a bound on one variable{others}. Use 'filter-sqp' or 'ipopt'. An Ocp with bounds "
                 "on its controls alone fits with mesh=ox.SingleShooting(...)."
             )
@@ -133,20 +134,20 @@ class LimitedIntegrator(Plugin):
             return f"hessian='exact' was asked for, but {missing}. Use hessian='auto'."
         return None
 
-    def _narrowed(self, nlp: Nlp, instance: Instance) -> Instance:
+    def narrow_bounds(self, nlp: Nlp, instance: Instance) -> Instance:
         return narrowed(nlp, instance)
 
     def run(self, task: Task) -> Outcome:
         descent, stop = self._attempt(task, again=False)
         remarks, evaluator = descent.remarks, task.evaluator
-        if stop is Status.STALLED and descent.error > MARGIN * task.tol:
+        if stop is Status.STALLED and descent.error > TOL_FACTOR * task.tol:
             # Coarse differences, a badly learned Hessian or rounding may be all that is wrong.
             task.monitor.restart()
-            evaluator.forget()
+            evaluator.clear_cache()
             resumed = replace(task, start=descent.point, memory=None)
             descent, stop = self._attempt(resumed, again=True)
             remarks += descent.remarks
-        if stop is Status.STALLED and descent.error > MARGIN * task.tol:
+        if stop is Status.STALLED and descent.error > TOL_FACTOR * task.tol:
             remarks.append(
                 "No step lowers the objective by more than its rounding or noise. If the model is "
                 "smooth, this is as near as its precision allows: rescale it, or loosen tol."
@@ -163,7 +164,7 @@ class LimitedIntegrator(Plugin):
     def _attempt(self, task: Task, *, again: bool) -> tuple[Descent, Status]:
         evaluator, tracing = task.evaluator, self.mode == "trajectory"
         if again or tracing:  # an integrator would take the noise of forward differences for motion
-            evaluator.sharpen()
+            evaluator.use_central_differences()
         box = BoxProblem(evaluator, task.start.x)
         curvature = hessians(evaluator, self.hessian, task.memory, measured=tracing)
         recorder = Recorder(evaluator, task.monitor.notes.get(FlowPath))

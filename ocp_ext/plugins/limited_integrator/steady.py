@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp_ext.arrays import Array, largest
-from ocp_ext.nlp.box_function import ROUNDING
+from ocp_ext.nlp.blackbox.function import ROUNDING
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.limited_integrator.descent import Descent
 from ocp_ext.plugins.limited_integrator.gains import inverse_gains

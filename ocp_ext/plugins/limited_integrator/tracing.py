@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from ocp_ext.arrays import Array
+from ocp_ext.nlp.optimality import TOL_FACTOR
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.limited_integrator.descent import Descent
 from ocp_ext.plugins.limited_integrator.field import LimiterField
 from ocp_ext.plugins.limited_integrator.hessians import LimitedMemory
-from ocp_ext.solution.check import MARGIN
 
 Integrator = Literal["auto", "BDF", "Radau", "LSODA", "RK45", "DOP853"]
 
@@ -51,7 +51,7 @@ def trace(
         if tau >= end:
             if still and descent.error < _NEARLY_AT_REST:
                 return None
-            if descent.error > MARGIN * descent.tol:
+            if descent.error > TOL_FACTOR * descent.tol:
                 descent.remarks.append(
                     f"The flow had not come to rest by the horizon, τ = {end:g}."
                 )

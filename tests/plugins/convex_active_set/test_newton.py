@@ -10,7 +10,7 @@ from ocp_ext import Ball, Box, PolarSet, Polytope, Status
 from ocp_ext.modeling.sets.data import Places
 from ocp_ext.plugins.convex_active_set.newton import Newton
 from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block
-from ocp_ext.solution.monitor import Monitor
+from ocp_ext.plugins.monitor import Monitor
 
 POINTS = 40
 SETS = {

@@ -9,7 +9,7 @@ import pytest
 import ocp_ext as ox
 from ocp_ext.engines.kkt import DenseFactors
 from ocp_ext.plugins.filter_sqp.iteration import MainPhase
-from ocp_ext.solution.monitor import Monitor
+from ocp_ext.plugins.monitor import Monitor
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 XY = ca.vertcat(x, y)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ocp_ext.nlp.patterns import Pattern
+from ocp_ext.nlp.sparsity import Pattern
 from ocp_ext.plugins.limited_integrator.matrices import Dense, Layout, LowRank
 
 

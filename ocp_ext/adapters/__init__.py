@@ -1,0 +1,1 @@
+"""Interfaces that look like other solvers': `casadi.nlpsol`, and their options."""

@@ -1,0 +1,1 @@
+"""Reads AMPL `.nl` files as nonlinear programs."""

@@ -1,0 +1,1 @@
+"""Translates `casadi.Opti` problems and `nlpsol` dictionaries to nonlinear programs."""

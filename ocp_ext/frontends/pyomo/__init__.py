@@ -1,0 +1,1 @@
+"""Translates Pyomo models, pyomo.dae's too, to nonlinear programs."""

@@ -1,0 +1,244 @@
+"""A Pyomo model as a nonlinear program, and its results back in the model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.staleflag import StaleFlagManager
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
+from ocp_ext.frontends.base import block_indices, separate_graph
+from ocp_ext.frontends.pyomo.discretization import discretise, notes_on, quadratures
+from ocp_ext.frontends.pyomo.trajectories import Timeline, families, times_of
+from ocp_ext.frontends.pyomo.translation import Translation, check_constructed, holding
+from ocp_ext.frontends.simple_bounds import SimpleBoundsNlp
+from ocp_ext.modeling.mesh import Mesh
+from ocp_ext.nlp.problem import Instance, NamedResults, Point
+from ocp_ext.separability.graph import collector_paused
+
+
+def model_to_nlp(model: Any, mesh: Mesh | None, blocks: Any = None) -> PyomoNlp:
+    """The last translation is kept with the model, and used while only numbers have changed."""
+    check_constructed(model)
+    with collector_paused():
+        discretise(model, mesh)
+        notes = notes_on(model)
+        kept = notes.program
+        if blocks is not None:
+            return PyomoNlp(model, blocks)
+        notes.program = kept.renewed() if kept and kept.still_fits() else PyomoNlp(model)
+    program: PyomoNlp = notes.program
+    return program
+
+
+class PyomoNlp(SimpleBoundsNlp):
+    def __init__(self, model: Any, blocks: Any = None) -> None:
+        self.model = model
+        self.translation = translation = Translation(model)
+        self.variables = translation.variables
+        indices = block_indices(blocks, self._indices)
+        separable = separate_graph(*translation.take_graph(), indices, self.variable_name)
+        changing = np.zeros(len(translation.constraints), dtype=bool)
+        changing[[row for _, row, _ in translation.changing]] = True
+        try:
+            limits, values = translation.numbers()
+        except ModelError:
+            # parameters= may yet give what is missing; until then no row counts as a bound.
+            n, m = len(self.variables), len(changing)
+            limits = [np.full(size, np.nan) for size in (n, n, m, m)]
+            values = np.zeros(len(translation.parameters))
+        with np.errstate(invalid="ignore"):
+            super().__init__(separable, limits, values, changing, maximize=translation.maximize)
+        self._is_dynamic = bool(times_of(model))
+        self._meshes_applied = notes_on(model).meshes_applied
+        self._last: tuple[Instance, Array, dict[int, tuple[Any, float]]] | None = None
+        self._guess: Array | None = None
+        self._delivered = np.full(self.n, np.nan)
+
+    def still_fits(self) -> bool:
+        try:
+            return self.translation.is_current() and not self.conflict(*self.translation.numbers())
+        except ModelError:
+            return False
+
+    def renewed(self) -> PyomoNlp:
+        """The same translation, with all that was compiled for it, for another solver."""
+        fresh = object.__new__(PyomoNlp)
+        vars(fresh).update(vars(self), _guess=None, _last=None)
+        vars(fresh).pop("timeline", None)
+        return fresh
+
+    @cached_property
+    def positions(self) -> dict[int, int]:
+        """Each variable's place in x, by its id."""
+        return {id(variable): index for index, variable in enumerate(self.variables)}
+
+    @cached_property
+    def _rows(self) -> dict[int, int]:
+        return {id(owner): row for row, owner in enumerate(self.translation.constraints)}
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        with collector_paused():
+            return Timeline(self.model, self.positions)
+
+    def _indices(self, member: Any) -> list[int]:
+        if getattr(member, "ctype", None) is pyo.Block:
+            entries = list(member.component_data_objects(pyo.Var))
+        elif getattr(member, "ctype", None) is pyo.Var:
+            entries = list(member.values()) if member.is_indexed() else [member]
+        else:
+            raise ModelError(f"blocks= holds {member!s:.60}. Expected the model's Vars or Blocks.")
+        return [self.positions[id(entry)] for entry in entries if id(entry) in self.positions]
+
+    def variable_name(self, index: int) -> str:
+        return str(self.variables[index].name)
+
+    def user_row_name(self, index: int) -> str:
+        return str(self.translation.constraints[index].name)
+
+    def instance(self, parameters: Mapping[str, Any]) -> Instance:
+        if not self.translation.is_current():
+            raise ModelError(
+                "The model's structure has changed since this Solver was built. Build a new one."
+            )
+        with collector_paused(), self.translation.overridden(parameters):
+            limits, values = self.translation.numbers()
+            guess = np.array([variable.value for variable in self.variables], dtype=float)
+            if self._is_dynamic:  # which also fixes the timeline, before any other mesh
+                guess = self.timeline.with_gaps_filled(guess)
+                guess[self._unguessed_durations(guess)] = 1
+        guess[np.isnan(guess)] = 0
+        if self._guess is not None:  # an earlier call's result is no new guess of the user's
+            guess = np.where(guess == self._delivered, self._guess, guess)
+        self._guess = guess
+        named = {str(name): given for name, given in parameters.items()}
+        return self.filled(guess, limits, values, multipliers=self._given(), parameters=named)
+
+    def _unguessed_durations(self, guess: Array) -> Indices:
+        """Linking variables of the objective. With a final time of zero the dynamics vanish."""
+        linking = self.separable.linking[np.isnan(guess[self.separable.linking])]
+        return linking[self.in_objective[linking]] if len(linking) else linking
+
+    @property
+    def _sign(self) -> float:
+        """What turns CasADi's multipliers into those of Pyomo's IPOPT interface, and back."""
+        return 1.0 if self.maximize else -1.0
+
+    def _suffix(self, name: str) -> Any:
+        suffix = self.model.component(name)
+        return suffix if isinstance(suffix, pyo.Suffix) and suffix.active else None
+
+    def _given(self) -> tuple[Array, Array] | None:
+        """Multipliers to start from, if the model has the suffixes for IPOPT's warm start."""
+        bounds = [s for s in map(self._suffix, ("ipopt_zL_in", "ipopt_zU_in")) if s is not None]
+        if not bounds:
+            return None
+        dual = self._suffix("dual")
+        lam_x = np.array([sum(suffix.get(v, 0.0) for suffix in bounds) for v in self.variables])
+        lam_g = np.zeros(self.user_rows)
+        if dual is not None and dual.export_enabled():
+            lam_g[:] = [dual.get(owner, 0.0) for owner in self.translation.constraints]
+        return self._sign * lam_x, self._sign * lam_g
+
+    def given_scale_factors(self) -> tuple[Array, Array]:
+        constraints = self.translation.constraints
+        given = self.translation.units([constraints[row] for row in self.kept_rows])
+        return given or super().given_scale_factors()
+
+    def families(self) -> Indices:
+        if "families" not in self.cache:
+            self.cache["families"] = families(self.variables, times_of(self.model))
+        labels: Indices = self.cache["families"]
+        return labels
+
+    def start_from(self, point: Point, earlier: NamedResults, instance: Instance) -> Point:
+        if (len(point.x), len(point.lam_g)) != (self.n, self.user_rows):
+            x = self.timeline.sampled(earlier.trajectories, instance.guess)
+            if x is not None:
+                return Point(x, np.zeros(self.n), np.zeros(self.m))
+        return super().start_from(point, earlier, instance)
+
+    def results(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
+        """Variables and their values, with those that the discretisation leaves open."""
+        return list(self._values(point, instance).values())[len(self.translation.parameters) :]
+
+    def _values(self, point: Point, instance: Instance) -> dict[int, tuple[Any, float]]:
+        """Parameters, then variables, with their values, by id. The last point's are kept."""
+        if self._last is None or self._last[0] is not instance or self._last[1] is not point.x:
+            x, beyond = point.x, list[tuple[Any, float]]()
+            if self._is_dynamic:
+                x, beyond = self.timeline.completed(self, instance, x)
+            owners = [*self.translation.parameters, *self.variables]
+            numbers = np.append(self.parameter_values(instance), x).tolist()
+            pairs = [*zip(owners, numbers, strict=True), *beyond]
+            self._last = instance, point.x, {id(pair[0]): pair for pair in pairs}
+        return self._last[2]
+
+    def read(self, point: Point, instance: Instance) -> NamedResults:
+        values = {key: value for key, (_, value) in self._values(point, instance).items()}
+        return NamedResults(self.timeline.trajectories(values, instance))
+
+    def value(self, expression: Any, point: Point, instance: Instance) -> Any:
+        """A number, or for an indexed component a dictionary of numbers."""
+        values = self._values(point, instance)
+        if id(expression) in values:
+            return values[id(expression)][1]
+        if self._meshes_applied != notes_on(self.model).meshes_applied:
+            raise ModelError(
+                "The model has been given another mesh since this solution was found. Use the "
+                "solution's trajectories, or call value() before the next solve."
+            )
+        components = [component for component, _ in values.values()]
+        with self.translation.overridden(instance.parameters), holding(components):
+            for component, value in values.values():
+                component._value = value
+            if hasattr(expression, "is_indexed") and expression.is_indexed():
+                return {i: pyo.value(entry, exception=False) for i, entry in expression.items()}
+            return pyo.value(expression)
+
+    def dual(self, constraint: Any, point: Point, instance: Instance) -> Any:
+        if getattr(constraint, "ctype", None) is pyo.Constraint and constraint.is_indexed():
+            entries = ((index, entry) for index, entry in constraint.items() if entry.active)
+            return {index: self.dual(entry, point, instance) for index, entry in entries}
+        if id(constraint) not in self._rows:
+            raise ModelError(f"{constraint!s:.60} is not an active constraint of this model.")
+        return self._sign * float(point.lam_g[self._rows[id(constraint)]])
+
+    def multipliers(self, point: Point) -> dict[str, list[tuple[Any, float]]]:
+        """The entries of each suffix that the model imports, with the signs that IPOPT's have."""
+        lam_x, sign = point.lam_x, self._sign
+        found = {}
+        for name, owners, values in (
+            ("dual", self.translation.constraints, point.lam_g),
+            ("ipopt_zL_out", self.variables, np.minimum(lam_x, 0)),
+            ("ipopt_zU_out", self.variables, np.maximum(lam_x, 0)),
+        ):
+            if (suffix := self._suffix(name)) is not None and suffix.import_enabled():
+                found[name] = list(zip(owners, (sign * values + 0.0).tolist(), strict=True))
+        return found
+
+    def write_back(self, point: Point, instance: Instance) -> None:
+        results = self.results(point, instance)
+        StaleFlagManager.mark_all_as_stale()  # as Pyomo does: `stale` shows what was not solved for
+        for variable, value in results:
+            variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+        self._delivered = np.array([value for _, value in results[: self.n]])
+        for name, entries in self.multipliers(point).items():
+            self._suffix(name).clear_all_values()
+            self._suffix(name).update(entries)
+
+    def details(self) -> dict[str, Any]:
+        rules = quadratures(self.model)
+        return {**super().details(), **({"quadrature": rules} if rules else {})}
+
+    def __getstate__(self) -> dict[str, Any]:
+        by_id = ("positions", "_rows", "timeline")
+        state = {key: value for key, value in super().__getstate__().items() if key not in by_id}
+        return {**state, "_last": None}

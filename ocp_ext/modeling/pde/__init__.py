@@ -1,0 +1,1 @@
+"""Control of semilinear parabolic equations, discretised in space by the user."""

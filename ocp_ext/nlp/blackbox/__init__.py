@@ -1,0 +1,1 @@
+"""Python functions in a model: batched calls, finite differences and noise."""

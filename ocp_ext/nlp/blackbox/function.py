@@ -1,0 +1,118 @@
+"""The user's function behind a black box: its declaration, and checked calls of it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp_ext.arrays import Array
+from ocp_ext.errors import ModelError
+from ocp_ext.size_limits import MAX_DENSE_HESSIAN
+
+ROUNDING = float(np.finfo(float).eps)
+
+
+class BoxFunction:
+    def __init__(
+        self,
+        fun: Callable[[Array], ArrayLike],
+        inputs: int,
+        outputs: int,
+        vectorized: bool,
+        jacobian: Callable[[Array], ArrayLike] | None,
+        lower: Any,
+        upper: Any,
+        noise: float | None,
+        executor: Executor | None,
+        name: str | None,
+    ) -> None:
+        self.name = name or getattr(fun, "__name__", type(fun).__name__)
+        subject = f"The black box {self.name!r}"
+        if not callable(fun) or not (jacobian is None or callable(jacobian)):
+            raise ModelError(f"{subject} needs functions of a NumPy vector as fun and jacobian.")
+        for label, count in (("inputs", inputs), ("outputs", outputs)):
+            if not isinstance(count, numbers.Integral) or count < 1:
+                raise ModelError(f"{subject} has {label}={count!r}; give a count of 1 or more.")
+        if int(inputs) * int(outputs) > MAX_DENSE_HESSIAN**2:
+            raise ModelError(
+                f"{subject} has {inputs:,} inputs and {outputs:,} outputs, but its dense Jacobian "
+                f"is limited to {MAX_DENSE_HESSIAN**2:,} entries. Split it into smaller boxes."
+            )
+        if noise is not None and not (isinstance(noise, numbers.Real) and 0 <= float(noise) < 1):
+            raise ModelError(f"{subject} has noise={noise!r}; give a relative error, such as 1e-8.")
+        if executor is not None and vectorized:
+            raise ModelError(f"{subject} is vectorised, so an executor has no calls to spread.")
+        self.fun, self.jacobian, self.executor = fun, jacobian, executor
+        self.inputs, self.outputs, self.vectorized = int(inputs), int(outputs), vectorized
+        self.noise, self.noise_declared = max(noise or 0.0, ROUNDING), noise is not None
+        self.lower = self._limits("lower", lower, -np.inf)
+        self.upper = self._limits("upper", upper, np.inf)
+        for index in np.flatnonzero(~(self.lower <= self.upper)):
+            raise ModelError(
+                f"{subject} has lower = {self.lower[index]:g} above upper = "
+                f"{self.upper[index]:g} for input {index}. Swap or correct them."
+            )
+
+    def _limits(self, label: str, given: Any, default: float) -> Array:
+        try:
+            limits = np.broadcast_to(np.array(given, dtype=float).ravel(), self.inputs)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The black box {self.name!r} has {label}={given!r}; give one number, "
+                f"or one for each of its {self.inputs} inputs."
+            ) from None
+        return np.where(np.isnan(limits), default, limits)
+
+    def values(self, points: Array) -> Array:
+        """`fun` at the rows of `points`, shaped (points, outputs)."""
+        return self._call(self.fun, "The", points, (self.outputs,))
+
+    def jacobians(self, points: Array) -> Array:
+        """The user's Jacobian at the rows of `points`, shaped (points, outputs, inputs)."""
+        assert self.jacobian is not None
+        return self._call(self.jacobian, "The jacobian of the", points, (self.outputs, self.inputs))
+
+    def _call(
+        self, fun: Callable[[Array], ArrayLike], what: str, points: Array, shape: tuple[int, ...]
+    ) -> Array:
+        count = len(points)
+        if count == 0:
+            return np.empty((0, *shape))
+        # The function gets copies, since it may change them, and may reuse what it returns.
+        if self.vectorized:
+            return np.moveaxis(self._checked(fun(points.T.copy()), what, (*shape, count)), -1, 0)
+        results = np.empty((count, *shape))
+        if self.executor is None:
+            for index, point in enumerate(points.copy()):
+                results[index] = self._checked(fun(point), what, shape)
+        else:
+            for index, result in enumerate(self.executor.map(fun, points.copy())):
+                results[index] = self._checked(result, what, shape)
+        return results
+
+    def _checked(self, result: Any, what: str, shape: tuple[int, ...]) -> Array:
+        try:
+            array = np.array(result)
+        except (TypeError, ValueError):
+            array = np.array(None)
+        if array.dtype.kind == "c":  # a negative number to a fractional power, in plain Python
+            array = np.where(array.imag == 0, array.real, np.nan)
+        if array.dtype.kind not in "fiub":
+            given = f"{result!r:.80}"
+        elif array.shape == shape or array.squeeze().shape == tuple(s for s in shape if s != 1):
+            return array.reshape(shape).astype(float, copy=False)
+        else:
+            given = f"shape {array.shape}"
+        layout = ", with a column for each point," if self.vectorized else ""
+        raise ModelError(
+            f"{what} black box {self.name!r} returned {given}, but numbers of shape {shape}"
+            f"{layout} are expected. Correct the function, or its inputs and outputs."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "executor": None}  # a pool cannot move to another process

@@ -1,0 +1,1 @@
+"""Scale factors, with which a solver sees numbers of order one."""

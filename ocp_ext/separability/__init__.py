@@ -1,0 +1,1 @@
+"""Finds the element functions in an expression graph."""

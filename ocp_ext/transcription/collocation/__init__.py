@@ -1,0 +1,1 @@
+"""Direct collocation: Radau, Gauss and Lobatto."""

@@ -1,0 +1,184 @@
+"""The numbers of one solve: parameters, signals, bounds and guesses, resolved and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array
+from ocp_ext.errors import ModelError
+from ocp_ext.modeling.constraints import Constraint
+from ocp_ext.modeling.quantities import (
+    SETTING_NAMES,
+    Quantity,
+    Signal,
+    as_numbers,
+    as_setting,
+    signals_at,
+    stack,
+)
+from ocp_ext.transcription.standard_form import Formulation
+
+_KEYS = ("lower", "upper", "initial", "final", "guess")
+
+
+def _filled(values: Array, otherwise: Array | float) -> Array:
+    return np.where(np.isnan(values), otherwise, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """One quantity's settings as numbers. NaN marks an initial, final or guess not given."""
+
+    quantity: Quantity
+    lower: Array
+    upper: Array
+    initial: Array
+    final: Array
+    guess: Array | Callable[[Array], Array]  # a function takes times, and gives a row for each
+
+    def guess_at(
+        self, fractions: Array, t0: float, tf: float, inherited: Array | None = None
+    ) -> Array:
+        """Shaped (times, entries), and within the bounds. `inherited` ended the phase before."""
+        first = self.initial
+        if inherited is not None and inherited.shape == first.shape:
+            first = _filled(first, inherited)
+        first = _filled(_filled(first, self.final), 0.0)
+        line = first + fractions[:, None] * (_filled(self.final, first) - first)
+        given = self.guess(t0 + fractions * (tf - t0)) if callable(self.guess) else self.guess
+        return np.minimum(np.maximum(_filled(given, line), self.lower), self.upper)
+
+
+class _GuessFunction:
+    """A user's function of one time, for many. It is not called again for the same times."""
+
+    def __init__(self, quantity: Quantity) -> None:
+        self._quantity = quantity
+        self._known: dict[int, tuple[Array, Array]] = {}  # by the number of times
+
+    def __call__(self, times: Array) -> Array:
+        known = self._known.get(len(times))
+        if known is None or not np.array_equal(times, known[0]):
+            known = self._known[len(times)] = times, self._sample(times)
+        return known[1]
+
+    def _sample(self, times: Array) -> Array:
+        quantity = self._quantity
+        rows = [quantity.guess(time) for time in times.tolist()]
+        try:
+            table = np.array(rows, dtype=float).reshape(len(times), -1, order="F")
+            if table.shape[1] in (1, quantity.size) and np.isfinite(table).all():
+                return table
+        except (TypeError, ValueError):
+            pass
+        what = f"guess for the {quantity.kind} {quantity.name!r} at t ="
+        checked = zip(rows, times, strict=True)
+        return np.array([as_setting(row, quantity.size, f"{what} {t:g}") for row, t in checked])
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    parameters: Array  # stacked
+    signals: list[Signal]
+    quantities: dict[str, Resolved]
+    limits: dict[str, tuple[Array, Array]]  # of each constraint
+
+    def joined(self, quantities: Sequence[Quantity], key: str) -> Array:
+        return np.concatenate([[], *(getattr(self.quantities[q.name], key) for q in quantities)])
+
+    def guess(
+        self, quantities: Sequence[Quantity], fractions: Array, t0: float, tf: float
+    ) -> Array:
+        columns = [self.quantities[q.name].guess_at(fractions, t0, tf) for q in quantities]
+        return np.hstack([np.zeros((len(fractions), 0)), *columns])
+
+    def signals_at(self, times: Array) -> Array:
+        return signals_at(self.signals, times)
+
+
+class Resolver:
+    """Evaluates, in one call, every setting that is written in parameters."""
+
+    def __init__(self, form: Formulation, links: Sequence[Constraint] = ()) -> None:
+        self._form, model = form, form.model
+        self._constraints = [*form.path, *form.boundary_constraints, *links]
+        self._quantities = [*form.states, *form.controls, *form.constants]
+        self._numbers: dict[tuple[str, str], Any] = {}
+        self._samplers: dict[str, Callable[[Array, Sequence[Signal], Array], Array]] = {}
+        self._kept: dict[str, Resolved] = {}  # those that no parameter changes
+        settings = {(q.name, key): getattr(q, key) for q in self._quantities for key in _KEYS}
+        for constraint in self._constraints:
+            settings[constraint.name, "from"] = constraint.lower
+            settings[constraint.name, "to"] = constraint.upper
+        symbolic, quantities = {}, {quantity.name: quantity for quantity in self._quantities}
+        for (name, key), value in settings.items():
+            if not isinstance(value, ca.MX):
+                wrapped = _GuessFunction(quantities[name]) if callable(value) else value
+                self._numbers[name, key] = wrapped
+            elif value.is_constant():
+                self._numbers[name, key] = value.to_DM().full().ravel()
+            elif model.varies(value):
+                self._samplers[name] = model.sampler(quantities[name])
+            else:
+                symbolic[name, key] = value
+        self._changing = {*self._samplers, *(name for name, key in symbolic if key in _KEYS)}
+        self._keys = list(symbolic)
+        if symbolic:
+            column = ca.densify(stack(symbolic.values()))
+            self._edges = np.cumsum([0, *(value.numel() for value in symbolic.values())])
+            self._function = ca.Function("settings", [form.parameters], [column])
+            # Only an entry that is a plain NaN was left free by the user.
+            self._computed = np.diff(self._function.jac_sparsity(0, 0).T.colind()) > 0
+
+    def resolve(self, changes: Mapping[str, Any]) -> Settings:
+        """`changes` names parameters, signals, or states for a new initial value."""
+        form, model = self._form, self._form.model
+        values = [
+            p.checked(changes[p.name]) if p.name in changes else p.value for p in model.parameters
+        ]
+        parameters = np.concatenate([[], *values])
+        signals = [s.replaced(changes[s.name]) if s.name in changes else s for s in model.signals]
+        numbers = {**self._numbers, **self._evaluated(parameters)}
+        for name, sampler in self._samplers.items():
+            numbers[name, "guess"] = partial(sampler, parameters, signals)
+        for state in form.states:
+            if state.name in changes:
+                what = f"initial value of the state {state.name!r}"
+                given = changes[state.name]
+                given = as_numbers(given, what) if isinstance(given, ca.MX) else given
+                numbers[state.name, "initial"] = as_setting(given, state.size, what)
+        quantities = {}
+        for quantity in self._quantities:
+            name = quantity.name
+            if name in self._kept and name not in changes:
+                quantities[name] = self._kept[name]
+                continue
+            lower, upper, initial, final, guess = (numbers[name, key] for key in _KEYS)
+            quantity.check_limits(lower, upper, initial, final)
+            bounds = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+            quantities[name] = Resolved(quantity, *bounds, initial, final, guess)
+            if name not in changes and name not in self._changing:
+                self._kept[name] = quantities[name]
+        limits = {
+            c.name: (numbers[c.name, "from"], numbers[c.name, "to"]) for c in self._constraints
+        }
+        return Settings(parameters, signals, quantities, limits)
+
+    def _evaluated(self, parameters: Array) -> dict[tuple[str, str], Array]:
+        if not self._keys:
+            return {}
+        column = self._function(parameters).full().ravel()
+        for entry in np.flatnonzero(np.isnan(column) & self._computed):
+            name, key = self._keys[np.searchsorted(self._edges, entry, side="right") - 1]
+            raise ModelError(
+                f"With these parameters, the {SETTING_NAMES.get(key, 'limit')} of {name!r} is NaN. "
+                "Correct the parameters, or its expression."
+            )
+        spans = zip(self._keys, self._edges[:-1], self._edges[1:], strict=True)
+        return {key: column[first:last] for key, first, last in spans}

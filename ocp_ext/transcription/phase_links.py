@@ -1,0 +1,146 @@
+"""Shares out the objective and the constraints that join phases among the phases' formulations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.modeling.constraints import Constraint
+from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
+from ocp_ext.modeling.mesh import Mesh, Shooting
+from ocp_ext.modeling.ocp import declarations_of
+from ocp_ext.modeling.phases import Phase, Phases, phases_of
+from ocp_ext.modeling.quantities import Quantity, stack
+from ocp_ext.transcription.shooting.algebraic import eliminate
+from ocp_ext.transcription.standard_form import Formulation, has_plain_factor
+
+
+def linked(problem: Phases, meshes: Sequence[Mesh]) -> tuple[list[Formulation], list[Constraint]]:
+    """A formulation for each phase, and the links.
+
+    A functional that enters the objective and the links linearly is a term of its own phase. The
+    others become constants, and the last phase takes the terms in those.
+    """
+    if not phases_of(problem):
+        raise ModelError("The Phases has no phase. Add one with phases.phase(name, tf).")
+    phases, shared = list(phases_of(problem).values()), declarations_of(problem)
+    models = [declarations_of(phase).snapshot() for phase in phases]
+    links = [constraint for constraint in shared.constraints if constraint.size]
+    _check_jumps(phases[0], set())
+    for (before, after), phase in zip(pairwise(models), phases[1:], strict=True):
+        links += _continuity(before, after, phase)
+    for model, phase, mesh in zip(models, phases, meshes, strict=True):
+        if isinstance(mesh, Shooting):
+            eliminate(model, phase._guessed_start)
+    everything = shared.merged(models)
+    objective, maximize = _objective([shared, *models])
+    totals = stack([objective, *(link.expression for link in links)])
+    shares, lifted = _shared_out(totals, models)
+    variables = everything.of_kind("variable")
+    forms: list[Formulation] = []
+    for model, phase, share in zip(models, phases, shares, strict=True):
+        last = model is models[-1]
+        used = symbols_in(stack([phase.t0, phase.tf, share, *_expressions(model)]))
+        # The last phase also takes the variables that no phase uses, so that they exist.
+        placed = {quantity.name for form in forms for quantity in form.constants}
+        model.quantities += [
+            quantity
+            for quantity in variables
+            if quantity not in model.quantities
+            and (hash(quantity.symbol) in used or (last and quantity.name not in placed))
+        ]
+        model.parameters, model.shared = everything.parameters, None
+        model.signals += [signal for signal in shared.signals if hash(signal.symbol) in used]
+        model.objective, model.maximize = share[0], maximize
+        wanted = [functional for functional in model.functionals if functional in lifted]
+        forms.append(Formulation(model, phase.t0, phase.tf, share[1:, :], wanted))
+        variables += [quantity for quantity in forms[-1].constants if quantity not in variables]
+    return forms, links
+
+
+def _expressions(model: Declarations) -> list[ca.MX]:
+    parts: list[Constraint | Functional] = [*model.constraints, *model.functionals]
+    data = [datum for member in model.memberships.values() for datum in member._expressions]
+    data += [q.guess for q in model.quantities if isinstance(q.guess, ca.MX)]
+    roots = [root for _, root in model.solved]
+    equations = [*model.rates.values(), *model.updates.values()]
+    return [*equations, *(part.expression for part in parts), *data, *roots]
+
+
+def _objective(models: Sequence[Declarations]) -> tuple[ca.MX, bool]:
+    """The sum of all that were given, and whether it is maximised."""
+    given = [model for model in models if model.objective is not None]
+    if len({model.maximize for model in given}) > 1:
+        raise ModelError(
+            "The phases' objectives are added up, but some are minimised and some maximised. "
+            "Turn the signs so that all agree."
+        )
+    total = ca.sum1(stack([0, *(model.objective for model in given)]))
+    return total, any(model.maximize for model in given)
+
+
+def _shared_out(
+    totals: ca.MX, models: Sequence[Declarations]
+) -> tuple[list[ca.MX], list[Functional]]:
+    """Each phase's terms of the totals, and the functionals that must become constants."""
+    used = symbols_in(totals)
+    found = [
+        (index, functional)
+        for index, model in enumerate(models)
+        for functional in model.functionals
+        if hash(functional.symbol) in used
+    ]
+    symbols = [functional.symbol for _, functional in found]
+    shares, lifted, rest = [ca.MX(totals.numel(), 1) for _ in models], [], totals
+    for index, functional in found:
+        symbol = functional.symbol
+        if has_plain_factor(totals, symbol, stack(symbols)):
+            # The factor's graph may mention functionals that it does not depend on.
+            ones = [ca.MX.ones(other.shape) for other in symbols]
+            [factor] = ca.substitute([ca.jacobian(totals, symbol)], symbols, ones)
+            shares[index] += factor @ ca.vec(symbol)
+            rest = ca.substitute(rest, symbol, ca.MX.zeros(symbol.shape))
+        else:
+            lifted.append(functional)
+    shares[-1] += rest
+    return [ca.densify(share) for share in shares], lifted
+
+
+def _states(model: Declarations) -> dict[str, Quantity]:
+    return {state.name.removeprefix(model.prefix): state for state in model.of_kind("state")}
+
+
+def _check_jumps(phase: Phase, earlier: set[str]) -> None:
+    common = [name for name in _states(declarations_of(phase)) if name in earlier]
+    for name in phase._jumps:
+        if name not in common:
+            raise ModelError(
+                f"The jumps of the phase {declarations_of(phase).prefix[:-1]!r} must name "
+                "states that it shares with the phase before. "
+                f"{unknown_name('such state', name, common)}"
+            )
+
+
+def _continuity(before: Declarations, after: Declarations, phase: Phase) -> list[Constraint]:
+    earlier, links = _states(before), []
+    _check_jumps(phase, set(earlier))
+    for name, state in _states(after).items():
+        if name not in earlier or name in phase._jumps:
+            continue
+        if earlier[name].size != state.size:
+            raise ModelError(
+                f"{earlier[name].name!r} has size {earlier[name].size}, but {state.name!r} has "
+                f"size {state.size}. Give them the same size, or list {name!r} in jumps=."
+            )
+        if entries := np.flatnonzero(np.isnan(after.at_defaults(state.initial))).tolist():
+            sides = []
+            for model, kind, own in ((after, "at_start", state), (before, "at_end", earlier[name])):
+                sides.append(ca.MX.sym(f"{kind}({own.name})", len(entries)))
+                model.functionals.append(Functional(kind, sides[-1], own.symbol[entries]))
+            zero, gap = ca.MX.zeros(len(entries)), sides[0] - sides[1]
+            links.append(Constraint(f"the continuity of {state.name}", gap, zero, zero, True))
+    return links

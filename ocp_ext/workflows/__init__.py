@@ -1,0 +1,1 @@
+"""Tasks that take many solves: comparisons, sweeps, mesh refinement and gradient flows."""
