@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ocp_ext.plugins.convex_active_set import ConvexActiveSet
     from ocp_ext.plugins.filter_sqp import FilterSQP
     from ocp_ext.plugins.ipopt.partitioned import PartitionedBFGS, PartitionedSecant
-    from ocp_ext.plugins.ipopt.standard import Ipopt, IpoptLBFGS
+    from ocp_ext.plugins.ipopt.standard import Ipopt, IpoptLBFGS, IpoptStock
     from ocp_ext.plugins.isope import Isope, IsopeSession
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
     from ocp_ext.solution.saving import load
@@ -38,6 +38,7 @@ __version__ = "0.2.0"
 # Loaded on first use, to keep the import quick.
 _LAZY = {
     "Ipopt": "plugins.ipopt.standard",
+    "IpoptStock": "plugins.ipopt.standard",
     "IpoptLBFGS": "plugins.ipopt.standard",
     "PartitionedBFGS": "plugins.ipopt.partitioned",
     "PartitionedSecant": "plugins.ipopt.partitioned",
@@ -78,6 +79,7 @@ __all__ = [
     "Gauss",
     "Ipopt",
     "IpoptLBFGS",
+    "IpoptStock",
     "Isope",
     "IsopeSession",
     "LimitedIntegrator",

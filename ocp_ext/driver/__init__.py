@@ -1,1 +1,4 @@
-"""One solve of a nonlinear program: scale it, run the plugin, and check where it stopped."""
+"""One solve: choose a start, run the plugin, check its point, and recover if that fails.
+
+`loop` is the place to begin reading. `recovery` lists the rules in order.
+"""

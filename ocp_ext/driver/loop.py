@@ -1,113 +1,137 @@
-"""Runs a plugin until its point passes the check, in units that the point justifies."""
+"""The driver's loop: run the plugin, check its point, and ask the rules what comes next."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ocp_ext.arrays import largest
-from ocp_ext.driver.diagnostics import describe_failure
-from ocp_ext.driver.initial_point import default_tolerance, initial_point
-from ocp_ext.driver.rescaling import looser_units, run_in_growing_units, stricter_units
-from ocp_ext.nlp.blackbox.function import ROUNDING
+from ocp_ext.driver import recovery
+from ocp_ext.driver.arguments import Strategy
+from ocp_ext.driver.conclusion import checked_result
+from ocp_ext.driver.state import Plan, Run, SolveState, Start
+from ocp_ext.driver.supervisor import MOST_GROWTH, Supervisor
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.optimality import kkt_residuals, with_fixed_multipliers
-from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.optimality import NEARLY_FEASIBLE, TOL_FACTOR, kkt_residuals
+from ocp_ext.nlp.problem import Nlp, Point
 from ocp_ext.nlp.status import Status
-from ocp_ext.nlp.validation import evaluation_fault
+from ocp_ext.nlp.validation import checked_instance
 from ocp_ext.plugins.base import Outcome, Plugin, SolveOptions, Task
-from ocp_ext.plugins.monitor import NEARLY_FEASIBLE, rank
+from ocp_ext.plugins.monitor import Monitor, Observer, rank
+from ocp_ext.scaling.rescaling import looser_objective_factor, stricter_factors
 from ocp_ext.solution.checked_result import CheckedResult
-from ocp_ext.solution.solution import SolveContext
+from ocp_ext.transcription.nlp import OcpNlp
 
-# A claim of success that fails the check is resumed from there, in stricter terms.
-_MOST_ROUNDS = 3
-_RUNAWAY = 1e6  # scaled multipliers beyond this are no help to the next round
-UNBOUNDED_OBJECTIVE = -1e20  # a scaled objective below this has no minimum
+_LIMITS = (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
 
 
-def solve_in_rounds(unscaled: Evaluator, plugin: Plugin, request: SolveOptions) -> CheckedResult:
-    monitor = request.monitor
-    evaluator, point, memory = initial_point(unscaled, request.start)
-    aim = tol = request.tol or default_tolerance(evaluator.nlp, evaluator.counters.boxes)
-    remarks = [
-        f"The black box {box.name!r} has noise of up to {noise:.0e}, and tol is {tol:.0e}."
-        for box, noise in evaluator.counters.boxes.measured_noise.items()
-        if noise > ROUNDING
-    ]
-    first_units, first_f = evaluator.scaling, _objective(evaluator, point)
-    resume: Point | None = None
-    for _ in range(_MOST_ROUNDS):
-        start, resume = resume or point, None
-        warm = bool(start.lam_x.any() or start.lam_g.any())
-        task = Task(evaluator, start, warm, aim, monitor, memory, request.cache)
-        evaluator, outcome = run_in_growing_units(plugin, task)
-        remarks.append(outcome.remark)
-        evaluator.clear_cache()  # so that the check does not rest on the plugin's work
-        if not monitor.limit:  # near the optimum it is sharp already, and a limit means haste
-            evaluator.use_central_differences()
-        point, memory = _settled(evaluator, outcome, tol, request), outcome.memory
-        residuals = kkt_residuals(evaluator, point)
-        if outcome.stop is Status.UNBOUNDED:
-            break
-        units, fall = None, first_f - _objective(evaluator, point)
-        if residuals.within(tol):
-            units = stricter_units(evaluator, point.x, first_units, fall)
+def solve_nlp(
+    nlp: Nlp,
+    plugin: Plugin,
+    options: SolveOptions,
+    strategy: Strategy,
+    *,
+    may_change_plugin: bool,
+    limit_is_per_start: bool,
+) -> CheckedResult:
+    """One solve of a program. `SolveState` explains the last two arguments."""
+    with nlp.lock:
+        given = nlp.instance(options.parameters)
+        problem = Evaluator(nlp, plugin.narrow_bounds(nlp, checked_instance(nlp, given)))
+        state = SolveState(
+            plugin, options, problem, given.guess, may_change_plugin, limit_is_per_start
+        )
+        try:
+            _run_until_done(state, *recovery.opening(state, strategy))
+            return checked_result(state)
+        finally:
+            problem.counters.boxes.clear_cache()
+
+
+def _run_until_done(state: SolveState, first: Start, rules: Sequence[recovery.Rule]) -> None:
+    """Make runs until no rule offers another, or a limit is reached."""
+    monitor = state.options.monitor
+    plan: Plan | None = first.plan()
+    while plan is not None:
+        run = _execute(state, plan)
+        state.runs.append(run)
+        monitor.end_attempt(run.status)
+        # A plugin may have a limit among its own options, which the monitor does not know.
+        if monitor.limit or run.status in _LIMITS:
+            return
+        plan = next(filter(None, (rule(state, run) for rule in rules)), None)
+
+
+def _execute(state: SolveState, plan: Plan) -> Run:
+    """Run the plugin once, and check where it stops."""
+    options = state.options
+    monitor = options.monitor
+    start = plan.start
+    evaluator = plan.evaluator
+    if state.runs and state.runs[-1].start is start:
+        monitor.change_scaling(state.runs[-1].evaluator, evaluator)
+    elif state.runs:
+        monitor.new_start()
+        evaluator.use_central_differences(False)
+    mesh = evaluator.nlp.details()["mesh"] if isinstance(evaluator.nlp, OcpNlp) else None
+    monitor.begin_attempt(plan.reason, start.plugin.name, mesh)
+    warm = bool(plan.point.lam_x.any() or plan.point.lam_g.any())
+    cache = options.cache.setdefault((evaluator.nlp, type(start.plugin)), {})
+    task = Task(evaluator, plan.point, warm, plan.tol, monitor, plan.memory, cache, start.stock)
+    monitor.observer = supervisor = Supervisor(plan, monitor)
+    outcome = start.plugin.run(task)
+    supervisor.on_end(evaluator, outcome)
+    monitor.observer = Observer()
+    if supervisor.growth is not None:
+        residuals = kkt_residuals(evaluator, outcome.point)
+        return Run(plan, evaluator, outcome, residuals, growth=supervisor.growth)
+    return replace(_check(plan, outcome, monitor), gave_up=supervisor.gave_up)
+
+
+def _check(plan: Plan, outcome: Outcome, monitor: Monitor) -> Run:
+    """Evaluate the plugin's point afresh, with scale factors that the point justifies."""
+    start = plan.start
+    evaluator = plan.evaluator
+    if plan.before_growth is not None:
+        # If the growth was only an excursion, the larger factors would flatter the result.
+        earlier = plan.before_growth.evaluator
+        if largest(earlier.to_solver(evaluator.to_user(outcome.point)).x) <= MOST_GROWTH:
+            outcome = _rescaled(outcome, evaluator, earlier, monitor)
+            evaluator = earlier
+    evaluator.clear_cache()  # so that the check does not rest on the plugin's work
+    if not monitor.limit:  # near the optimum they are central already, and a limit means haste
+        evaluator.use_central_differences()
+    if start.stock is None:
+        outcome = replace(outcome, point=_last_or_best(evaluator, outcome, start.tol, monitor))
+    residuals = kkt_residuals(evaluator, outcome.point)
+    decrease = start.objective - residuals.f * evaluator.scaling.objective
+    factors = None
+    if outcome.stop is not Status.UNBOUNDED:
+        if residuals.within(start.tol):
+            first = start.evaluator.scaling
+            factors = stricter_factors(evaluator, outcome.point.x, first, decrease)
         elif residuals.violation <= NEARLY_FEASIBLE:
-            units = looser_units(evaluator.scaling, fall)
-        if units is not None:
-            old, evaluator = evaluator, evaluator.with_scaling(units)
-            point, memory = evaluator.to_solver(old.to_user(point)), None
-            residuals = kkt_residuals(evaluator, point)
-            if not residuals.within(tol):
-                monitor.change_scaling(old, evaluator)
-        elif outcome.stop is Status.SUCCESS:
-            aim = max(aim / 100, 1e-14)
-            if largest(point.lam_g) > _RUNAWAY:
-                resume = Point(point.x, np.zeros(evaluator.n), np.zeros(evaluator.m))
-        else:
-            break
-        if residuals.within(tol) or monitor.limit:
-            break
-    stop = (monitor.limit or outcome.stop) if outcome.stop is Status.SUCCESS else outcome.stop
-    point = with_fixed_multipliers(evaluator, point)
-    boxes = evaluator.counters.boxes
-    if box_fault := boxes.audit(thorough=not residuals.within(tol)):
-        remarks.append(box_fault)
-    elif not residuals.within(tol):
-        if residuals.f < UNBOUNDED_OBJECTIVE and residuals.violation <= NEARLY_FEASIBLE:
-            stop = Status.UNBOUNDED
-        if fault := evaluation_fault(evaluator, point.x):
-            remarks.append(f"There, {fault}")
-        else:
-            remarks += [describe_failure(evaluator, point, tol, stop), boxes.last_fault]
-    nlp, instance, (f, g) = evaluator.nlp, evaluator.instance, evaluator.values(point.x)
-    point, g = nlp.postsolve(evaluator.to_user(point), g * evaluator.scaling.constraints, instance)
-    return CheckedResult(
-        point,
-        evaluator.user_objective(f),
-        g,
-        residuals.user_violation,
-        residuals.violation,
-        residuals.optimality,
-        tol,
-        stop,
-        " ".join(dict.fromkeys(filter(None, remarks))),
-        details={**nlp.details(), **outcome.details},
-        source=SolveContext(nlp, instance, evaluator.scaling, memory),
-        reliable=box_fault is None,
-    )
+            factors = looser_objective_factor(evaluator.scaling, decrease)
+    if factors is None:
+        return Run(plan, evaluator, outcome, residuals)
+    revised = evaluator.with_scaling(factors)
+    outcome = _rescaled(outcome, evaluator, revised, monitor)
+    return Run(plan, revised, outcome, kkt_residuals(revised, outcome.point), revised=True)
 
 
-def _objective(evaluator: Evaluator, point: Point) -> float:
-    """In the user's units, but as it is minimised."""
-    return float(evaluator.values(point.x)[0] * evaluator.scaling.objective)
+def _rescaled(outcome: Outcome, old: Evaluator, new: Evaluator, monitor: Monitor) -> Outcome:
+    """The outcome in other scale factors, in which the plugin's memory is of no use."""
+    monitor.change_scaling(old, new)
+    return replace(outcome, point=new.to_solver(old.to_user(outcome.point)), memory=None)
 
 
-def _settled(evaluator: Evaluator, outcome: Outcome, tol: float, request: SolveOptions) -> Point:
+def _last_or_best(evaluator: Evaluator, outcome: Outcome, tol: float, monitor: Monitor) -> Point:
     """The last point if it is nearly optimal, and otherwise the best that was seen."""
-    last, best = outcome.point, request.monitor.best
-    last = Point(np.clip(last.x, evaluator.lbx, evaluator.ubx), last.lam_x, last.lam_g)
+    last = replace(outcome.point, x=np.clip(outcome.point.x, evaluator.lbx, evaluator.ubx))
     residuals = kkt_residuals(evaluator, last)
-    if best is None or residuals.error <= max(NEARLY_FEASIBLE, 10 * tol):
+    if monitor.best is None or residuals.error <= max(NEARLY_FEASIBLE, TOL_FACTOR * tol):
         return last
-    return best[1] if rank(best[0]) < rank(residuals) else last
+    best_residuals, best = monitor.best
+    return best if rank(best_residuals) < rank(residuals) else last

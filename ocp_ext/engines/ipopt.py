@@ -35,107 +35,174 @@ _STATUSES = {
     "Invalid_Number_Detected": Status.EVALUATION_FAILED,
 }
 
-_DEFAULTS: dict[str, Any] = {
+_QUIET: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
-    "bound_relax_factor": 0.0,  # square roots and logarithms fail beyond their bounds
     "option_file_name": "",  # a stray ipopt.opt would change the method, and print warnings
 }
+# CasADi's own options. It must evaluate nothing itself, and print nothing.
+_NLPSOL_OPTIONS: dict[str, Any] = {
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+    "print_time": False,
+    "show_eval_warnings": False,
+    "warn_initial_bounds": False,
+    "inputs_check": False,
+}
+_STOPPED = "User_Requested_Stop"
 
 
 @dataclass(frozen=True, eq=False)
 class IpoptResult:
+    """Where IPOPT ended. `return_status` is its own word for `status`."""
+
     point: Point
     status: Status
     return_status: str
     iterations: int
 
+    @property
+    def was_stopped(self) -> bool:
+        """Whether one of our callbacks ended the run."""
+        return self.return_status == _STOPPED
+
 
 def run_ipopt(
     evaluator: Evaluator,
-    curvature: HessianModel | None,
+    hessian: HessianModel | None,
     start: Point,
     constraint_bounds: tuple[Array, Array],
     options: Mapping[str, Any],
     on_iterate: Callable[[Point], bool],
+    on_restoration_step: Callable[[], bool] = lambda: False,
 ) -> IpoptResult:
-    """Without `curvature`, IPOPT's own L-BFGS. `on_iterate` returns whether to stop."""
-    n, m, dense = evaluator.n, evaluator.m, ca.Sparsity.dense
-    guard = Guard()
+    """Run IPOPT once.
 
-    def value(which: int, inputs: list[Any], outputs: list[Any]) -> None:
-        _deliver(evaluator.values(inputs[0])[which], outputs[0])
-
-    def derivative(which: int, inputs: list[Any], outputs: list[Any]) -> None:
-        _deliver(evaluator.derivatives(inputs[0])[which], outputs[1])
-
-    def hessian(inputs: list[Any], outputs: list[Any]) -> None:
-        assert curvature is not None
-        _deliver(curvature.values(inputs[0].copy(), inputs[2][0], inputs[3]), outputs[0])
-
-    def iterate(inputs: list[Any], outputs: list[Any]) -> None:
-        """CasADi calls this before each Hessian, but not in restoration."""
-
-        def report() -> bool:
-            return on_iterate(Point(inputs[0].copy(), inputs[3].copy(), inputs[4].copy()))
-
-        outputs[0][0] = guard.run(report)
-
-    def callback(name: str, outputs: dict[str, Any], body: Body, **more: Any) -> BufferCallback:
-        inputs = {"x": dense(n), "p": dense(0, 1), **more}
-        return BufferCallback(name, inputs, outputs, partial(guard.run, body))
-
-    f, g, jacobian = {"f": dense(1)}, {"g": dense(m, 1)}, evaluator.pattern.sparsity
-    functions = [
-        callback("nlp_f", f, partial(value, 0)),
-        callback("nlp_g", g, partial(value, 1)),
-        callback("nlp_grad_f", {**f, "grad_f_x": dense(n)}, partial(derivative, 0)),
-        callback("nlp_jac_g", {**g, "jac_g_x": jacobian}, partial(derivative, 1)),
-    ]
-    options = {**_DEFAULTS, **options}
-    options["hessian_approximation"] = "limited-memory" if curvature is None else "exact"
-    if curvature is not None:
-        triangle = {"triu_hess_gamma_x_x": curvature.pattern.sparsity}
-        functions.append(
-            callback("nlp_hess_l", triangle, hessian, lam_f=dense(1), lam_g=dense(m, 1))
-        )
-    oracle = callback("nlp", {**f, **g}, lambda inputs, outputs: True)  # only its shapes are used
-    state = {"x": dense(n), **f, **g, "lam_x": dense(n), "lam_g": dense(m, 1), "lam_p": dense(0, 1)}
-    watcher = BufferCallback("iterate", state, {"stop": dense(1)}, iterate)
+    Args:
+        evaluator: The program.
+        hessian: Without one, IPOPT uses its own L-BFGS.
+        start: The first point and its multipliers.
+        constraint_bounds: Lower and upper, in the place of the evaluator's.
+        options: IPOPT's own.
+        on_iterate: Is given each iterate, and returns whether to stop.
+        on_restoration_step: The same for an iteration of restoration, whose point CasADi hides.
+    """
+    callbacks = _Callbacks(evaluator, hessian, on_iterate, on_restoration_step)
+    approximation = "limited-memory" if hessian is None else "exact"
     settings = {
-        "cache": {function.name(): function for function in functions},
-        "iteration_callback": watcher,
-        "no_nlp_grad": True,
-        "calc_lam_p": False,
-        "print_time": False,
-        "show_eval_warnings": False,
-        "warn_initial_bounds": False,
-        "inputs_check": False,
-        "ipopt": options,
+        **_NLPSOL_OPTIONS,
+        "cache": {function.name(): function for function in callbacks.functions},
+        "iteration_callback": callbacks.watcher,
+        "ipopt": {**_QUIET, **options, "hessian_approximation": approximation},
     }
-    arguments = {
-        "x0": start.x,
-        "lam_x0": start.lam_x,
-        "lam_g0": start.lam_g,
-        "lbx": evaluator.lbx,
-        "ubx": evaluator.ubx,
-        "lbg": constraint_bounds[0],
-        "ubg": constraint_bounds[1],
-    }
-    point = Point(start.x.copy(), np.zeros(n), np.zeros(m))
     try:
-        with guard:
-            solver = ca.nlpsol("solver", "ipopt", oracle, settings)
-            found = solver(**arguments)
+        with callbacks.guard:
+            solver = ca.nlpsol("solver", "ipopt", callbacks.oracle, settings)
+            found = solver(
+                x0=start.x,
+                lam_x0=start.lam_x,
+                lam_g0=start.lam_g,
+                lbx=evaluator.lbx,
+                ubx=evaluator.ubx,
+                lbg=constraint_bounds[0],
+                ubg=constraint_bounds[1],
+            )
     finally:
-        for function in (*functions, oracle, watcher):
-            del function.body  # frees the evaluator now, whenever CasADi lets go of the callbacks
+        callbacks.release()
     stats = solver.stats()
-    if "iterations" in stats:  # otherwise it never started
-        point = Point(*(found[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
-    status = _STATUSES.get(stats["return_status"], Status.STALLED)
-    count = stats["iter_count"] if "iterations" in stats else 0
-    return IpoptResult(point, status, stats["return_status"], count)
+    return_status = _STOPPED if callbacks.stopped_in_restoration else stats["return_status"]
+    status = _STATUSES.get(return_status, Status.STALLED)
+    if "iterations" not in stats:  # it never started
+        point = Point(start.x.copy(), np.zeros(evaluator.n), np.zeros(evaluator.m))
+        return IpoptResult(point, status, return_status, 0)
+    point = Point(*(found[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
+    return IpoptResult(point, status, return_status, stats["iter_count"])
+
+
+class _Callbacks:
+    """The functions that `casadi.nlpsol` would derive from a graph, served by our evaluator."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        hessian: HessianModel | None,
+        on_iterate: Callable[[Point], bool],
+        on_restoration_step: Callable[[], bool],
+    ) -> None:
+        self.guard = Guard()
+        self.stopped_in_restoration = False
+        self._evaluator = evaluator
+        self._hessian = hessian
+        self._on_iterate = on_iterate
+        self._on_restoration_step = on_restoration_step
+        self._jacobians_since_iterate = 0
+        self._like_x = like_x = ca.Sparsity.dense(evaluator.n)
+        like_g = ca.Sparsity.dense(evaluator.m, 1)
+        scalar = ca.Sparsity.dense(1)
+        f = {"f": scalar}
+        g = {"g": like_g}
+        self.functions = [
+            self._callback("nlp_f", f, self._objective),
+            self._callback("nlp_g", g, self._constraints),
+            self._callback("nlp_grad_f", {**f, "grad_f_x": like_x}, self._gradient),
+            self._callback(
+                "nlp_jac_g", {**g, "jac_g_x": evaluator.pattern.sparsity}, self._jacobian
+            ),
+        ]
+        if hessian is not None:
+            triangle = {"triu_hess_gamma_x_x": hessian.pattern.sparsity}
+            self.functions.append(
+                self._callback("nlp_hess_l", triangle, self._triangle, lam_f=scalar, lam_g=like_g)
+            )
+        # Only the oracle's shapes are used, so every call of it fails.
+        self.oracle = self._callback("nlp", {**f, **g}, lambda inputs, outputs: True)
+        iterate = {"x": like_x, **f, **g, "lam_x": like_x, "lam_g": like_g}
+        iterate["lam_p"] = ca.Sparsity.dense(0, 1)
+        self.watcher = BufferCallback("iterate", iterate, {"stop": scalar}, self._iterate)
+
+    def release(self) -> None:
+        """Free the evaluator now, however long CasADi holds on to the callbacks."""
+        for function in (*self.functions, self.oracle, self.watcher):
+            del function.body
+
+    def _callback(
+        self, name: str, outputs: dict[str, ca.Sparsity], body: Body, **more: ca.Sparsity
+    ) -> BufferCallback:
+        inputs = {"x": self._like_x, "p": ca.Sparsity.dense(0, 1), **more}
+        return BufferCallback(name, inputs, outputs, partial(self.guard.run, body))
+
+    def _objective(self, inputs: list[Any], outputs: list[Any]) -> None:
+        _deliver(self._evaluator.values(inputs[0])[0], outputs[0])
+
+    def _constraints(self, inputs: list[Any], outputs: list[Any]) -> None:
+        _deliver(self._evaluator.values(inputs[0])[1], outputs[0])
+
+    def _gradient(self, inputs: list[Any], outputs: list[Any]) -> None:
+        _deliver(self._evaluator.derivatives(inputs[0])[0], outputs[1])
+
+    def _jacobian(self, inputs: list[Any], outputs: list[Any]) -> bool:
+        """A second Jacobian with no iterate between is one of restoration.
+
+        There, only a failed evaluation can stop IPOPT. The result says whether this one fails.
+        """
+        self._jacobians_since_iterate += 1
+        if self._jacobians_since_iterate > 1 and self._on_restoration_step():
+            self.stopped_in_restoration = True
+            return True
+        _deliver(self._evaluator.derivatives(inputs[0])[1], outputs[1])
+        return False
+
+    def _triangle(self, inputs: list[Any], outputs: list[Any]) -> None:
+        assert self._hessian is not None
+        x, _, sigma, lam_g = inputs
+        _deliver(self._hessian.values(x.copy(), sigma[0], lam_g), outputs[0])
+
+    def _iterate(self, inputs: list[Any], outputs: list[Any]) -> None:
+        """CasADi calls this before each Hessian, but not in restoration."""
+        self._jacobians_since_iterate = 0
+        x, _, _, lam_x, lam_g, _ = inputs
+        point = Point(x.copy(), lam_x.copy(), lam_g.copy())
+        outputs[0][0] = self.guard.run(self._on_iterate, point)
 
 
 def _deliver(values: Array | float, output: Array | None) -> None:

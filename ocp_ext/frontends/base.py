@@ -12,7 +12,7 @@ from ocp_ext.errors import ModelError
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.scaling.from_equations import automatic_scaling, revised_scaling
+from ocp_ext.scaling.from_equations import scaling_from_equations, split_by_guess
 from ocp_ext.separability.blocks import find_blocks, given_blocks
 from ocp_ext.separability.elements import SeparableForm, assemble
 from ocp_ext.separability.graph import Graph, Operand
@@ -73,22 +73,15 @@ class SeparableNlp(Nlp):
         """The variables on which the objective depends."""
         return np.asarray(np.diff(self.jacobian_pattern.gradient.indptr) > 0)
 
-    def given_scale_factors(self) -> tuple[Array, Array]:
-        """The user's own scales for the variables, and for (f, g). NaN where there is none."""
-        return np.full(self.n, np.nan), np.full(1 + self.m, np.nan)
-
     def families(self) -> Indices:
         """A label for each variable, shared by those that are one quantity at different times."""
         return np.arange(self.n)
 
-    def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
-        return automatic_scaling(evaluator, x, self.families(), self.given_scale_factors())
+    def quantities(self, instance: Instance) -> Indices:
+        return split_by_guess(self.families(), instance.guess)
 
-    def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
-        given = self.given_scale_factors()
-        revised = revised_scaling(evaluator, x, self.families(), given)
-        plain = (evaluator.scaling.variables == 1).all() and np.isnan(given[1]).all()
-        return revised or (super().rescaling(evaluator, x) if plain else None)
+    def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
+        return scaling_from_equations(evaluator, x)
 
     def details(self) -> dict[str, Any]:
         blocks = self.separable.blocks

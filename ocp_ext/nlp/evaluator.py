@@ -220,9 +220,9 @@ class Evaluator:
         self.derivatives(x)
         return [v.scaled(raw) for v, raw in zip(self.elements, self._raw.jacobians, strict=True)]
 
-    def use_central_differences(self) -> None:
-        """Take black boxes' derivatives by central differences, from the next point on."""
-        self.counters.boxes.central = True
+    def use_central_differences(self, central: bool = True) -> None:
+        """Take black boxes' derivatives by central differences, or else by forward ones."""
+        self.counters.boxes.central = central
 
     def user_objective(self, f: float) -> float:
         return float(f * self.scaling.objective * (-1 if self.nlp.maximize else 1))

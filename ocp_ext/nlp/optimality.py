@@ -1,4 +1,11 @@
-"""How far a point is from optimal, measured by us and not by its solver."""
+"""The KKT residuals of a point, which we compute ourselves so that no solver is taken at its word.
+
+With CasADi's signs, a point is optimal to first order when
+
+- it is feasible: lbx ≤ x ≤ ubx and lbg ≤ g(x) ≤ ubg;
+- it is stationary: ∇f + Jᵀ lam_g + lam_x = 0;
+- it is complementary: a multiplier is zero unless the bound that its sign points to is reached.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +18,42 @@ from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point, SetMembership
 
-# Solvers aim at the tolerance by measures of their own, which differ a little from ours.
+# The check allows this many times `tol`, since each solver measures its error a little differently.
 TOL_FACTOR = 10.0
-_MOST_CANCELLATION = 100.0  # times the objective's steepest slope
+# Below this scaled violation, the objective decides which of two points is better.
+NEARLY_FEASIBLE = 1e-4
+# A scaled objective or variable beyond this size means that the problem has no minimum.
+UNBOUNDED_SIZE = 1e20
+# Terms that cancel in ∇L count as at most this many times the objective's largest derivative. On
+# redundant constraints huge multipliers cancel each other, and would otherwise excuse any error.
+_MOST_CANCELLATION = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class KktResiduals:
-    """All scaled, but for `user_violation`. Infinite where the model cannot be evaluated."""
+    """How far a point is from optimal. All are infinite where the model cannot be evaluated.
+
+    Attributes:
+        f: The scaled objective.
+        violation: The most by which a scaled constraint or bound is missed.
+        optimality: The larger of the scaled errors in stationarity and complementarity.
+        user_violation: The violation in the user's units.
+        complementarity: The largest product of a multiplier and the distance to its bound.
+    """
 
     f: float
     violation: float
     optimality: float
     user_violation: float
-    complementarity: float = np.inf  # the part of `optimality` that is multiplier times distance
+    complementarity: float = np.inf
 
     @property
     def error(self) -> float:
+        """The largest scaled residual."""
         return max(self.violation, self.optimality)
 
     def within(self, tol: float) -> bool:
+        """Whether the point passes the check at this tolerance."""
         return passes(self.violation, self.optimality, tol)
 
 
@@ -41,14 +64,14 @@ def passes(violation: float, optimality: float, tol: float) -> bool:
 
 def stationarity(evaluator: Evaluator, point: Point) -> Array:
     """∇L for each variable, relative to the terms that cancel in it where those exceed one."""
-    gradient, slopes = evaluator.derivatives(point.x)
-    times, steepness = evaluator.pattern.transposed_times, np.abs(gradient)
-    total = gradient + times(slopes, point.lam_g) + point.lam_x
+    gradient, jacobian = evaluator.derivatives(point.x)
+    transposed_times = evaluator.pattern.transposed_times
+    total = gradient + transposed_times(jacobian, point.lam_g) + point.lam_x
     total[evaluator.fixed] = 0
-    size = steepness + times(np.abs(slopes), np.abs(point.lam_g))
-    # On redundant rows, huge multipliers can cancel each other; they must not excuse an error.
-    most = _MOST_CANCELLATION * steepness.max(initial=1.0)
-    return np.asarray(total / np.minimum(np.maximum(size, 1.0), most))
+    gradient_sizes = np.abs(gradient)
+    term_sizes = gradient_sizes + transposed_times(np.abs(jacobian), np.abs(point.lam_g))
+    cap = _MOST_CANCELLATION * gradient_sizes.max(initial=1.0)
+    return np.asarray(total / np.minimum(np.maximum(term_sizes, 1.0), cap))
 
 
 def kkt_residuals(evaluator: Evaluator, point: Point) -> KktResiduals:
@@ -57,38 +80,44 @@ def kkt_residuals(evaluator: Evaluator, point: Point) -> KktResiduals:
     values = np.concatenate([point.x, g])
     if not (math.isfinite(f) and np.isfinite(values).all()):
         return KktResiduals(f, np.inf, np.inf, np.inf)
-    lower, upper, units = evaluator.stacked_bounds
-    below, above = values - lower, upper - values
-    outside = -np.minimum(below, above)
+    # Feasibility, of the variables and then the constraints.
+    lower, upper, factors = evaluator.stacked_bounds
+    above_lower = values - lower
+    below_upper = upper - values
+    outside = -np.minimum(above_lower, below_upper)
+    # Stationarity. A set that has only a projection takes the place of its variables' bounds.
     multipliers = np.concatenate([point.lam_x, point.lam_g])
     errors = [largest(stationarity(evaluator, point))]
     for member in evaluator.nlp.sets:
         if member.rows is None:
-            gap, misdirection = _in_set(evaluator, point, member)
+            gap, off_normal = _set_residuals(evaluator, point, member)
             outside[member.variables] = np.maximum(outside[member.variables], gap)
             multipliers[member.variables] = 0
-            errors.append(misdirection)
-    # A multiplier must vanish unless the bound that its sign points to is reached.
-    distance = np.minimum(np.where(multipliers > 0, above, below), 1.0)
+            errors.append(off_normal)
+    # Complementarity. Both factors are capped at one, so that an absent bound counts as one away.
+    distance = np.minimum(np.where(multipliers > 0, below_upper, above_lower), 1.0)
     complementarity = float((np.minimum(np.abs(multipliers), 1.0) * distance).max(initial=0.0))
     errors.append(complementarity)
     optimality = float(max(errors)) if math.isfinite(sum(errors)) else np.inf
-    return KktResiduals(f, _worst(outside), optimality, _worst(outside * units), complementarity)
+    return KktResiduals(f, _worst(outside), optimality, _worst(outside * factors), complementarity)
 
 
 def _worst(outside: Array) -> float:
     return abs(float(outside.max(initial=0.0)))  # a bound that is just met gives -0.0
 
 
-def _in_set(evaluator: Evaluator, point: Point, member: SetMembership) -> tuple[Array, float]:
-    """How far the variables are from a set without rows, and lam_x from its normal cone."""
+def _set_residuals(
+    evaluator: Evaluator, point: Point, member: SetMembership
+) -> tuple[Array, float]:
+    """How far the variables are from a convex set, and their multipliers from its normal cone."""
     project = evaluator.nlp.projector(member, evaluator.instance).project
-    u, unit = point.x[member.variables].T, evaluator.scaling.variables[member.variables].T
-    normal = point.lam_x[member.variables].T / unit * unit.min(axis=0) ** 2
-    normal /= np.maximum(np.abs(normal / unit).max(axis=0), 1.0)
+    scaled = point.x[member.variables].T
+    factors = evaluator.scaling.variables[member.variables].T
+    normal = point.lam_x[member.variables].T / factors * factors.min(axis=0) ** 2
+    normal /= np.maximum(np.abs(normal / factors).max(axis=0), 1.0)
     # A step along a normal projects back to where it began.
-    returned = project(u * unit + normal) / unit
-    return np.abs(project(u * unit) / unit - u).T, largest(returned - u)
+    returned = project(scaled * factors + normal) / factors
+    return np.abs(project(scaled * factors) / factors - scaled).T, largest(returned - scaled)
 
 
 def with_fixed_multipliers(evaluator: Evaluator, point: Point) -> Point:
@@ -96,7 +125,7 @@ def with_fixed_multipliers(evaluator: Evaluator, point: Point) -> Point:
     fixed = evaluator.fixed
     if not len(fixed):
         return point
-    gradient, slopes = evaluator.derivatives(point.x)
+    gradient, jacobian = evaluator.derivatives(point.x)
     lam_x = point.lam_x.copy()
-    lam_x[fixed] = -(gradient + evaluator.pattern.transposed_times(slopes, point.lam_g))[fixed]
+    lam_x[fixed] = -(gradient + evaluator.pattern.transposed_times(jacobian, point.lam_g))[fixed]
     return Point(point.x, lam_x, point.lam_g)

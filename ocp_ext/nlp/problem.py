@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -11,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.nlp.compiled import CompiledElement
 from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.pickling import Picklable
-from ocp_ext.nlp.scaling import Scaling, gradient_scaling, tightened
+from ocp_ext.nlp.scaling import Scaling, gradient_scaling
 from ocp_ext.nlp.sparsity import JacobianPattern
 from ocp_ext.trajectory import Trajectory
 
@@ -108,6 +110,19 @@ class Nlp(Picklable):
     def jacobian_pattern(self) -> JacobianPattern:
         return JacobianPattern(self.linear, self.compiled)
 
+    @cached_property
+    def used_variables(self) -> Mask:
+        """The variables on which the objective or some constraint depends."""
+        pattern = self.jacobian_pattern
+        in_constraints = np.bincount(pattern.rows.columns, minlength=self.n) > 0
+        return np.asarray(in_constraints | (np.diff(pattern.gradient.indptr) > 0))
+
+    @property
+    def lock(self) -> AbstractContextManager[bool]:
+        """Held during a solve. Threads that share a program share its work arrays too."""
+        lock: AbstractContextManager[bool] = self.cache.setdefault("lock", threading.RLock())
+        return lock
+
     def missing_hessian(self) -> str | None:
         """Why there are no exact second derivatives, or None if there are."""
         return next(filter(None, (part.missing_hessian for part in self.compiled)), None)
@@ -130,16 +145,24 @@ class Nlp(Picklable):
         return self.default
 
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
-        """Units in which the problem is of order one near `x`. `evaluator` is unscaled."""
-        return gradient_scaling(evaluator, x, np.ones(self.n))
+        """Scale factors that make the problem of order one near `x`. `evaluator` is unscaled."""
+        return gradient_scaling(evaluator, x)
 
-    def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
-        """Stricter units, if those of `evaluator` flatter its scaled point `x`."""
-        return tightened(evaluator, x, evaluator.scaling.variables)
+    def given_scale_factors(self) -> tuple[Array, Array]:
+        """The user's own factors for the variables, and for (f, g). NaN where there is none."""
+        return np.full(self.n, np.nan), np.full(1 + self.m, np.nan)
 
-    def final_time_lower_bounds(self, x: Array) -> Array:
-        """Lower bounds that keep a second attempt from `x` away from a known trap."""
-        return np.full(self.n, -np.inf)
+    def quantities(self, instance: Instance) -> Indices:
+        """A label for each variable, shared by those that are one quantity at different times."""
+        return np.arange(self.n)
+
+    def named_variables(self) -> dict[str, Indices]:
+        """For each named quantity, a variable for each of its entries."""
+        return {}
+
+    def as_written(self, instance: Instance) -> tuple[Nlp, Instance]:
+        """The program before any presolve. Its points are numbered as `postsolve` gives them."""
+        return self, instance
 
     def projector(self, member: SetMembership, instance: Instance) -> Any:
         """One of `sets`, fixed at its times. Its `project` takes and gives (entries, times)."""

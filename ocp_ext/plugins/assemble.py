@@ -21,6 +21,7 @@ def conclude(
             f"The violation is {finding.violation:.3g} and the optimality error "
             f"{finding.optimality:.3g}, with tol = {finding.tol:.3g}."
         )
+    monitor.end_attempt(status)
     point = finding.point
     arrays = [np.array(values) for values in (point.x, finding.g, point.lam_x, point.lam_g)]
     for values in arrays:
@@ -49,6 +50,8 @@ def conclude(
         },
         history=tuple(monitor.history),
         details=details,
+        attempts=tuple(monitor.attempts),
+        scale_factors=finding.scale_factors,
         _source=finding.source,
         _figure=figure,
     )

@@ -6,7 +6,7 @@ import dataclasses
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.nlp.evaluator import Evaluator
@@ -20,20 +20,40 @@ from ocp_ext.solution.solution import Solution
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One run on a scaled program. The start is within the bounds, and can be evaluated."""
+    """One run of a plugin on a scaled program.
+
+    Attributes:
+        evaluator: Gives the scaled program's values, derivatives and bounds.
+        start: Scaled, within the bounds, and such that the model can be evaluated.
+        warm: Whether the start has multipliers.
+        tol: The KKT error to reach.
+        monitor: Takes the start and each iterate, and says when to stop.
+        memory: The `Outcome.memory` of the start, if that came from the same solver.
+        cache: Lasts as long as the solver. It is for what is built, never for what is learned.
+        stock: For the IPOPT plugins alone. If set, they run on these numbers with IPOPT's defaults.
+    """
 
     evaluator: Evaluator
     start: Point
-    warm: bool  # the start has multipliers
+    warm: bool
     tol: float
     monitor: Monitor
-    memory: Any  # the `Outcome.memory` of the start, if that came from this solver
-    cache: dict[Any, Any]  # lasts as long as the solver; for what is built, never what is learned
+    memory: Any
+    cache: dict[Any, Any]
+    stock: Instance | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Where a run stopped, scaled. `Status.SUCCESS` is a claim, which is then checked."""
+    """Where a run stopped.
+
+    Attributes:
+        point: Scaled, as the task's start is.
+        stop: Why it stopped. `Status.SUCCESS` is a claim, which is then checked.
+        remark: Added to the solution's message.
+        details: These become the solution's `details`.
+        memory: What was learned, such as Hessian blocks, for a later start from this result.
+    """
 
     point: Point
     stop: Status
@@ -44,7 +64,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class SolveOptions:
-    """One run on a problem that is not lowered to a nonlinear program."""
+    """What the user asked of one solve. `tol` is None where the problem is to decide it."""
 
     tol: float | None
     monitor: Monitor
@@ -53,45 +73,76 @@ class SolveOptions:
     cache: dict[Any, Any]
 
 
+@runtime_checkable
+class DirectPlugin(Protocol):
+    """A plugin that solves some problems as they were declared, with no nonlinear program."""
+
+    def accepts_directly(self, problem: object) -> bool:
+        """Whether this is such a problem."""
+
+    def run_directly(self, problem: Any, options: SolveOptions, /) -> CheckedResult:
+        """Solve it, and measure the result afresh."""
+
+
 @dataclass(frozen=True)
 class Plugin(Picklable):
-    """A method, with its options as the fields of a frozen dataclass."""
+    """A method. Subclass it as a frozen dataclass, whose fields are the method's options.
+
+    Attributes:
+        name: What results and tables call it.
+    """
 
     name: ClassVar[str]
     default_max_iter: ClassVar[int] = 3000
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = [option.name for option in dataclasses.fields(cls)]
-        for name in options:
-            if name not in known:
-                raise OptionError(unknown_name(f"{cls.__name__} option", name, known))
+        if unknown := [name for name in options if name not in known]:
+            raise OptionError(unknown_name(f"{cls.__name__} option", unknown[0], known))
         return super().__new__(cls)
 
-    @property
-    def default_tol(self) -> float | None:
-        """The tolerance where `solve` is given none. None leaves it to the problem."""
-        return None
+    def run(self, task: Task) -> Outcome:
+        """Iterate from the task's start until it converges, fails, or the monitor calls a halt.
+
+        Args:
+            task: The scaled problem, its start and its tolerance.
+
+        Returns:
+            The last point, and why it stopped there.
+        """
+        raise NotImplementedError
 
     def refusal(self, nlp: Nlp) -> str | None:
-        """Why it cannot take this program, naming a plugin that can; None if it can."""
+        """Why the plugin cannot take a program.
+
+        Args:
+            nlp: The program, with `n` variables and `m` constraints.
+
+        Returns:
+            The reason, naming a plugin that can take it; or None if this one can.
+        """
         for member in nlp.sets:
             if member.rows is None:
                 return f"the set in {member.name!r} has only a projection. Use 'convex-active-set'."
         return None
 
+    @property
+    def default_tol(self) -> float | None:
+        """Internal: the tolerance where `solve` is given none. None leaves it to the problem."""
+        return None
+
     def narrow_bounds(self, nlp: Nlp, instance: Instance) -> Instance:
-        """The instance with any tighter bounds that the plugin will keep to."""
+        """Internal: the instance with any tighter bounds that the plugin will keep to.
+
+        Args:
+            nlp: The program.
+            instance: Its numbers.
+        """
         return instance
 
-    def run(self, task: Task) -> Outcome:
-        raise NotImplementedError
-
     def accepts_directly(self, problem: object) -> bool:
-        """Whether it works on this problem as declared, through `run_directly`."""
+        """See `DirectPlugin`."""
         return False
-
-    def run_directly(self, problem: Any, request: SolveOptions) -> CheckedResult:
-        raise NotImplementedError
 
     def _require_choice(self, option: str, *choices: Any) -> None:
         if getattr(self, option) not in choices:
@@ -99,7 +150,8 @@ class Plugin(Picklable):
 
     def _require_number(self, option: str, least: float, *, whole: bool = False) -> None:
         """The option is None, or a finite number no less than `least`."""
-        value, kind = getattr(self, option), numbers.Integral if whole else numbers.Real
+        value = getattr(self, option)
+        kind = numbers.Integral if whole else numbers.Real
         if value is not None and not (isinstance(value, kind) and least <= float(value) < 1e300):
             self._reject(option, f"a {'whole ' if whole else ''}number of at least {least:g}")
 

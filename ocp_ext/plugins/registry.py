@@ -13,6 +13,7 @@ AUTO = "auto"
 
 _BUILT_IN = {
     "ipopt": "ipopt.standard:Ipopt",
+    "ipopt-stock": "ipopt.standard:IpoptStock",
     "ipopt-lbfgs": "ipopt.standard:IpoptLBFGS",
     "partitioned-bfgs": "ipopt.partitioned:PartitionedBFGS",
     "partitioned-secant": "ipopt.partitioned:PartitionedSecant",

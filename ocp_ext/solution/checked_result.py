@@ -12,6 +12,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.nlp.optimality import passes
 from ocp_ext.nlp.problem import NamedResults, Point
 from ocp_ext.nlp.status import Status
+from ocp_ext.solution.records import ScaleFactors
 from ocp_ext.solution.solution import SolveContext
 
 
@@ -32,6 +33,8 @@ class CheckedResult:
     details: Mapping[str, Any] = field(default_factory=dict)
     source: SolveContext | NamedResults = field(default_factory=NamedResults)
     model_seconds: float = 0.0
+    plugin: str | None = None  # that of the chosen attempt, where there were several
+    scale_factors: ScaleFactors | None = None
     reliable: bool = True  # false where the residuals rest on slopes that are wrong or unsure
 
     @property

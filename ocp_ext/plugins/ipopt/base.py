@@ -1,36 +1,49 @@
-"""What the plugins that run inside IPOPT share."""
+"""What the plugins that run inside IPOPT share.
+
+IPOPT is the primal-dual interior-point method with a filter line search of Wächter and Biegler,
+Mathematical Programming 106, 2006. These plugins differ only in the Hessian that they give it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.engines.ipopt import check_options, run_ipopt
+from ocp_ext.engines.ipopt import IpoptResult, check_options, run_ipopt
 from ocp_ext.errors import ModelError
 from ocp_ext.hessian.curvature import HessianModel
-from ocp_ext.nlp.blackbox.function import ROUNDING
-from ocp_ext.nlp.optimality import TOL_FACTOR, kkt_residuals
-from ocp_ext.nlp.problem import Point
-from ocp_ext.nlp.scaling import RESCALE_RATIO
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.optimality import kkt_residuals
+from ocp_ext.nlp.problem import Instance, Point
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Task
-from ocp_ext.plugins.ipopt.options import complementarity_tol, constraint_bounds, suited_options
-from ocp_ext.plugins.monitor import NEARLY_FEASIBLE
+from ocp_ext.plugins.ipopt.options import (
+    complementarity_tol,
+    constraint_bounds,
+    limit_options,
+    suited_options,
+)
+from ocp_ext.plugins.ipopt.stagnation import StagnationCallback
 
-# Iterations without progress, after which the closest point so far is taken.
-_WAIT_IF_GOOD_ENOUGH, _WAIT_IN_NOISE = 5, 200
+# A run is resumed if its result needs a complementarity this many times smaller than it aimed at.
+_BARRIER_MISFIT = 256.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class IpoptPlugin(Plugin):
-    """`options` are IPOPT's own, such as `{"mu_strategy": "adaptive"}`, and override ours."""
+    """A plugin that runs inside IPOPT. A subclass supplies the Hessian.
+
+    Attributes:
+        options: IPOPT's own options, such as `{"mu_strategy": "adaptive"}`. They override ours.
+    """
 
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    _approximations: ClassVar[tuple[str, ...]] = ("exact",)  # those that it can honour
+    # The values of IPOPT's option hessian_approximation that the plugin can honour.
+    _approximations: ClassVar[tuple[str, ...]] = ("exact",)
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, Mapping):
@@ -47,94 +60,126 @@ class IpoptPlugin(Plugin):
     def default_tol(self) -> float | None:
         return float(self.options["tol"]) if "tol" in self.options else None
 
-    def _run_ipopt(self, task: Task, curvature: HessianModel | None, remark: str = "") -> Outcome:
+    def _run_ipopt(self, task: Task, hessian: HessianModel | None, remark: str = "") -> Outcome:
+        """Run IPOPT with our settings. Without `hessian` it uses its own L-BFGS."""
         evaluator = task.evaluator
-        least = 1 / evaluator.scaling.objective  # one of the user's units
-        asked = complementarity_tol(task, task.start, least)
-        outcome = self._run_on_any_rows(task, curvature, asked)
+        one_user_unit = 1 / evaluator.scaling.objective
+        aimed = complementarity_tol(task, task.start, one_user_unit)
+        outcome = self._run_on_any_constraints(task, hessian, aimed)
         if outcome.stop is Status.SUCCESS and not task.monitor.limit:
             # Under predictive control the objective fades to zero, and is not worth following.
-            needed = complementarity_tol(task, outcome.point, least if task.warm else 0.0)
-            if (
-                asked > RESCALE_RATIO**2 * needed
-                and kkt_residuals(evaluator, outcome.point).complementarity > needed
-            ):
-                # The objective has come out so small that the barrier may be a good part of it.
+            needed = complementarity_tol(task, outcome.point, one_user_unit if task.warm else 0.0)
+            misfit = aimed > _BARRIER_MISFIT * needed
+            if misfit and kkt_residuals(evaluator, outcome.point).complementarity > needed:
+                reason = "with a smaller barrier, as the objective came out small beside it"
+                task.monitor.restart(reason, Status.SUCCESS)
                 resumed = replace(task, start=outcome.point, warm=True)
-                closer = self._run_on_any_rows(resumed, curvature, needed)
-                outcome = (
-                    closer if kkt_residuals(evaluator, closer.point).within(task.tol) else outcome
-                )
+                closer = self._run_on_any_constraints(resumed, hessian, needed)
+                if kkt_residuals(evaluator, closer.point).within(task.tol):
+                    outcome = closer
         return replace(outcome, remark=f"{remark} {outcome.remark}".strip())
 
-    def _run_on_any_rows(self, task: Task, curvature: HessianModel | None, floor: float) -> Outcome:
-        evaluator = task.evaluator
-        free = evaluator.n - len(evaluator.fixed)
-        lower, upper = constraint_bounds(task)
-        equalities = lower == upper
-        outcome = None
-        if np.count_nonzero(equalities) <= free:
-            outcome = self._attempt(task, curvature, (lower, upper), floor)
-            if np.count_nonzero(equalities) < free or task.monitor.limit:
-                return outcome
-        # IPOPT refuses more equations than unknowns, and with as many ignores the objective. Rows
-        # may be redundant, though, and as narrow ranges it takes them.
-        if outcome is None or kkt_residuals(evaluator, outcome.point).error > TOL_FACTOR * task.tol:
-            width = task.tol * equalities
-            outcome = self._attempt(task, curvature, (lower - width, upper + width), floor)
-        return outcome
-
-    def _attempt(
-        self, task: Task, curvature: HessianModel | None, limits: tuple[Array, Array], floor: float
+    def _run_on_any_constraints(
+        self, task: Task, hessian: HessianModel | None, complementarity: float
     ) -> Outcome:
-        monitor, before = task.monitor, task.monitor.iterations
-        options = {**suited_options(task, floor), **self.options}
+        """IPOPT refuses more equations than unknowns, and with as many it ignores the objective.
+
+        Some equations may be redundant, though, and as narrow ranges it takes them.
+        """
+        evaluator = task.evaluator
+        lower, upper = constraint_bounds(task)
+        equations = lower == upper
+        freedom = evaluator.n - len(evaluator.fixed) - np.count_nonzero(equations)
+        if freedom >= 0:
+            outcome = self._run_once(task, hessian, (lower, upper), complementarity)
+            if freedom > 0 or task.monitor.limit:
+                return outcome
+            if kkt_residuals(evaluator, outcome.point).within(task.tol):
+                return outcome
+            reason = "with the equations as narrow ranges, as some may be redundant"
+            ended = Status.NOT_VERIFIED if outcome.stop is Status.SUCCESS else outcome.stop
+            task.monitor.restart(reason, ended)
+        width = task.tol * equations
+        return self._run_once(task, hessian, (lower - width, upper + width), complementarity)
+
+    def _run_once(
+        self,
+        task: Task,
+        hessian: HessianModel | None,
+        bounds: tuple[Array, Array],
+        complementarity: float,
+    ) -> Outcome:
+        options = {**suited_options(task, complementarity), **self.options}
         options["tol"] = min(task.tol, self.default_tol or task.tol)
-        watch = StagnationCallback(task, stop_if_good="tol" not in self.options)
+        callback = StagnationCallback(task, stop_if_passing="tol" not in self.options)
+        result = self._call(task, task.evaluator, hessian, task.start, bounds, options, callback)
+        outcome = _outcome(result, hessian)
+        if not result.was_stopped:
+            return outcome
+        stop = Status.SUCCESS if callback.passes else Status.STALLED
+        return replace(outcome, point=callback.point, stop=stop, remark="")
+
+    def _run_stock(
+        self, task: Task, given: Instance, hessian_for: Callable[[Evaluator], HessianModel | None]
+    ) -> Outcome:
+        """Run IPOPT once with its own defaults, on the problem as the user wrote it."""
+        scaled = task.evaluator
+        nlp = scaled.nlp
+        written = Evaluator(*nlp.as_written(given), None, scaled.counters)
+        multipliers = given.multipliers or (np.zeros(nlp.n), np.zeros(nlp.m))
+        start, _ = nlp.postsolve(Point(given.guess, *multipliers), np.zeros(nlp.m), given)
+
+        def as_in_task(point: Point) -> Point:
+            return scaled.to_solver(nlp.presolve(point, given))
+
+        def report(point: Point) -> bool:
+            task.monitor.report(scaled, as_in_task(point))
+            return task.monitor.observer.wants_stop
+
+        options = {**limit_options(task), "tol": task.tol, **self.options}
+        hessian = hessian_for(written)
+        bounds = (written.lbg, written.ubg)
+        result = self._call(task, written, hessian, start, bounds, options, report)
+        return replace(_outcome(result, hessian), point=as_in_task(result.point))
+
+    def _call(
+        self,
+        task: Task,
+        evaluator: Evaluator,
+        hessian: HessianModel | None,
+        start: Point,
+        bounds: tuple[Array, Array],
+        options: Mapping[str, Any],
+        on_iterate: Callable[[Point], bool],
+    ) -> IpoptResult:
+        monitor = task.monitor
+        before = monitor.iterations
+
+        def on_restoration_step() -> bool:
+            monitor.observer.on_hidden_iteration()
+            return monitor.observer.wants_stop
+
         monitor.restart()
-        result = run_ipopt(task.evaluator, curvature, task.start, limits, options, watch)
+        result = run_ipopt(
+            evaluator, hessian, start, bounds, options, on_iterate, on_restoration_step
+        )
         if result.return_status == "Invalid_Option":
             raise ModelError(
                 f"IPOPT cannot run with the options {self.options}. CasADi's wheel has the linear "
                 "solver 'mumps', and no HSL library."
             )
-        monitor.iterations = before + result.iterations  # restoration's are not reported
-        point, stop, remark = result.point, result.status, ""
-        if result.return_status == "User_Requested_Stop":
-            point, stop = watch.point, Status.SUCCESS if watch.good else Status.STALLED
-        elif stop is Status.STALLED:
-            remark = f"IPOPT ended with {result.return_status}."
-        details = {"hessian": "L-BFGS"} if curvature is None else curvature.details()
-        details["ipopt_status"] = result.return_status
-        memory = None if curvature is None else curvature.memory()
-        return Outcome(point, stop, remark, details, memory)
+        monitor.iterations = before + result.iterations  # those of restoration were not reported
+        return result
 
 
-class StagnationCallback:
-    """Reports each iterate, and stops IPOPT where rounding or noise keeps it from its own test."""
+def with_default_options(plugin: IpoptPlugin, defaults: Mapping[str, Any]) -> IpoptPlugin:
+    """The plugin with these IPOPT options, wherever the user has not set them."""
+    return replace(plugin, options={**defaults, **plugin.options})
 
-    def __init__(self, task: Task, *, stop_if_good: bool) -> None:
-        self._task, self._stop_if_good = task, stop_if_good
-        noise = max((view.jacobian_error for view in task.evaluator.elements), default=ROUNDING)
-        self._floor = max(NEARLY_FEASIBLE, noise) if noise > ROUNDING else 0.0
-        self.point, self._error, self._waited = task.start, np.inf, 0
-        self._lowest = np.inf  # f, since the first good point
 
-    @property
-    def good(self) -> bool:
-        return bool(self._error <= TOL_FACTOR * self._task.tol)
-
-    def __call__(self, point: Point) -> bool:
-        now, tol = self._task.monitor.report(self._task.evaluator, point), self._task.tol
-        if self._task.monitor.outgrown:
-            return True
-        self._waited += 1
-        # A flat start can look optimal; moving away from it, or downhill, is progress.
-        downhill = now.f < self._lowest - TOL_FACTOR * tol * min(abs(now.f), 1.0)
-        if now.error < 0.8 * self._error or (self.good and (now.error > 1e3 * tol or downhill)):
-            self.point, self._error, self._waited = point, now.error, 0
-        if self.good or self._lowest < np.inf:
-            self._lowest = min(self._lowest, now.f)
-        if self.good:
-            return self._stop_if_good and self._waited >= _WAIT_IF_GOOD_ENOUGH
-        return self._error < self._floor and self._waited >= _WAIT_IN_NOISE
+def _outcome(result: IpoptResult, hessian: HessianModel | None) -> Outcome:
+    remark = f"IPOPT ended with {result.return_status}." if result.status is Status.STALLED else ""
+    details = {"hessian": "L-BFGS"} if hessian is None else hessian.details()
+    details["ipopt_status"] = result.return_status
+    memory = None if hessian is None else hessian.memory()
+    return Outcome(result.point, result.status, remark, details, memory)

@@ -1,7 +1,8 @@
-"""Where IPOPT's settings depart from its defaults, to suit a task's start, units and tolerance."""
+"""Where we depart from IPOPT's defaults, to suit a task's start, scaling and tolerance."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,63 +12,106 @@ from ocp_ext.nlp.optimality import TOL_FACTOR, kkt_residuals
 from ocp_ext.nlp.problem import Point
 from ocp_ext.plugins.base import Task
 
-# The barrier drives a variable with one bound and no effect to 1 / this. At IPOPT's own 1e-5 it
-# would outgrow every new unit. Only resumed runs get it, as it can slow a quasi-Newton run badly.
-_DAMPING = 0.02
-_TIGHTEST = 1e-13  # that rounding allows
+
+@dataclass(frozen=True)
+class _Settings:
+    # No tolerance can be tighter than rounding allows.
+    tightest_tol: float = 1e-13
+    # In the user's units, constraints are met to this many `tol`; but scaled, to no less than the
+    # second. So a pressure in pascals is met closely too.
+    user_violation: float = 100.0
+    least_scaled_violation: float = 1e-3
+    # The barrier pushes a variable with one bound and no effect to 1 / kappa_d. At IPOPT's own
+    # 1e-5 it would outgrow its scale factor again and again. Only resumed runs get this value, as
+    # it can slow a quasi-Newton run badly.
+    resumed_kappa_d: float = 0.02
+    # Complementarity must reach `tol` times this many times the scaled objective.
+    objective_multiple: float = 4.0
+    # Inequalities are opened by `tol` in the user's units, but within these shares of `tol` scaled.
+    least_opening: float = 1e-6
+    most_opening: float = 1e-2
+    # A warm start's barrier is this share of its KKT error, and at most the second.
+    warm_barrier_share: float = 1e-3
+    most_warm_barrier: float = 1e-2
+    # A start that is optimal already is pushed off its bounds by only this share of the barrier.
+    optimal_push: float = 1e-6
 
 
-def suited_options(task: Task, floor: float) -> dict[str, Any]:
-    """`floor` is the complementarity to reach."""
-    monitor, units, tol = task.monitor, task.evaluator.scaling, task.tol
-    options = {
-        # Rows in large units are met closely in those units too.
-        "constr_viol_tol": max(100 * tol / units.constraints.max(initial=1), tol / 1000, _TIGHTEST),
-        "acceptable_tol": TOL_FACTOR * tol,
+_SETTINGS = _Settings()
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+
+
+def limit_options(task: Task) -> dict[str, Any]:
+    """What is left of the solve's limits."""
+    monitor = task.monitor
+    return {
         "max_iter": min(max(monitor.max_iter - monitor.iterations, 0), 2**31 - 1),
         "max_wall_time": float(np.clip(monitor.seconds_left, 1e-9, 1e20)),
     }
-    if units.scales_variables and monitor.iterations:
-        options["kappa_d"] = _DAMPING
-    if floor < tol:
-        options["compl_inf_tol"] = floor
-    return {**options, **_warm_options(task)} if task.warm else options
 
 
-def complementarity_tol(task: Task, point: Point, least: float) -> float:
-    """A complementarity that is small beside the scaled objective at `point`, or beside `least`.
+def suited_options(task: Task, complementarity: float) -> dict[str, Any]:
+    """Our options for a run that is to reach this complementarity."""
+    scaling = task.evaluator.scaling
+    tol = task.tol
+    violation = _SETTINGS.user_violation / scaling.constraints.max(initial=1)
+    violation = max(violation, _SETTINGS.least_scaled_violation) * tol
+    options = {
+        **limit_options(task),
+        "bound_relax_factor": 0.0,  # square roots and logarithms fail beyond their bounds
+        "constr_viol_tol": max(violation, _SETTINGS.tightest_tol),
+        "acceptable_tol": TOL_FACTOR * tol,
+    }
+    if scaling.scales_variables and task.monitor.is_resumed:
+        options["kappa_d"] = _SETTINGS.resumed_kappa_d
+    if complementarity < tol:
+        options["compl_inf_tol"] = complementarity
+    if task.warm:
+        options.update(_warm_options(task))
+    return options
 
-    The miss of a set-point such as 300 K is far below the unit that we gave the objective.
+
+def complementarity_tol(task: Task, point: Point, least_objective: float) -> float:
+    """A complementarity that is small beside the scaled objective at `point`.
+
+    The objective counts as at least `least_objective`. It can be far below its scale factor, as the
+    miss of a set-point such as 300 K is, and the barrier terms would then be a good part of it.
     """
     if not task.evaluator.scaling.scales_variables:
         return task.tol
-    size = 4 * max(abs(task.evaluator.values(point.x)[0]), least)
-    return float(min(max(size * task.tol, _TIGHTEST), task.tol))
+    objective = max(abs(task.evaluator.values(point.x)[0]), least_objective)
+    wanted = _SETTINGS.objective_multiple * objective * task.tol
+    return float(min(max(wanted, _SETTINGS.tightest_tol), task.tol))
 
 
 def constraint_bounds(task: Task) -> tuple[Array, Array]:
-    """The rows' limits, opened where they would leave IPOPT no interior."""
-    evaluator, pattern = task.evaluator, task.evaluator.pattern
-    opening = task.tol * np.clip(1 / evaluator.scaling.constraints, 1e-6, 1e-2)
-    slack = np.where(evaluator.lbg < evaluator.ubg, opening, 0.0)
-    lower, upper = evaluator.lbg - slack, evaluator.ubg + slack
+    """The constraints' bounds, opened where they would leave IPOPT no interior."""
+    evaluator = task.evaluator
+    shares = 1 / evaluator.scaling.constraints
+    opening = task.tol * np.clip(shares, _SETTINGS.least_opening, _SETTINGS.most_opening)
+    opening = np.where(evaluator.lbg < evaluator.ubg, opening, 0.0)
+    lower = evaluator.lbg - opening
+    upper = evaluator.ubg + opening
+    # A constraint in fixed variables alone is dropped, if it is met.
+    pattern = evaluator.pattern
     free = (evaluator.lbx < evaluator.ubx)[pattern.columns]
     constant = np.bincount(pattern.rows[free], minlength=evaluator.m) == 0
     if constant.any():
         g = evaluator.values(task.start.x)[1]
-        idle = constant & (g >= lower - task.tol) & (g <= upper + task.tol)
-        lower[idle], upper[idle] = -np.inf, np.inf
+        met = constant & (g >= lower - task.tol) & (g <= upper + task.tol)
+        lower[met] = -np.inf
+        upper[met] = np.inf
     return lower, upper
 
 
 def _warm_options(task: Task) -> dict[str, Any]:
     """Resume with a barrier that suits how far the start is from optimal."""
     error = kkt_residuals(task.evaluator, task.start).error
-    barrier = float(np.clip(1e-3 * error, task.tol / 10, 1e-2))
-    push = barrier if error > TOL_FACTOR * task.tol else 1e-6 * barrier
-    pushed = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    barrier = _SETTINGS.warm_barrier_share * error
+    barrier = float(np.clip(barrier, task.tol / TOL_FACTOR, _SETTINGS.most_warm_barrier))
+    push = barrier if error > TOL_FACTOR * task.tol else _SETTINGS.optimal_push * barrier
     return {
         "warm_start_init_point": "yes",
         "mu_init": barrier,
-        **{f"warm_start_{name}": push for name in pushed},
+        **{f"warm_start_{name}": push for name in _PUSHES},
     }
