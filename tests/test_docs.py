@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib
@@ -19,12 +21,32 @@ def snippets(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
+def runnable(text):
+    """The Python blocks, without those under `<!-- needs: NAME, ... -->` that lack a NAME.
+
+    A name is that of a module or of a program.
+    """
+    blocks = re.findall(
+        r"^(?:<!-- needs: ([^\n]*?) -->\n+)?```python\n(.*?)^```", text, re.M | re.S
+    )
+    return [
+        code
+        for needs, code in blocks
+        if all(find_spec(name) or shutil.which(name) for name in re.findall(r"\w+", needs))
+    ]
+
+
+def test_only_a_block_that_lacks_what_it_needs_is_skipped():
+    text = "```python\na\n```\n<!-- needs: numpy, not_installed -->\n```python\nb\n```\n"
+    assert runnable(text + "<!-- needs: numpy -->\n\n```python\nc\n```\n") == ["a\n", "c\n"]
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for number, code in enumerate(snippets(page), 1):
+    for number, code in enumerate(runnable(page.read_text(encoding="utf-8")), 1):
         exec(compile(code, f"{page.name}, snippet {number}", "exec"), namespace)
     results = [value for value in namespace.values() if isinstance(value, ox.Solution)]
     assert not results or any(solution.success for solution in results)
