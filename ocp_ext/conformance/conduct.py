@@ -20,6 +20,7 @@ from ocp_ext.conformance.harness import Refused, close, expect, register, regula
 from ocp_ext.modeling.setpoint.problem import SetpointProblem
 from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.base import DirectPlugin
 from ocp_ext.solution.solution import Internals
 from ocp_ext.solve import Solver
 
@@ -59,8 +60,11 @@ def _builders(plugin: Any, identity: Identity | None = None) -> Iterator[Callabl
     taken = False
     for build in (_bounded, _dynamic, _plant):
         with contextlib.suppress(Refused):
-            trial = solver_for(build(identity), plugin)
-            if build is not _plant or trial.plugin.accepts_directly(build(identity)):
+            problem = build(identity)
+            chosen = solver_for(problem, plugin).plugin
+            # Any other plugin would solve the plant's model, and never run the plant.
+            runs_the_plant = isinstance(chosen, DirectPlugin) and chosen.accepts_directly(problem)
+            if build is not _plant or runs_the_plant:
                 taken = True
                 yield partial(_solver, build, identity, plugin)
     if not taken:
