@@ -14,17 +14,27 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.constraints import Constraint
-from ocp_ext.modeling.quantities import Parameter, Quantity, Signal, as_numbers, signals_at, stack
+from ocp_ext.modeling.quantities import Parameter, Quantity, as_numbers, stack
 from ocp_ext.modeling.sets import Membership
+from ocp_ext.modeling.signals import Signal, signals_at
 
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """A symbol for an expression's integral, or for its value at the start or the end."""
+    """A symbol that stands for a number taken from an expression's course over time.
+
+    Attributes:
+        kind: "integral", "at_start", "at_end" or "at".
+        symbol: What the user's expressions hold. For "at", `ca.vec(symbol)` is the entries of
+            `ca.vec(expression)` at the first time, then those at the second, and so on.
+        expression: What is integrated or sampled.
+        times: For "at", the times, in the user's order and perhaps with repeats.
+    """
 
     kind: str
     symbol: ca.MX
     expression: ca.MX
+    times: tuple[float, ...] = ()
 
 
 class Declarations:

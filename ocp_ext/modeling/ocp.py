@@ -14,8 +14,9 @@ from ocp_ext.errors import ModelError
 from ocp_ext.modeling.constraints import Constraint, is_relation, parse
 from ocp_ext.modeling.declarations import Declarations, Functional, selected_entries
 from ocp_ext.modeling.mesh import Mesh, MultipleShooting, Radau, checked_mesh
-from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, Signal, stack
+from ocp_ext.modeling.quantities import SETTING_NAMES, Free, Parameter, Quantity, as_numbers, stack
 from ocp_ext.modeling.sets import Membership
+from ocp_ext.modeling.signals import Signal
 from ocp_ext.nlp.pickling import Picklable
 from ocp_ext.size_limits import MAX_SIZE, MAX_VARIABLES
 
@@ -67,10 +68,10 @@ class OcpBase(Picklable):
         self._declarations.parameters.append(Parameter.declare(name, value))
         return ca.MX(self._declarations.parameters[-1].symbol)
 
-    def signal(self, name: str, times: Any, values: Any) -> ca.MX:
+    def signal(self, name: str, times: Any, values: Any, *, hold: bool = False) -> ca.MX:
         """Given data, joined by straight lines. `parameters={name: (times, values)}` changes it."""
         name = self._new_name(name)
-        self._declarations.signals.append(Signal.declare(name, times, values))
+        self._declarations.signals.append(Signal.declare(name, times, values, bool(hold)))
         return ca.MX(self._declarations.signals[-1].symbol)
 
     def minimize(self, objective: Any) -> None:
@@ -313,6 +314,42 @@ class Ocp(OcpBase):
     def at_end(self, expression: Any) -> ca.MX:
         """The value at `tf`."""
         return self._functional("at_end", expression)
+
+    def at(self, times: Any, expression: Any) -> ca.MX:
+        """The value at a given time. Several times give a column for each."""
+        value = self._declarations.expression(expression, "The second argument of at")
+        moments = as_numbers(times, "time given to at")
+        if moments.size == 0 or moments.squeeze().ndim > 1:
+            raise ModelError(
+                f"at was given times of shape {moments.shape}. Give one time, or a list of them."
+            )
+        first, last = self._widest_span()
+        margin = 4 * np.spacing(np.abs(moments).max())
+        outside = moments[(moments < first - margin) | (moments > last + margin)]
+        if outside.size:
+            raise ModelError(
+                f"at was given t = {outside[0]:g}, outside the horizon from {first:g} to "
+                f"{last:g}. Give a time within it."
+            )
+        shape = value.shape if moments.ndim == 0 else (value.numel(), moments.size)
+        symbol = ca.MX.sym(f"at({value.name() if value.is_symbolic() else '...'})", *shape)
+        inside = tuple(np.clip(moments.ravel(), first, last).tolist())
+        self._declarations.functionals.append(Functional("at", symbol, value, inside))
+        return ca.MX(symbol)
+
+    def _widest_span(self) -> tuple[float, float]:
+        """The earliest that the horizon may start, and the latest that it may end."""
+        span = [-np.inf, np.inf]
+        variables = {hash(v.symbol): v for v in self._declarations.visible().of_kind("variable")}
+        for end, time in enumerate(self._span):
+            if time.is_constant():
+                span[end] = float(time)
+            elif hash(time) in variables:
+                variable = variables[hash(time)]
+                bound = variable.upper if end else variable.lower
+                if not isinstance(bound, ca.MX) and np.isfinite(bound[0]):
+                    span[end] = float(bound[0])
+        return span[0], span[1]
 
     def _functional(self, kind: str, given: Any) -> ca.MX:
         expression = self._declarations.expression(given, f"The argument of {kind}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -122,60 +122,6 @@ class Parameter:
         return array.ravel(order="F")
 
 
-@dataclass(frozen=True, eq=False)
-class Signal:
-    """Given data over time, joined by straight lines."""
-
-    name: str
-    symbol: ca.MX
-    times: Array
-    values: Array  # (times, entries)
-
-    @classmethod
-    def declare(cls, name: str, times: Any, values: Any) -> Signal:
-        t = as_numbers(times, f"times of the signal {name!r}").squeeze()
-        table = as_numbers(values, f"values of the signal {name!r}")
-        if t.ndim != 1 or len(t) < 2:
-            raise ModelError(f"The signal {name!r} needs a list of two or more times.")
-        if table.ndim == 2 and len(table) != len(t):
-            table = table.T
-        if table.ndim not in (1, 2) or len(table) != len(t):
-            raise ModelError(
-                f"The signal {name!r} has {len(t)} times, but values of shape {np.shape(values)}. "
-                "Give one value, or one row, for each time."
-            )
-        for index in np.flatnonzero(np.diff(t) <= 0):
-            raise ModelError(
-                f"The times of the signal {name!r} must increase, but {t[index]:g} (entry {index}) "
-                f"is followed by {t[index + 1]:g}. Sort them, and remove repeats."
-            )
-        table = table.reshape(len(t), -1)
-        return cls(name, ca.MX.sym(name, table.shape[1]), t, table)
-
-    def replaced(self, data: Any) -> Signal:
-        """The same signal with new data: `(times, values)`, or values at the declared times."""
-        pair = isinstance(data, tuple | list) and len(data) == 2 and np.ndim(data[0]) == 1
-        new = Signal.declare(self.name, *(data if pair else (self.times, data)))
-        if new.symbol.numel() != self.symbol.numel():
-            raise ModelError(
-                f"The signal {self.name!r} was given {new.symbol.numel()} values at each time, "
-                f"but is declared with {self.symbol.numel()}."
-            )
-        return Signal(self.name, self.symbol, new.times, new.values)
-
-    def check_covers(self, first: float, last: float) -> None:
-        slack = 1e-9 * (self.times[-1] - self.times[0])
-        if self.times[0] > first + slack or self.times[-1] < last - slack:
-            raise ModelError(
-                f"The signal {self.name!r} is given from t = {self.times[0]:g} to "
-                f"{self.times[-1]:g}, but the horizon may reach from {first:g} to {last:g}. "
-                "Extend the data, or limit the horizon."
-            )
-
-    def at(self, times: Array) -> Array:
-        return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
-
-
 def stack(expressions: Iterable[Any]) -> ca.MX:
     """The entries in one column. CasADi's wrappers are slow, so it is spared where it can be."""
     parts = [part if isinstance(part, ca.MX) else ca.MX(part) for part in expressions]
@@ -183,11 +129,6 @@ def stack(expressions: Iterable[Any]) -> ca.MX:
     if len(parts) == 1 and parts[0].is_column():
         return parts[0]
     return ca.vvcat(parts) if parts else ca.MX(0, 1)
-
-
-def signals_at(signals: Sequence[Signal], times: Array) -> Array:
-    """Shaped (times, entries of all the signals)."""
-    return np.hstack([np.zeros((len(times), 0)), *(signal.at(times) for signal in signals)])
 
 
 def as_numbers(given: Any, what: str) -> Array:
@@ -243,3 +184,12 @@ def as_setting(given: Any, size: int, what: str) -> Setting:
     if any(isinstance(item, ca.MX) for item in items):
         return ca.vertcat(*items)
     return np.array(items, dtype=float)
+
+
+def __getattr__(name: str) -> Any:
+    """Find `Signal` and `signals_at`, which live in `signals`, for those who import them here."""
+    if name in ("Signal", "signals_at"):
+        from ocp_ext.modeling import signals
+
+        return getattr(signals, name)
+    raise AttributeError(name)
