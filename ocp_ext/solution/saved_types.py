@@ -15,6 +15,7 @@ _RECORDS = {
     "iterate": "ocp_ext.solution.records:Iterate",
     "attempt": "ocp_ext.solution.records:Attempt",
     "scale-factors": "ocp_ext.solution.records:ScaleFactors",
+    "accuracy": "ocp_ext.solution.accuracy:Accuracy",
     "point": "ocp_ext.nlp.problem:Point",
     "radau": "ocp_ext.modeling.mesh:Radau",
     "gauss": "ocp_ext.modeling.mesh:Gauss",

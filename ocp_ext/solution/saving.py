@@ -20,6 +20,7 @@ from ocp_ext.io.json_codec import Decoder, Encoder, NotData, array_as_json, arra
 from ocp_ext.io.type_check import check_type, checked_record
 from ocp_ext.nlp.problem import NamedResults
 from ocp_ext.nlp.status import Status
+from ocp_ext.solution.accuracy import Accuracy
 from ocp_ext.solution.records import Attempt, Iterate, ScaleFactors
 from ocp_ext.solution.saved_types import SAVED_TYPES
 from ocp_ext.solution.solution import Internals, Solution
@@ -46,7 +47,8 @@ _FIELDS: dict[str, Any] = {
     "attempts": tuple[Attempt, ...],
     "scale_factors": ScaleFactors | None,
 }
-_ABSENT_IN_VERSION_1 = {"attempts": (), "scale_factors": None}
+_OTHER_FIELDS = {"history": Array, "details": dict, "accuracy": Accuracy | None}
+_ABSENT_IN_VERSION_1 = {"attempts": (), "scale_factors": None, "accuracy": None}
 
 
 def save(solution: Solution, file: str | PathLike[str]) -> None:
@@ -65,6 +67,7 @@ def save(solution: Solution, file: str | PathLike[str]) -> None:
         "format_version": VERSION,
         "status": solution.status.name,
         **{name: encode(getattr(solution, name)) for name in _FIELDS},
+        "accuracy": encode(Internals(solution).accuracy),
         "history": encode(np.array([astuple(step) for step in solution.history], dtype=float)),
         "reading": encode.fields(Internals(solution).results),
         "details": details,
@@ -149,7 +152,7 @@ def _solution(content: dict[str, Any]) -> Solution:
         raise ValueError("its checksum does not match its content")
     arrays = list(map(array_from_json, content.pop("arrays")))
     content = {**_ABSENT_IN_VERSION_1, **Decoder(SAVED_TYPES, arrays)(content)}
-    for name, annotation in {**_FIELDS, "history": Array, "details": dict}.items():
+    for name, annotation in {**_FIELDS, **_OTHER_FIELDS}.items():
         check_type(name, content[name], annotation)
     for name in ("x", "g"):
         values = content[name]
@@ -164,4 +167,5 @@ def _solution(content: dict[str, Any]) -> Solution:
         _source=checked_record(NamedResults, content["reading"]),
         # A figure that this release cannot draw gives way to the usual one.
         _figure=figure if callable(figure) else None,
+        _accuracy=content["accuracy"],
     )

@@ -21,9 +21,9 @@ from ocp_ext.report.tables import as_text
 from ocp_ext.solution.solution import Internals
 from ocp_ext.trajectory import Trajectory, unbounded
 from ocp_ext.transcription.basis import through_pieces, times_at, within
-from ocp_ext.transcription.collocation.error_estimate import sampled, state_scales
+from ocp_ext.transcription.error_estimate import state_scales
 from ocp_ext.transcription.nlp import OcpNlp
-from ocp_ext.transcription.phase import PhaseTranscription, Result
+from ocp_ext.transcription.phase import PhaseTranscription, Result, Samples
 from ocp_ext.transcription.quadrature import rule
 from ocp_ext.transcription.shooting.algebraic import equations
 from ocp_ext.transcription.shooting.integrators import CVODES, scalar_form
@@ -209,3 +209,14 @@ def _sizes(horizon: PhaseTranscription, result: Result) -> Array:
     algebraic = [q.kind == "algebraic" for q in controls for _ in range(q.size)]
     sizes = np.abs(result.point.x[horizon.controls[:, algebraic]]).max(axis=0)
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def sampled(
+    horizon: PhaseTranscription, result: Result, paths: dict[str, Trajectory], at: Array
+) -> Samples:
+    """The controls as a user would apply them, and the states with no regard to their bounds."""
+    times, form = times_at(at, result.span), horizon.form
+    none = np.zeros((len(times), 0))
+    states = [unbounded(paths[s.name]).sample(times) for s in form.states]
+    controls = [paths[control.name].sample(times) for control in form.controls]
+    return Samples(at, np.hstack([none, *states]), np.hstack([none, *controls]))

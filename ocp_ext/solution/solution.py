@@ -17,24 +17,15 @@ from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.files import write_atomically
 from ocp_ext.io import csv_writer
 from ocp_ext.nlp.pickling import Picklable
-from ocp_ext.nlp.problem import Instance, NamedResults, Nlp, Point
-from ocp_ext.nlp.scaling import Scaling
+from ocp_ext.nlp.problem import NamedResults, Point
 from ocp_ext.nlp.status import Status
+from ocp_ext.solution.context import SolveContext as SolveContext
 from ocp_ext.solution.records import Attempt, Iterate, ScaleFactors
 from ocp_ext.trajectory import Trajectory
 
 if TYPE_CHECKING:
+    from ocp_ext.solution.accuracy import Accuracy
     from ocp_ext.solution.simulation import Verification
-
-
-@dataclass(frozen=True, eq=False)
-class SolveContext:
-    """The program that a solution came from. It does not leave its process."""
-
-    nlp: Nlp
-    instance: Instance
-    scaling: Scaling
-    memory: Any  # what the plugin learned, such as Hessian blocks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +61,7 @@ class Solution(Picklable):
     scale_factors: ScaleFactors | None = None
     _source: SolveContext | NamedResults = field(default_factory=NamedResults)
     _figure: Callable[[], Any] | None = None  # draws the plugin's own, in the place of the usual
+    _accuracy: Accuracy | None = None  # where the driver has estimated it already
 
     @property
     def success(self) -> bool:
@@ -88,6 +80,25 @@ class Solution(Picklable):
             if isinstance(source, SolveContext)
             else source
         )
+
+    @cached_property
+    def _assessment(self) -> Accuracy | None:
+        if self._accuracy is not None or not isinstance(self._source, SolveContext):
+            return self._accuracy
+        from ocp_ext.solution.accuracy import assess
+
+        return assess(self._source, self._point)
+
+    @property
+    def mesh_error(self) -> float | None:
+        """The estimated error of the discretisation. None for a problem that has no mesh.
+
+        It is the largest error that one interval adds to a state or an integral, relative to that
+        one's size, or by which a constraint is missed between the mesh's points.
+        """
+        if "mesh_error" in self.details:  # as `refine` measured it
+            return float(self.details["mesh_error"])
+        return None if self._assessment is None else self._assessment.mesh_error
 
     @property
     def trajectories(self) -> Mapping[str, Trajectory]:
@@ -200,7 +211,7 @@ class Solution(Picklable):
         return [*super().__dir__(), *self.details]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_source": self._reading}
+        return {**vars(self), "_source": self._reading, "_accuracy": self._assessment}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -233,6 +244,11 @@ class Internals:
         """The program that was solved. None after loading, or a move between processes."""
         source = self.solution._source
         return source if isinstance(source, SolveContext) else None
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """The verdict on the discretisation. None for a problem that has no mesh."""
+        return self.solution._assessment
 
     @property
     def figure(self) -> Callable[[], Any] | None:

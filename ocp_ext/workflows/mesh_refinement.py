@@ -12,22 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import largest
+from ocp_ext.arrays import Array, largest
 from ocp_ext.driver.arguments import Progress
 from ocp_ext.driver.core import Driver
-from ocp_ext.driver.initial_point import default_tolerance
+from ocp_ext.driver.starts import default_tolerance
 from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.modeling.mesh import Collocation, Mesh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
-from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO
+from ocp_ext.solution.accuracy import PhaseErrors, phase_errors
 from ocp_ext.solution.solution import Internals, Solution
 from ocp_ext.solve import warn_if_failed
-from ocp_ext.transcription.collocation.error_estimate import Estimate, estimate
-from ocp_ext.transcription.collocation.transcription import CollocationTranscription
 from ocp_ext.transcription.nlp import OcpNlp, transcribe
 
 _HIGHEST_DEGREE, _SPLIT_DEGREE, _MOST_PARTS = 8, 4, 6
@@ -92,7 +90,7 @@ def refine(
         )
         solution = solver.solve(start, parameters)
         estimates = _estimates(nlp, solution)
-        error = max(largest(np.append(e.dynamics, e.constraints)) for e in estimates)
+        error = max(largest(e.errors.local) for e in estimates)
         count = sum(own.count for own in meshes)
         rounds.append(Round(count, _points(meshes), solution.objective, error, solution.iterations))
         evaluations.update(solution.evaluations)
@@ -158,37 +156,40 @@ def _points(meshes: list[Collocation]) -> int:
     return sum(int(mesh.degrees.sum()) for mesh in meshes)
 
 
-def _estimates(nlp: OcpNlp, solution: Solution) -> list[Estimate]:
-    origin = Internals(solution).require_context("refine")
-    evaluator = Evaluator(nlp, origin.instance)
-    return [
-        estimate(horizon, result, origin.scaling, evaluator)
-        for horizon, result in nlp.phases(Internals(solution).point, origin.instance)
-        if isinstance(horizon, CollocationTranscription)
-    ]
+def _estimates(nlp: OcpNlp, solution: Solution) -> list[PhaseErrors]:
+    return phase_errors(Internals(solution).require_context("refine"), Internals(solution).point)
 
 
-def _refined(mesh: Collocation, errors: Estimate, accuracy: float) -> Collocation:
+def _corners(own: PhaseErrors) -> Array:
+    times = [np.zeros(0)]
+    for signal in () if own.phase.form.free_horizon else own.result.settings.signals:
+        slopes = np.diff(signal.values, axis=0) / np.diff(signal.times)[:, None]
+        times.append(signal.times[1:-1][~np.isclose(slopes[1:], slopes[:-1], 1e-9, 0).all(axis=1)])
+    t0, tf = own.result.span
+    return np.unique(np.round((np.concatenate(times) - t0) / (tf - t0), 12))
+
+
+def _refined(mesh: Collocation, phase: PhaseErrors, accuracy: float) -> Collocation:
     """Raise an interval's degree where a few more points should do, and otherwise split it.
 
     Each further point is taken to divide the error by the degree, as it does for smooth solutions.
     """
     edges, degrees = mesh.breakpoints, mesh.degrees
-    excess = np.maximum(errors.dynamics, errors.constraints) / accuracy
+    errors = phase.errors
+    corners = _corners(phase)
+    excess = errors.local / accuracy
     # Aim below the target, since errors move about as their neighbours are refined.
     more = np.ceil(np.log(np.maximum(2 * excess, 1)) / np.log(np.maximum(degrees, 3)))
     wanted = degrees + np.where(excess > 1, more, 0).astype(np.intp)
     # A constraint that is missed has a corner nearby, which no degree can follow.
-    corner = errors.constraints > np.maximum(errors.dynamics, accuracy)
+    corner = errors.constraints > errors.dynamics.max(axis=1, initial=accuracy)
     split = (excess > 1) & ((wanted > _HIGHEST_DEGREE) | corner)
     parts = np.where(split, np.clip(np.ceil(wanted / _SPLIT_DEGREE), 2, _MOST_PARTS), 1)
     parts[np.diff(edges) < _NARROWEST] = 1
     starts, new_degrees = [], []
     for index, (first, last) in enumerate(pairwise(edges)):
         margin = 1e-6 * (last - first)
-        inside = errors.corners[
-            (errors.corners > first + margin) & (errors.corners < last - margin)
-        ]
+        inside = corners[(corners > first + margin) & (corners < last - margin)]
         if excess[index] > 1 and len(inside):
             # A signal's corners are known, so go straight to them.
             stride = -(-len(inside) // _MOST_PARTS)

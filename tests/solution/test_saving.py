@@ -39,7 +39,7 @@ def assert_same(a, b):
     elif dataclasses.is_dataclass(a):
         assert isinstance(a, type(b))
         for field in dataclasses.fields(a):
-            name = "_reading" if field.name == "_source" else field.name
+            name = {"_source": "_reading", "_accuracy": "_assessment"}.get(field.name, field.name)
             assert_same(getattr(a, name), getattr(b, name))
     elif isinstance(a, dict):
         assert_same(list(a.items()), list(b.items()))

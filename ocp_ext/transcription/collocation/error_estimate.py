@@ -1,113 +1,162 @@
-"""How far a collocation solution is from solving the continuous problem, interval by interval."""
+"""How far a collocation solution is from solving the continuous problem, interval by interval.
+
+Let F be the rates, the integrands and the path constraints, and IF the polynomial through their
+values at an interval's collocation points. Collocation works with IF in the place of F, so along
+the solution's own polynomials the residual is r = F − IF. It is sampled at a finer Gauss rule.
+
+- The local error of a state or an integral is the largest |∫ r dt| from the interval's start.
+- The objective's error is ∫ mᵀ r dt, where m holds the costates and the other multipliers.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
+import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, excess
-from ocp_ext.modeling.constraints import Constraint
+from ocp_ext.arrays import Array
 from ocp_ext.modeling.mesh import Gauss
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.trajectory import Trajectory, unbounded
-from ocp_ext.transcription.basis import times_at, within
 from ocp_ext.transcription.collocation.transcription import CollocationTranscription
-from ocp_ext.transcription.phase import PhaseTranscription, Result, Samples
-from ocp_ext.transcription.quadrature import Group, lagrange, rule
+from ocp_ext.transcription.error_estimate import (
+    ErrorEstimate,
+    RowFunction,
+    integral_scales,
+    objective_range,
+    state_scales,
+    violations_between_points,
+    whole_if_unknown,
+)
+from ocp_ext.transcription.phase import Result, Samples
+from ocp_ext.transcription.quadrature import Group, Rule, lagrange, rule
 
-# Below these shares of their units, a state's or an integral's own size would be only noise.
-_LEAST_STATE, _LEAST_INTEGRAL = 1e-2, 1e-4
+_EXTRA_POINTS = 3  # that the finer rule has beyond the interval's own
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """Relative errors, one for each interval."""
+class _FinerRule:
+    """A Gauss rule on [0, 1], and the matrices that take a coarser rule's values to it."""
 
-    dynamics: Array  # of the states and the integrals
-    constraints: Array  # by which they are missed between the points
-    corners: Array  # the fractions of the horizon at which signals bend, if those are fixed
-
-
-def state_scales(horizon: PhaseTranscription, states: Array, scaling: Scaling) -> Array:
-    """What errors in each entry of the states are relative to: its largest magnitude."""
-    units = scaling.variables[horizon.states].max(axis=0, initial=0)
-    sizes = np.maximum(np.abs(states).max(axis=0), _LEAST_STATE * units)
-    return np.where(sizes > 0, sizes, 1.0)
+    points: Array
+    weights: Array
+    from_nodes: Array  # interpolates states
+    from_points: Array  # interpolates controls, outputs and multipliers
+    running_integrals: Array  # from 0 to each point, and to 1
 
 
-def sampled(
-    horizon: PhaseTranscription, result: Result, paths: dict[str, Trajectory], at: Array
-) -> Samples:
-    """The controls as a user would apply them, and the states with no regard to their bounds."""
-    times, form = times_at(at, result.span), horizon.form
-    none = np.zeros((len(times), 0))
-    states = [unbounded(paths[s.name]).sample(times) for s in form.states]
-    controls = [paths[control.name].sample(times) for control in form.controls]
-    return Samples(at, np.hstack([none, *states]), np.hstack([none, *controls]))
+@cache
+def _finer(coarse: Rule) -> _FinerRule:
+    gauss = rule(Gauss, len(coarse.collocated) + _EXTRA_POINTS)
+    points = gauss.nodes[1:-1]
+    return _FinerRule(
+        points=points,
+        weights=gauss.weights,
+        from_nodes=lagrange(coarse.nodes, points),
+        from_points=lagrange(coarse.nodes[coarse.collocated], points),
+        running_integrals=lagrange(points, gauss.nodes[1:], -1),
+    )
 
 
 def estimate(
-    horizon: CollocationTranscription, result: Result, scaling: Scaling, evaluator: Evaluator
-) -> Estimate:
-    """Integrate the model along the solution by a finer rule. `evaluator` is unscaled."""
-    form, grid, x = horizon.form, horizon.grid, result.point.x
-    paths, size = horizon.trajectories(result), form.x.numel()
-    view = evaluator.elements[horizon.point_element]
-    z, part = x[view.element.variables], view.part
-    per_time = stack([form.rates, form.integrands])
-    at_points = part.values(z, view.data, evaluator.counters.boxes)[:, : per_time.numel()]
-    diagonal = (part.jacobian_outputs == part.jacobian_inputs) & (part.jacobian_inputs < size)
-    decay = np.zeros(at_points.shape)
-    decay[:, part.jacobian_inputs[diagonal]] = -view.raw_jacobian(z, view.data)[:, diagonal]
-    least = (
-        _LEAST_INTEGRAL * scaling.functions[horizon.objective_and_boundary[form.integral_rows] + 1]
+    phase: CollocationTranscription, result: Result, scaling: Scaling, evaluator: Evaluator
+) -> ErrorEstimate:
+    """The errors of each interval. `evaluator` is unscaled."""
+    grid = phase.grid
+    x = result.point.x
+    states = phase.form.x.numel()
+    integrated = states + phase.form.integrands.numel()
+    view = evaluator.elements[phase.point_element]
+    boxes = evaluator.counters.boxes
+    # Rates and integrands are per share of the horizon, as the element gives them.
+    at_points = view.part.values(x[view.element.variables], view.data, boxes)
+    sizes = grid.weights @ np.abs(at_points[:, states:integrated])
+    scales = np.append(
+        state_scales(phase, x[phase.states], scaling), integral_scales(phase, sizes, scaling)
     )
-    integrals = np.maximum(grid.weights @ np.abs(at_points[:, size:]), least)
-    scales = np.append(state_scales(horizon, x[horizon.states], scaling), integrals)
-    lower, upper = (result.settings.joined(form.states, key) for key in ("lower", "upper"))
-    dynamics, constraints = np.zeros((2, horizon.mesh.count))
+    decay = _decay_rates(phase, evaluator, x)
+    multipliers = view.multipliers(1.0, result.point.lam_g) / grid.weights[:, None]
+    model = _model(phase, evaluator)
+
+    dynamics = np.zeros((phase.mesh.count, integrated))
+    constraints = np.zeros(phase.mesh.count)
+    objective = np.zeros(phase.mesh.count)
     for group in grid.groups:
-        own, finer = group.rule, rule(Gauss, len(group.rule.collocated) + 3)
-        along, widths = finer.nodes[1:-1], np.diff(grid.breakpoints)[group.intervals, None, None]
-        fractions = within(grid.breakpoints, along)[group.intervals]
-        samples = sampled(horizon, result, paths, fractions.ravel())
-        rates = horizon.evaluate(result, per_time, samples).reshape(*fractions.shape, len(scales))
-        change = lagrange(along, finer.nodes, -1) @ rates * (result.span[1] - result.span[0])
-        states = x[horizon.states[group.nodes]]
-        integrated = lagrange(own.nodes[own.collocated], finer.nodes, -1) @ at_points[group.points]
-        claimed = widths * integrated
-        claimed[..., :size] = lagrange(own.nodes, finer.nodes) @ states - states[:, :1]
+        finer = _finer(group.rule)
+        count = len(finer.points)
+        widths = np.diff(grid.breakpoints)[group.intervals]
+        samples = _samples(phase, result, group)
+        outputs = model(result.arguments(samples), boxes)
+        outputs[:, :integrated] *= result.span[1] - result.span[0]
+        residuals = outputs.reshape(len(widths), count, outputs.shape[1])
+        residuals = residuals - finer.from_points @ at_points[group.points]
+        residuals *= widths[:, None, None]
+
         # A state that relaxes within the interval forgets most of what its rate is off by.
-        damping = widths * np.fmax(decay[group.points].min(axis=1, keepdims=True), 0) / len(along)
-        errors = np.abs(widths * change - claimed) / (scales * (1 + damping))
-        dynamics[group.intervals] = _worst(errors, group)
-        missed = [excess(samples.states, lower, upper) / scales[:size]]
-        for track in horizon.row_tracks:
-            assert isinstance(track.item, Constraint)
-            values = horizon.evaluate(result, track.item.expression, samples)
-            beyond = excess(values, *result.settings.limits[track.item.name])
-            # A control may jump, so only a shorter time can bring its overshoot down.
-            if not form.only_holds(track.item.expression, states=True):
-                beyond *= np.repeat(widths[:, 0], len(along), axis=0)
-            missed.append(beyond / scaling.functions[track.indices + 1].max(axis=0))
-        constraints[group.intervals] = _worst(np.hstack(missed), group)
-    return Estimate(dynamics, constraints, np.zeros(0) if form.free_horizon else _corners(result))
+        errors = np.abs(finer.running_integrals @ residuals[..., :integrated]).max(axis=1)
+        errors[:, :states] /= 1 + widths[:, None] * decay[group.points].min(axis=1) / count
+        dynamics[group.intervals] = whole_if_unknown(errors / scales)
+
+        violations = violations_between_points(
+            phase,
+            result,
+            scaling,
+            samples,
+            outputs[:, integrated:],
+            np.repeat(widths, count),
+            scales[:states],
+        )
+        constraints[group.intervals] = violations.reshape(-1, count).max(axis=1)
+
+        # Two intervals may share a point, so each takes the costates from its own defects.
+        own = multipliers[group.points]
+        defects = result.point.lam_g[phase.defects[group.nodes[:, :-1]]]
+        own[..., :states] = -(group.rule.rates.T @ defects) / group.rule.weights[:, None]
+        weighted = ((finer.from_points @ own) * residuals).sum(axis=2)
+        objective[group.intervals] = weighted @ finer.weights
+    costates = multipliers[:, :states]
+    extent = objective_range(phase, result, x[phase.states], costates, sizes)
+    return ErrorEstimate(dynamics, constraints, objective, extent)
 
 
-def _corners(result: Result) -> Array:
-    times = [np.zeros(0)]
-    for signal in result.settings.signals:
-        slopes = np.diff(signal.values, axis=0) / np.diff(signal.times)[:, None]
-        times.append(signal.times[1:-1][~np.isclose(slopes[1:], slopes[:-1], 1e-9, 0).all(axis=1)])
-    t0, tf = result.span
-    return np.unique(np.round((np.concatenate(times) - t0) / (tf - t0), 12))
+def _model(phase: CollocationTranscription, evaluator: Evaluator) -> RowFunction:
+    """The rates, integrands and path constraints at any time. It is built once for a program."""
+    known = evaluator.nlp.cache.setdefault(__name__, {})
+    if phase not in known:
+        form = phase.form
+        outputs = stack([form.rates, form.integrands, *(c.expression for c in form.path)])
+        known[phase] = RowFunction(form.function("model", [ca.densify(outputs)]))
+    model: RowFunction = known[phase]
+    return model
 
 
-def _worst(errors: Array, group: Group) -> Array:
-    """For each interval. Where the model cannot be evaluated, the error counts as whole."""
-    count = len(group.intervals)
-    by_interval = np.nan_to_num(errors, nan=1.0, posinf=1.0).reshape(count, errors.size // count)
-    return np.asarray(by_interval.max(axis=1, initial=0.0))
+def _samples(phase: CollocationTranscription, result: Result, group: Group) -> Samples:
+    """At the finer points: the states, and the controls as a user would apply them."""
+    finer = _finer(group.rule)
+    edges = phase.grid.breakpoints
+    fractions = edges[group.intervals, None] + np.diff(edges)[group.intervals, None] * finer.points
+    states = finer.from_nodes @ result.point.x[phase.states[group.nodes]]
+    controls = np.clip(
+        finer.from_points @ result.point.x[phase.controls[group.points]],
+        result.settings.joined(phase.form.controls, "lower"),
+        result.settings.joined(phase.form.controls, "upper"),
+    )
+    return Samples(
+        fractions.ravel(),
+        states.reshape(fractions.size, states.shape[2]),
+        controls.reshape(fractions.size, controls.shape[2]),
+    )
+
+
+def _decay_rates(phase: CollocationTranscription, evaluator: Evaluator, x: Array) -> Array:
+    """At each point, how fast each state relaxes by itself, per share of the horizon."""
+    part = evaluator.elements[phase.point_element].part
+    states = phase.form.x.numel()
+    diagonal = (part.jacobian_outputs == part.jacobian_inputs) & (part.jacobian_inputs < states)
+    jacobians = evaluator.element_jacobians(x)[phase.point_element]
+    decay = np.zeros((len(jacobians), states))
+    decay[:, part.jacobian_inputs[diagonal]] = -jacobians[:, diagonal]
+    return np.fmax(decay, 0)
