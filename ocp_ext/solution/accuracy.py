@@ -76,8 +76,7 @@ class PhaseErrors:
         phase: The transcription.
         result: Its view of the solution.
         errors: For each interval.
-        objective: The same objective errors, relative to the objective's size.
-        objective_size: That size, which all phases share.
+        objective_size: What errors of the objective are relative to. All phases share it.
         chatter: For each interval and each entry of the controls, whether it chatters there.
     """
 
@@ -187,7 +186,7 @@ def _chatter(phase: PhaseTranscription, result: Result, scaling: Scaling) -> Mas
     starts_run = np.lib.stride_tricks.sliding_window_view(reversed_in, _LEAST_RUN, axis=0).all(-1)
     in_run = np.zeros_like(reversed_in)
     for offset in range(_LEAST_RUN):
-        in_run[offset : offset + len(starts_run)] |= starts_run
+        in_run[offset : offset + count - _LEAST_RUN + 1] |= starts_run
     return in_run
 
 

@@ -50,7 +50,7 @@ class ErrorEstimate:
     @property
     def local(self) -> Array:
         """Each interval's largest relative error."""
-        return np.maximum(self.dynamics.max(axis=1, initial=0.0), self.constraints)
+        return np.asarray(np.maximum(self.dynamics.max(axis=1, initial=0.0), self.constraints))
 
 
 class RowFunction:
@@ -84,7 +84,7 @@ def state_scales(phase: PhaseTranscription, states: Array, scaling: Scaling) -> 
 def integral_scales(phase: PhaseTranscription, sizes: Array, scaling: Scaling) -> Array:
     """What errors in each integral are relative to. `sizes` are those of the |integrands|."""
     functions = phase.objective_and_boundary[phase.form.integral_rows] + 1
-    return np.maximum(sizes, _LEAST_INTEGRAL * scaling.functions[functions])
+    return np.asarray(np.maximum(sizes, _LEAST_INTEGRAL * scaling.functions[functions]))
 
 
 def objective_range(
