@@ -23,8 +23,9 @@ from ocp_ext.modeling.direct import DirectProblem
 from ocp_ext.modeling.mesh import checked_mesh
 from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.phases import Phases
+from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.pickling import Picklable
-from ocp_ext.nlp.problem import Nlp
+from ocp_ext.nlp.problem import Nlp, Point
 from ocp_ext.plugins.assemble import conclude
 from ocp_ext.plugins.base import DirectPlugin, Plugin, SolveOptions
 from ocp_ext.plugins.monitor import Monitor
@@ -111,15 +112,26 @@ class Driver(Picklable):
         self._build_seconds = time.perf_counter() - started
 
     def solve(
-        self, start: Solution | None = None, parameters: Mapping[str, Any] | None = None
+        self,
+        start: Solution | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        on_point: Callable[[Evaluator, Point], object] | None = None,
     ) -> Solution:
-        """Solve once more. The arguments replace, or add to, the driver's own."""
+        """Solve once more. The arguments replace, or add to, the driver's own.
+
+        `on_point` is given each scaled iterate, with its evaluator.
+        """
         started = time.perf_counter()
         start = self._start if start is None else start
         check_start(start)
-        max_iter = self.plugin.default_max_iter if self._max_iter is None else self._max_iter
+        max_iter = self._max_iter if max_iter is None else max_iter
+        time_limit = self._time_limit if time_limit is None else time_limit
+        limit = self.plugin.default_max_iter if max_iter is None else max_iter
         with self._display() as progress:
-            monitor = Monitor(max_iter, self._time_limit, progress)
+            monitor = Monitor(limit, time_limit, progress, on_point)
             options = SolveOptions(
                 tol=self._tol or self.plugin.default_tol,
                 monitor=monitor,
@@ -127,7 +139,7 @@ class Driver(Picklable):
                 parameters={**self._parameters, **checked_parameters(parameters)},
                 cache=self._cache,
             )
-            result = self._run(options)
+            result = self._run(options, has_max_iter=max_iter is not None)
         build_seconds = self._build_seconds
         self._build_seconds = 0.0  # only the first solve reports the build
         name = result.plugin or self.plugin.name
@@ -136,7 +148,7 @@ class Driver(Picklable):
             result.source.nlp.write_back(result.point, result.source.instance)
         return solution
 
-    def _run(self, options: SolveOptions) -> CheckedResult:
+    def _run(self, options: SolveOptions, *, has_max_iter: bool) -> CheckedResult:
         if self.nlp is None:
             reason = "from the guess" if options.start is None else "from the given start"
             assert isinstance(self.plugin, DirectPlugin)
@@ -145,12 +157,12 @@ class Driver(Picklable):
         from ocp_ext.driver.loop import solve_nlp  # it imports the transcriptions
 
         return solve_nlp(
-            self.nlp,
+            self.nlp.for_parameters(options.parameters),
             self.plugin,
             options,
             self._strategy,
             may_change_plugin=self._may_change_plugin,
-            limit_is_per_start=self._max_iter is None,
+            limit_is_per_start=not has_max_iter and self._strategy == "auto",
         )
 
     def __repr__(self) -> str:

@@ -23,7 +23,7 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.status import Status
 
-_STATUSES = {
+STATUSES = {
     "Solve_Succeeded": Status.SUCCESS,
     "Solved_To_Acceptable_Level": Status.SUCCESS,
     "Feasible_Point_Found": Status.SUCCESS,
@@ -35,7 +35,7 @@ _STATUSES = {
     "Invalid_Number_Detected": Status.EVALUATION_FAILED,
 }
 
-_QUIET: dict[str, Any] = {
+QUIET: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt would change the method, and print warnings
@@ -93,7 +93,7 @@ def run_ipopt(
         **_NLPSOL_OPTIONS,
         "cache": {function.name(): function for function in callbacks.functions},
         "iteration_callback": callbacks.watcher,
-        "ipopt": {**_QUIET, **options, "hessian_approximation": approximation},
+        "ipopt": {**QUIET, **options, "hessian_approximation": approximation},
     }
     try:
         with callbacks.guard:
@@ -111,7 +111,7 @@ def run_ipopt(
         callbacks.release()
     stats = solver.stats()
     return_status = _STOPPED if callbacks.stopped_in_restoration else stats["return_status"]
-    status = _STATUSES.get(return_status, Status.STALLED)
+    status = STATUSES.get(return_status, Status.STALLED)
     if "iterations" not in stats:  # it never started
         point = Point(start.x.copy(), np.zeros(evaluator.n), np.zeros(evaluator.m))
         return IpoptResult(point, status, return_status, 0)

@@ -138,6 +138,14 @@ class Nlp(Picklable):
     def constraint_name(self, index: int) -> str:
         return f"g[{index}]"
 
+    def for_parameters(self, parameters: Mapping[str, Any]) -> Nlp:
+        """This program, or a twin where some of these values are built into its functions."""
+        return self
+
+    def parameter_value(self, key: Any, instance: Instance) -> Array:
+        """The value in `instance` of what `key` names, shaped as `parameters=` takes it."""
+        raise ModelError(unknown_name("parameter", key, ()))
+
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
         """The numbers for one solve, with `parameters` in the place of their defaults."""
         for name in parameters:

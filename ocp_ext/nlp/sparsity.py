@@ -50,13 +50,13 @@ class Pattern:
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         self.rows, self.columns = rows[order[firsts]], columns[order[firsts]]
         self.pointers = _pointers(self.columns, shape[1])
-        self._fill = sparse.csr_array(
+        self.fill = sparse.csr_array(
             (weights[order], sources[order], np.append(firsts, len(keys))),
             (len(firsts), source_size),
         )
 
     def nonzeros(self, source: Array) -> Array:
-        return np.asarray(self._fill @ source)
+        return np.asarray(self.fill @ source)
 
     def slots_of(self, part: Pattern) -> Indices:
         """Where the nonzeros of a pattern within this one lie among this one's."""

@@ -140,10 +140,6 @@ class Plugin(Picklable):
         """
         return instance
 
-    def accepts_directly(self, problem: object) -> bool:
-        """See `DirectPlugin`."""
-        return False
-
     def _require_choice(self, option: str, *choices: Any) -> None:
         if getattr(self, option) not in choices:
             self._reject(option, f"one of {', '.join(map(repr, choices))}")

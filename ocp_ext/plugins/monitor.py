@@ -56,6 +56,7 @@ class Monitor:
         max_iter: int,
         time_limit: float | None = None,
         progress: Callable[[Iterate], object] | None = None,
+        on_point: Callable[[Evaluator, Point], object] | None = None,
     ) -> None:
         self.max_iter = max_iter
         self.observer = Observer()
@@ -63,6 +64,7 @@ class Monitor:
         self.attempts: list[Attempt] = []
         self.iterations = 0
         self._progress = progress
+        self._on_point = on_point
         self._started = time.perf_counter()
         self._time_limit = math.inf if time_limit is None else time_limit
         self._open_attempt: Attempt | None = None  # with the counts at its beginning
@@ -111,6 +113,8 @@ class Monitor:
         self.errors.append(residuals.error)
         objective = evaluator.user_objective(residuals.f)
         self.record(objective, residuals.user_violation, residuals.optimality)
+        if self._on_point is not None:
+            self._on_point(evaluator, point)
         self.observer.on_iterate(evaluator, point, residuals)
         return residuals
 

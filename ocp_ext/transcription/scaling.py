@@ -46,15 +46,15 @@ class ScaledByDynamics(Nlp):
     horizons: list[PhaseTranscription]
 
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
-        variables = self._variable_factors(evaluator, x)
+        variables = self.variable_factors(evaluator, x)
         # A bound that must be reached, or an integral that vanishes at the guess, can show that the
         # guess is far smaller than the solution.
         while (moved := _at_required_sizes(evaluator, x, variables)) is not None:
             x = moved
-            variables = self._variable_factors(evaluator, x)
+            variables = self.variable_factors(evaluator, x)
         if (typical := at_typical_sizes(self.horizons, evaluator, x, variables)) is not None:
             x = typical
-            variables = self._variable_factors(evaluator, x)
+            variables = self.variable_factors(evaluator, x)
         return self.scaling_with(evaluator, x, variables)
 
     def scaling_with(self, evaluator: Evaluator, x: Array, variables: Array) -> Scaling:
@@ -96,7 +96,8 @@ class ScaledByDynamics(Nlp):
                     found.update({name: block[0, at] for name, at in slices(quantities).items()})
         return found
 
-    def _variable_factors(self, evaluator: Evaluator, x: Array) -> Array:
+    def variable_factors(self, evaluator: Evaluator, x: Array) -> Array:
+        """The variables' factors, estimated at `x`. The evaluator is unscaled."""
         first = self.horizons[0]
         start_time = first.form.times(x[first.constants])[0]
         variables = np.ones(self.n)

@@ -38,6 +38,16 @@ class _Settings:
 
 
 _SETTINGS = _Settings()
+# Where the Jacobian loses rank, MUMPS's defaults delay so many pivots that its time grows with the
+# cube of the mesh. With these it stays linear. IPOPT still refines a step that needs it, and raises
+# the pivot tolerance if that is not enough.
+LINEAR_SOLVER: dict[str, Any] = {
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 7,  # by rows and columns, at each factorisation
+    "mumps_pivot_order": 6,  # minimum degree, with dense rows such as a free final time's set aside
+    "mumps_pivtol": 1e-8,
+    "min_refinement_steps": 0,
+}
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 
 
@@ -58,6 +68,7 @@ def suited_options(task: Task, complementarity: float) -> dict[str, Any]:
     violation = max(violation, _SETTINGS.least_scaled_violation) * tol
     options = {
         **limit_options(task),
+        **LINEAR_SOLVER,
         "bound_relax_factor": 0.0,  # square roots and logarithms fail beyond their bounds
         "constr_viol_tol": max(violation, _SETTINGS.tightest_tol),
         "acceptable_tol": TOL_FACTOR * tol,
@@ -67,7 +78,7 @@ def suited_options(task: Task, complementarity: float) -> dict[str, Any]:
     if complementarity < tol:
         options["compl_inf_tol"] = complementarity
     if task.warm:
-        options.update(_warm_options(task))
+        options.update(warm_options(kkt_residuals(task.evaluator, task.start).error, tol))
     return options
 
 
@@ -104,12 +115,11 @@ def constraint_bounds(task: Task) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _warm_options(task: Task) -> dict[str, Any]:
-    """Resume with a barrier that suits how far the start is from optimal."""
-    error = kkt_residuals(task.evaluator, task.start).error
+def warm_options(error: float, tol: float) -> dict[str, Any]:
+    """Resume with a barrier that suits the start's KKT error."""
     barrier = _SETTINGS.warm_barrier_share * error
-    barrier = float(np.clip(barrier, task.tol / TOL_FACTOR, _SETTINGS.most_warm_barrier))
-    push = barrier if error > TOL_FACTOR * task.tol else _SETTINGS.optimal_push * barrier
+    barrier = float(np.clip(barrier, tol / TOL_FACTOR, _SETTINGS.most_warm_barrier))
+    push = barrier if error > TOL_FACTOR * tol else _SETTINGS.optimal_push * barrier
     return {
         "warm_start_init_point": "yes",
         "mu_init": barrier,
