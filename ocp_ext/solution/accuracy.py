@@ -31,7 +31,8 @@ from ocp_ext.transcription.standard_form import entry_names
 
 # What a result may be off by without a warning.
 OBJECTIVE_TOLERANCE = 5e-4  # the objective is then right to three digits
-LOCAL_TOLERANCE = 0.1  # one interval's error is then hard to see in a plot
+CHATTER_TOLERANCE = 2e-4  # less with chatter, where the whole error is in the optimiser's favour
+LOCAL_TOLERANCE = 0.1  # a bang-bang switch or a fast transient may add a few per cent
 
 # An objective that is near zero is no yardstick. Its error is then measured against these shares
 # of what the trajectories contribute to it, and of its scale factor.
@@ -42,6 +43,9 @@ _SHARE_OF_SCALE_FACTOR = 1e-4
 # The overshoot at a single switch touches two intervals at most.
 _LEAST_REVERSAL = 0.02
 _LEAST_RUN = 3
+# A control may also turn back because the data do. Chatter leaves local errors that add up to this.
+_LEAST_CHATTER_ERROR = 0.02
+_LEAST_RANGE = 1e-2  # of its scale factor. A control that moves less is constant but for noise.
 
 
 @dataclass(frozen=True)
@@ -52,15 +56,21 @@ class Accuracy:
         mesh_error: The largest error that one interval adds to a state or an integral, relative to
             its size, or by which a constraint is missed between the points.
         objective_error: The estimated error of the objective, relative to its size.
-        chatters: Whether the result is inaccurate because its controls jump from point to point.
-            A finer mesh of the same kind does not cure that, but held controls do.
+        chatter: Which control jumps from point to point, and the remedy, if that is the main source
+            of error. A finer mesh of the same kind does not cure it, but held controls do. It may
+            be too slight for a warning.
         warning: The text of the `AccuracyWarning`, with the remedy. Empty for a sound result.
     """
 
     mesh_error: float
     objective_error: float
-    chatters: bool = False
+    chatter: str = ""
     warning: str = ""
+
+    @property
+    def chatters(self) -> bool:
+        """Whether a control chatters."""
+        return bool(self.chatter)
 
     @property
     def inaccurate(self) -> bool:
@@ -97,6 +107,16 @@ class PhaseErrors:
         return np.maximum(
             np.abs(self.objective) / OBJECTIVE_TOLERANCE, self.errors.local / LOCAL_TOLERANCE
         )
+
+    @property
+    def chatters(self) -> bool:
+        """Whether controls chatter, and most of the error lies where they do."""
+        there = self.chatter.any(axis=1)
+        matters = (
+            self.errors.local[there].sum() > _LEAST_CHATTER_ERROR
+            or np.abs(self.objective[there]).sum() > CHATTER_TOLERANCE
+        )
+        return bool(matters and 2 * self.excess[there].sum() > self.excess.sum())
 
 
 def assess(
@@ -143,23 +163,24 @@ def phase_errors(
 def judge(phases: list[PhaseErrors]) -> Accuracy:
     """The verdict on the errors of all phases."""
     mesh_error = max(float(own.errors.local.max()) for own in phases)
-    objective_error = abs(sum(float(own.objective.sum()) for own in phases))
-    if objective_error <= OBJECTIVE_TOLERANCE and mesh_error <= LOCAL_TOLERANCE:
-        return Accuracy(mesh_error, objective_error)
+    terms = np.concatenate([own.objective for own in phases])
+    # Terms of either sign are not trusted to cancel better than random ones would.
+    objective_error = float(max(abs(terms.sum()), np.linalg.norm(terms)))
     worst = max(phases, key=lambda own: own.excess.sum())
-    # Chatter is the cause if most of the error lies where it is.
-    chatters = bool(2 * worst.excess[worst.chatter.any(axis=1)].sum() > worst.excess.sum())
-    findings = []
-    if objective_error > OBJECTIVE_TOLERANCE:
-        findings.append(f"the objective is off by an estimated {_percent(objective_error)}")
-    if mesh_error > LOCAL_TOLERANCE or not findings:
-        findings.append(f"the error within one interval reaches {_percent(mesh_error)}")
-    cause = _chatter_advice(worst) if chatters else _coarseness_advice(worst)
+    chatter = _chatter_advice(worst) if worst.chatters else ""
+    # The objective's estimate is linear in the local errors, so large ones make it unsure.
+    if mesh_error > LOCAL_TOLERANCE:
+        finding = f"the estimated error within one interval reaches {_percent(mesh_error)}"
+    elif objective_error > (CHATTER_TOLERANCE if chatter else OBJECTIVE_TOLERANCE):
+        finding = f"the objective is off by an estimated {_percent(objective_error)}"
+    else:
+        return Accuracy(mesh_error, objective_error, chatter)
     warning = (
-        f"The point is optimal on its mesh, but {', and '.join(findings)}. {cause} "
+        f"The point is optimal on its mesh, but {finding}. "
+        f"{chatter or _coarseness_advice(worst)} "
         "solution.verify() shows what the controls really achieve."
     )
-    return Accuracy(mesh_error, objective_error, chatters, warning)
+    return Accuracy(mesh_error, objective_error, chatter, warning)
 
 
 def _estimate(
@@ -178,7 +199,9 @@ def _chatter(phase: PhaseTranscription, result: Result, scaling: Scaling) -> Mas
     if not isinstance(phase, CollocationTranscription) or phase.mesh.controls or count < _LEAST_RUN:
         return reversed_in
     controls = result.point.x[phase.controls]
-    ranges = np.maximum(np.ptp(controls, axis=0), 1e-2 * scaling.variables[phase.controls[0]])
+    ranges = np.maximum(
+        np.ptp(controls, axis=0), _LEAST_RANGE * scaling.variables[phase.controls[0]]
+    )
     moves = np.diff(controls, axis=0) / ranges
     reversals = np.maximum(np.minimum(moves[1:], -moves[:-1]), np.minimum(-moves[1:], moves[:-1]))
     points, entries = np.nonzero(reversals > _LEAST_REVERSAL)

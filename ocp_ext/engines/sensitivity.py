@@ -1,0 +1,231 @@
+"""How an optimum moves when its problem changes, from one factorisation of the KKT matrix.
+
+Stack the variables and the constraints as v = (x, g), with Jacobian A and multipliers λ. Each entry
+has a distance d to the bound b that its multiplier points to. Differentiating stationarity, and
+complementarity |λ| d = constant, by a parameter p gives
+
+    H dx + Aᵀ dλ = −∂(∇L)/∂p
+    a (A dx + ∂(v − b)/∂p) − (1 − a) dλ = 0,    where a = |λ| / (|λ| + d).
+
+The activity a is one for an equality or an active bound, and zero for an inactive one. So the same
+system serves the points of active-set methods and of interior-point methods, and no tolerance has
+to decide what is active. The objective's derivative is that of the Lagrangian at the fixed point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ocp_ext.arrays import Array, Mask, largest
+from ocp_ext.errors import ModelError
+from ocp_ext.hessian.curvature import ExactHessian
+from ocp_ext.hessian.differenced import differenced_hessian
+from ocp_ext.nlp.blackbox.function import ROUNDING
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.problem import Instance, Point
+
+# The linear system.
+_REGULARISATION = 1e-11  # lets redundant constraints and idle variables be factorised
+_REFINEMENTS = 2  # steps of iterative refinement, which remove its effect
+_UNSOLVED = 1e-5  # a relative residual above this means that the system has no solution
+
+# Degeneracy. A Newton step towards zero complementarity removes all of an active bound's distance
+# and none of an inactive one's. It removes half where the multiplier vanishes too.
+_UNDECIDED_SHARES = 0.4, 0.6
+_VANISHING = 1e-7  # a scaled multiplier or distance that the KKT tolerance cannot tell from zero
+_UNMOVED = 1e-6  # a share of the largest derivative that counts as no derivative
+
+# A parameter's step is lengthened by this ratio while its effect is so small as to be rounding.
+_STEP_GROWTH = 100.0
+_LEAST_EFFECT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class OptimumDerivative:
+    """The derivatives of an optimum, in the user's units and the program's own numbering.
+
+    Attributes:
+        point: Of the variables and the multipliers.
+        objective: With the user's sign.
+        degenerate: What makes the derivative one-sided or undefined, by name. Empty if nothing.
+        step: The change of the parameter that its differences were taken over.
+    """
+
+    point: Point
+    objective: float
+    degenerate: tuple[str, ...]
+    step: float
+
+
+class KktSystem:
+    """The factorised KKT matrix at an optimum.
+
+    Args:
+        evaluator: With the solve's scale factors.
+        point: In the user's units and the program's own numbering, as `Nlp.presolve` gives it.
+        hessian: Scaled, and whole. The default is the Lagrangian's: exact where the model has
+            second derivatives, and otherwise from differences.
+
+    Raises:
+        ModelError: A constraint is a convex set that has only a projection.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, point: Point, hessian: sparse.csc_array | None = None
+    ) -> None:
+        for member in evaluator.nlp.sets:
+            if member.rows is None:
+                raise ModelError(
+                    f"The set of {member.name!r} has only a projection, so the optimum cannot be "
+                    "differentiated. Take differences of solves with start= this solution."
+                )
+        evaluator.use_central_differences()
+        self._evaluator = evaluator
+        self._point = scaled = evaluator.to_solver(point)
+        self._multipliers = np.concatenate([scaled.lam_x, scaled.lam_g])
+
+        # Each entry of (x, g) answers to the bound that its multiplier points to, or the nearer.
+        lower, upper, _ = evaluator.stacked_bounds
+        values = np.concatenate([scaled.x, evaluator.values(scaled.x)[1]])
+        nearer_upper = upper - values < values - lower
+        self._at_upper = np.where(self._multipliers == 0, nearer_upper, self._multipliers > 0)
+        self._equality = lower == upper
+        self._distance = np.maximum(np.where(self._at_upper, upper - values, values - lower), 0)
+        self._bounded = np.isfinite(self._distance)
+        size = np.abs(self._multipliers)
+        activity = size / np.maximum(size + self._distance, ROUNDING)
+        activity[self._equality] = 1
+        self._kept = np.flatnonzero(activity > ROUNDING)
+        self._activity = activity[self._kept]
+
+        identity = sparse.eye_array(evaluator.n, format="csr")
+        self._jacobian = sparse.vstack([identity, evaluator.jacobian(scaled.x)], format="csr")
+        kept = self._jacobian[self._kept]
+        blocks = [
+            [_lagrangian_hessian(evaluator, scaled) if hessian is None else hessian, kept.T],
+            [sparse.diags_array(self._activity) @ kept, sparse.diags_array(self._activity - 1)],
+        ]
+        self._matrix = sparse.block_array(blocks, format="csc")
+        self._matrix.data[~np.isfinite(self._matrix.data)] = 0  # as √x has at its bound
+        signs = np.concatenate([np.ones(evaluator.n), -np.ones(len(self._kept))])
+        self._factors = splu((self._matrix + sparse.diags_array(_REGULARISATION * signs)).tocsc())
+
+    def derivative(
+        self, instance_at: Callable[[float], Instance], size: float
+    ) -> OptimumDerivative:
+        """Differentiate the optimum by one parameter.
+
+        Args:
+            instance_at: Gives the program's numbers with the parameter changed by some amount. It
+                may raise `ModelError` on one side, as for an initial state on its bound.
+            size: The parameter's magnitude, or zero if that is unknown.
+
+        Raises:
+            ModelError: The model cannot be evaluated on either side of the parameter's value.
+        """
+        evaluator = self._evaluator
+        error = max([ROUNDING, *(view.jacobian_error for view in evaluator.elements)])
+        unit_step = error ** (1 / 3)
+        step = unit_step * (size or 1.0)
+        change = self._differences(instance_at, step)
+        while largest(change) * step < _LEAST_EFFECT and step < unit_step:
+            step = min(_STEP_GROWTH * step, unit_step)
+            change = self._differences(instance_at, step)
+        objective, gradient, gaps = np.split(change, [1, 1 + evaluator.n])
+        dx, dlam, solved = self._solve(gradient, gaps)
+
+        # A bound that is reached with no force matters only if this parameter moves it.
+        movement = np.maximum(np.abs(self._jacobian @ dx + gaps), np.abs(dlam))
+        weak = self._weakly_active & (movement > _UNMOVED * largest(np.append(dx, change)))
+        faults = [
+            f"{self._name(index)} is at its bound with a zero multiplier"
+            for index in np.flatnonzero(weak).tolist()
+        ]
+        if not solved:
+            faults.insert(0, "the active constraints are dependent, or the optimum is not unique")
+        return OptimumDerivative(
+            evaluator.to_user(Point(dx, *np.split(dlam, [evaluator.n]))),
+            evaluator.user_objective(float(objective[0] + self._multipliers @ gaps)),
+            tuple(faults),
+            step,
+        )
+
+    def response(self, gradient: Array) -> Array:
+        """How x moves per unit of a term gradientᵀ x that is added to the minimised objective.
+
+        Both are in the user's units. For a unit vector it is minus a column of the inverse of the
+        reduced Hessian.
+        """
+        scaling = self._evaluator.scaling
+        scaled = gradient * scaling.variables / scaling.objective
+        return self._solve(scaled, np.zeros(len(self._multipliers)))[0] * scaling.variables
+
+    def _solve(self, gradient: Array, gaps: Array) -> tuple[Array, Array, bool]:
+        """dx and dλ for these changes of ∇L and of v − b, and whether they solve the system."""
+        right = -np.concatenate([gradient, self._activity * gaps[self._kept]])
+        found = self._factors.solve(right)
+        for _ in range(_REFINEMENTS):
+            found += self._factors.solve(right - self._matrix @ found)
+        solved = largest(right - self._matrix @ found) <= _UNSOLVED * largest(right)
+        dlam = np.zeros(len(gaps))
+        dlam[self._kept] = found[len(gradient) :]
+        return found[: len(gradient)], dlam, solved
+
+    @cached_property
+    def _weakly_active(self) -> Mask:
+        """The bounds that are reached, but have no multiplier."""
+        size = np.abs(self._multipliers)
+        vanishing = (size < _VANISHING) & (self._distance < _VANISHING)
+        inequality = self._bounded & ~self._equality
+        gaps = np.where(inequality, np.where(self._at_upper, -1, 1) * self._distance, 0.0)
+        dlam = self._solve(np.zeros(self._evaluator.n), gaps)[1]
+        removed = -dlam / np.where(size > 0, self._multipliers, np.inf)
+        undecided = (removed > _UNDECIDED_SHARES[0]) & (removed < _UNDECIDED_SHARES[1])
+        return np.asarray(inequality & (vanishing | undecided))
+
+    def _differences(self, instance_at: Callable[[float], Instance], step: float) -> Array:
+        """The derivative of `_conditions` by the parameter: central, or else one-sided."""
+        sides = {}
+        refusal = "The model has no finite value there."
+        for change in (step, -step):
+            try:
+                conditions = self._conditions(instance_at(change))
+            except ModelError as error:
+                refusal = str(error)
+                continue
+            if np.isfinite(conditions).all():
+                sides[change] = conditions
+        if not sides:
+            raise ModelError(f"The parameter cannot be changed by ±{step:.1g}. {refusal}")
+        if len(sides) == 1:
+            sides[0.0] = self._conditions(self._evaluator.instance)
+        (first, at_first), (second, at_second) = sides.items()
+        return (at_first - at_second) / (first - second)
+
+    def _conditions(self, instance: Instance) -> Array:
+        """f, ∇L and v − b at the optimum's own point, for other numbers."""
+        own = self._evaluator
+        other = Evaluator(own.nlp, instance, own.scaling, own.counters)
+        x = self._point.x
+        f, g = other.values(x)
+        gradient, jacobian = other.derivatives(x)
+        stationarity = gradient + other.pattern.transposed_times(jacobian, self._point.lam_g)
+        lower, upper, _ = other.stacked_bounds
+        bounds = np.where(self._bounded, np.where(self._at_upper, upper, lower), 0.0)
+        return np.concatenate([[f], stationarity, np.concatenate([x, g]) - bounds])
+
+    def _name(self, index: int) -> str:
+        nlp = self._evaluator.nlp
+        return nlp.variable_name(index) if index < nlp.n else nlp.constraint_name(index - nlp.n)
+
+
+def _lagrangian_hessian(evaluator: Evaluator, point: Point) -> sparse.csc_array:
+    if evaluator.nlp.has_true_hessian():
+        return ExactHessian(evaluator).matrix(point.x, 1.0, point.lam_g)
+    return differenced_hessian(evaluator, point.x, point.lam_g)
