@@ -1,4 +1,7 @@
-"""The limited-integrator transform: a problem with bounds only, as an ODE that seeks a minimum."""
+"""A problem with bounds only, as an ODE that comes to rest at a minimum.
+
+The ODE is θ' = −K ∇f(θ), with the anti-windup limiters of the limited-integrator plugin.
+"""
 
 from __future__ import annotations
 
@@ -17,75 +20,126 @@ from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.validation import checked_instance, evaluable_start
-from ocp_ext.plugins.limited_integrator.box import BoxProblem
+from ocp_ext.plugins.limited_integrator.bounded import BoundedProblem
 from ocp_ext.plugins.limited_integrator.field import LimiterField
-from ocp_ext.plugins.limited_integrator.hessians import hessians
+from ocp_ext.plugins.limited_integrator.hessians import hessian_source
 from ocp_ext.plugins.limited_integrator.plugin import LimitedIntegrator, field_of
 from ocp_ext.plugins.limited_integrator.symbolic import rate_expression
 
 
 class LimitedFlow:
-    """θ' = −K ∇f with anti-windup limits, in the user's units. Made by `limited_flow`.
+    """θ' = −K ∇f with anti-windup limiters, in the user's units. Made by `limited_flow`.
 
     Attributes:
-        x0: The initial state: the problem's guess, projected onto the box.
-        lower, upper: The box.
+        x0: The initial state: the problem's guess, projected onto its bounds.
+        lower: The lower bounds, with those that constraints imply.
+        upper: The upper bounds, likewise.
         gain: K, as its diagonal, or as a matrix for the general method.
     """
 
     def __init__(self, field: LimiterField, x0: Array) -> None:
-        self._field, self._box = field, field.box
-        self.x0, self.gain = x0, field.gain.copy()
-        self.lower, self.upper = field.box.lower.copy(), field.box.upper.copy()
+        self._field = field
+        self._problem = field.problem
+        self.x0 = x0
+        self.gain = field.gain.copy()
+        self.lower = field.problem.lower.copy()
+        self.upper = field.problem.upper.copy()
 
     def rhs(self, tau: float, x: ArrayLike) -> Array:
-        """The rate, as `scipy.integrate.solve_ivp` takes it."""
+        """The ODE's right-hand side, as `scipy.integrate.solve_ivp` takes it.
+
+        Args:
+            tau: The virtual time, on which the rate does not depend.
+            x: The state, which may lie outside the bounds.
+
+        Returns:
+            The rate θ'.
+        """
         return self._field.rate(tau, self._state(x))
 
     def jacobian(self, tau: float, x: ArrayLike) -> sparse.csc_array:
-        """The rate's sparse derivative, for the `jac=` of SciPy's BDF and Radau."""
+        """The derivative of `rhs` in the state, for the `jac=` of SciPy's BDF and Radau.
+
+        Args:
+            tau: The virtual time, on which it does not depend.
+            x: The state.
+
+        Returns:
+            A sparse matrix. LSODA needs its `toarray()`.
+
+        Raises:
+            ModelError: If it would be dense, in too many variables to hold.
+        """
         return self._field.jacobian(tau, self._state(x))
 
     @cached_property
     def dae(self) -> dict[str, ca.MX]:
         """The ODE, as `casadi.integrator` takes it."""
-        theta = ca.MX.sym("theta", self._box.n)
+        theta = ca.MX.sym("theta", self._problem.n)
         return {"x": theta, "ode": rate_expression(self._field, theta)}
 
     def clip(self, x: ArrayLike) -> Array:
-        """The point of the box that a state stands for, as an integrator may overshoot a bound."""
-        return self._box.clip(self._state(x))
+        """The point that a state stands for, since an integrator may overshoot a bound.
+
+        Args:
+            x: The state.
+
+        Returns:
+            The nearest point within the bounds.
+        """
+        return self._problem.clip(self._state(x))
 
     def objective(self, x: ArrayLike) -> float:
-        """At the clipped state, with the user's sign."""
-        return self._box.evaluator.user_objective(self._box.value(self.clip(x)))
+        """The objective at the clipped state.
+
+        Args:
+            x: The state.
+
+        Returns:
+            Its value, with the user's sign.
+        """
+        return self._problem.evaluator.user_objective(self._problem.value(self.clip(x)))
 
     def multipliers(self, x: ArrayLike) -> Array:
-        """The bounds' multipliers at the clipped state: negative on a lower bound, as in CasADi."""
-        inside = self._field.settled(self._state(x))
-        gradient = self._box.gradient(inside)
-        return self._box.projected(inside, gradient) - gradient
+        """The bounds' multipliers at the clipped state.
+
+        Args:
+            x: The state.
+
+        Returns:
+            One for each variable: negative on a lower bound, as in CasADi, and zero if it is free.
+        """
+        inside = self._field.snapped(self._state(x))
+        gradient = self._problem.gradient(inside)
+        return self._problem.projected(inside, gradient) - gradient
 
     def residual(self, x: ArrayLike) -> float:
-        """The largest move of a projected gradient step: zero just where the flow is at rest."""
+        """How far the flow is from rest.
+
+        Args:
+            x: The state.
+
+        Returns:
+            The largest move of a projected gradient step. It is zero just at a KKT point.
+        """
         inside = self.clip(x)
-        return largest(self._box.clip(inside - self._box.gradient(inside)) - inside)
+        return largest(self._problem.clip(inside - self._problem.gradient(inside)) - inside)
 
     def _state(self, x: ArrayLike) -> Array:
         state = np.array(x, dtype=float).ravel()
-        if len(state) != self._box.n:
+        if len(state) != self._problem.n:
             raise ModelError(
-                f"The state has {len(state)} entries, but the flow has {self._box.n} variables. "
+                f"The state has {len(state)} entries, but the flow has {self._problem.n} variables. "
                 "Give one state at a time."
             )
         return state
 
     def __repr__(self) -> str:
-        return f"<LimitedFlow of {self._box.n} variables>"
+        return f"<LimitedFlow of {self._problem.n} variables>"
 
 
 def limited_flow(
-    problem: Any,
+    problem: object,
     *,
     gain: ArrayLike | Literal["auto"] = 1.0,
     limiting_gain: ArrayLike = 1.0,
@@ -94,9 +148,28 @@ def limited_flow(
     mesh: Mesh | None = None,
     parameters: Mapping[str, Any] | None = None,
 ) -> LimitedFlow:
-    """The ODE whose solutions come to rest at minima of a problem with bounds only.
+    """Write a problem with bounds only as an ODE whose solutions come to rest at its minima.
 
-    The gains and `method` are those of `LimitedIntegrator`, and the rest is as for `solve`.
+    Args:
+        problem: Anything that `solve` takes, whose only constraints are bounds.
+        gain: K, in the user's units: a number, its diagonal, or a matrix. "auto" takes a diagonal
+            from the Hessian at the guess.
+        limiting_gain: How fast a variable that overshoots a bound is drawn back. A number, or one
+            for each variable.
+        upper_limiting_gain: The same for the upper bounds, if they are to differ.
+        method: "limiter" needs a diagonal gain; "general" takes any positive definite one.
+        mesh: For an `Ocp`, a `SingleShooting` mesh in the place of its own.
+        parameters: Values for the problem's parameters, by name.
+
+    Returns:
+        The ODE, for SciPy's integrators or CasADi's.
+
+    Raises:
+        ModelError: If the problem has another constraint, its bounds conflict, or a gain is wrong.
+
+    Examples:
+        >>> flow = ox.limited_flow(problem, gain=[0.5, 1])
+        >>> solve_ivp(flow.rhs, (0, 30), flow.x0, method="BDF", jac=flow.jacobian)
     """
     options = LimitedIntegrator(
         gain=gain,
@@ -112,10 +185,10 @@ def limited_flow(
     instance = options.narrow_bounds(nlp, checked_instance(nlp, nlp.instance(parameters or {})))
     evaluator = Evaluator(nlp, instance)
     evaluator.use_central_differences()
-    box = BoxProblem(evaluator, instance.guess)
-    if box.empty:
-        rows = ", ".join(map(nlp.constraint_name, box.missed_rows(instance.guess)[:4]))
-        raise ModelError(f"No point meets {rows} within the bounds. Correct them.")
+    bounded = BoundedProblem(evaluator, instance.guess)
+    if bounded.empty:
+        names = ", ".join(map(nlp.constraint_name, bounded.missed_constraints(instance.guess)[:4]))
+        raise ModelError(f"No point meets {names} within the bounds. Correct them.")
     x0 = evaluable_start(evaluator, instance.guess)
-    curvature = hessians(evaluator, "auto", measured=True)
-    return LimitedFlow(field_of(options, box, curvature, x0), x0.copy())
+    source = hessian_source(evaluator, "auto", measured=True)
+    return LimitedFlow(field_of(options, bounded, source, x0), x0.copy())

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients. SciPy's do not report a direction that curves down."""
+"""Preconditioned conjugate gradients. Unlike SciPy's, they report negative curvature."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 
+# The relative residual at which an iterative solve is as good as a factorisation.
 FULL_ACCURACY = 1e-9
 
 
@@ -18,8 +19,15 @@ def conjugate_gradients(
     accuracy: float = FULL_ACCURACY,
     most_steps: int = 400,
 ) -> tuple[Array | None, bool]:
-    """The solution (None if it is slow to come) and True, or a direction curving down and False."""
-    result, residual, direction = np.zeros(len(right)), right.copy(), precondition(right)
+    """Solve A x = `right`, where `times` multiplies by the symmetric matrix A.
+
+    Returns:
+        The solution and True; None and True if `most_steps` did not reach it; or a direction of
+        negative curvature and False.
+    """
+    result = np.zeros(len(right))
+    residual = right.copy()
+    direction = precondition(right)
     size = residual @ direction
     goal = accuracy**2 * size
     for _ in range(most_steps):

@@ -1,28 +1,35 @@
-"""The gain K of θ' = −K ∇f, and the limiting gains: checked, put in units, or chosen."""
+"""Checks, scales or chooses the gain K of θ' = −K ∇f, and checks the limiting gains."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.plugins.limited_integrator.box import BoxProblem
-from ocp_ext.plugins.limited_integrator.matrices import Symmetric
+from ocp_ext.plugins.limited_integrator.bounded import BoundedProblem
+from ocp_ext.plugins.limited_integrator.matrices import SymmetricMatrix
 from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
-# The least curvature that a variable is taken to have, relative to the greatest or to one.
-_FAINTEST = 1e-12
+# The least curvature that a variable is taken to have, relative to the greatest or to one. It
+# keeps the gain of a variable without effect finite.
+_LEAST_CURVATURE = 1e-12
+# A matrix may miss symmetry by this much, relatively, as one that was computed does.
+_ASYMMETRY = 1e-8
 
 # Tuples rather than arrays, so that options can be compared and hashed.
 Gain = float | tuple[float, ...] | tuple[tuple[float, ...], ...]
 
 
 def checked_gain(name: str, given: Any, *, matrix: bool = False) -> Gain:
-    """A positive number, a vector of them, or a positive definite matrix that is not diagonal."""
+    """The option `name` as a positive number or a vector of them, or else a `ModelError`.
+
+    With `matrix`, a positive definite matrix is allowed too. A diagonal one becomes a vector.
+    """
     expected = "a positive number, or one for each variable"
     expected = f"'auto', {expected}, or a positive definite matrix" if matrix else expected
     error = ModelError(f"{name}={given!r:.80} cannot be used. Give {expected}.")
@@ -50,7 +57,7 @@ def checked_gain(name: str, given: Any, *, matrix: bool = False) -> Gain:
 
 
 def _checked_matrix(name: str, values: Array) -> Gain:
-    if np.abs(values - values.T).max() > 1e-8 * np.abs(values).max():
+    if np.abs(values - values.T).max() > _ASYMMETRY * np.abs(values).max():
         raise ModelError(f"{name} is not symmetric. Give a symmetric, positive definite matrix.")
     values = (values + values.T) / 2
     try:
@@ -63,32 +70,39 @@ def _checked_matrix(name: str, values: Array) -> Gain:
     return tuple(map(tuple, values.tolist()))
 
 
-def is_matrix(gain: Any) -> bool:
+def is_matrix(gain: object) -> bool:
+    """Whether a checked gain has entries off its diagonal."""
     return isinstance(gain, tuple) and isinstance(gain[0], tuple)
 
 
-def in_units(gain: Gain, scaling: Scaling) -> Array:
+def scaled_gain(gain: ArrayLike, scaling: Scaling) -> Array:
     """The user's gain, as a vector or a matrix, for the same flow of the scaled problem."""
-    values, units = np.asarray(gain), scaling.variables
-    squares = np.outer(units, units) if values.ndim == 2 else units**2
+    values = np.asarray(gain)
+    factors = scaling.variables
+    squares = np.outer(factors, factors) if values.ndim == 2 else factors**2
     return np.asarray(values * scaling.objective / squares)
 
 
-def inverse_gains(box: BoxProblem, x: Array, gradient: Array, hessian: Symmetric) -> Array:
-    """The diagonal of a K⁻¹ that lets all variables settle at a like pace, whatever their units.
+def inverse_gains(
+    problem: BoundedProblem, x: Array, gradient: Array, hessian: SymmetricMatrix
+) -> Array:
+    """The diagonal of a K⁻¹ that lets all variables converge at a like pace, whatever their units.
 
     No eigenvalue of K H then exceeds one in size. A variable without curvature takes about unit
     time to move by its own size.
     """
-    size = np.minimum(np.maximum(np.abs(x), 1.0), box.upper - box.lower)
+    size = np.minimum(np.maximum(np.abs(x), 1.0), problem.upper - problem.lower)
     size[size == 0] = 1.0
-    first = np.maximum(np.abs(hessian.diagonal), np.abs(gradient) / size)
-    first = np.maximum(first, _FAINTEST * min((first * size**2).max() or 1.0, 1.0) / size**2)
-    moving = (~box.limited(x, gradient) & (box.lower < box.upper)).astype(float)
+    # Begin with each variable's own curvature, or what its gradient implies.
+    own = np.maximum(np.abs(hessian.diagonal), np.abs(gradient) / size)
+    own = np.maximum(own, _LEAST_CURVATURE * min((own * size**2).max() or 1.0, 1.0) / size**2)
+    moving = (~problem.limited(x, gradient) & (problem.lower < problem.upper)).astype(float)
     # A variable may have no curvature of its own, and yet be strongly coupled, as in x y.
     coupling = np.minimum(
-        hessian.magnitude_times(moving / np.sqrt(first)) ** 2,
+        hessian.magnitude_times(moving / np.sqrt(own)) ** 2,
         hessian.magnitude_times(moving * size) / size,
     )
-    root = np.sqrt(np.maximum(first, coupling / 100))
+    # Raise each entry to its row's sum in the scaled |H|, which bounds the eigenvalues
+    # (Gershgorin).
+    root = np.sqrt(np.maximum(own, coupling / 100))
     return np.asarray(root * np.maximum(root, hessian.magnitude_times(moving / root)))

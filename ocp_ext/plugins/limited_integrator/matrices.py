@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -15,21 +16,43 @@ from ocp_ext.nlp.sparsity import Pattern
 from ocp_ext.plugins.limited_integrator.conjugate import FULL_ACCURACY, conjugate_gradients
 from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
-_ALWAYS_DENSE = 80  # variables
-# Within these a band's Cholesky factor beats a general sparse one.
-_WIDEST_BAND, _MOST_BAND_ENTRIES = 160, 20_000_000
-# An earlier factor serves as a preconditioner while this share of the variables, at most, has been
-# freed or limited since, and while it needs no more steps than a new factor would cost.
-_MOST_CHANGED, _STEPS_PER_FACTOR = 0.02, 12
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 
-class Symmetric(ABC):
+@dataclass(frozen=True)
+class _Storage:
+    """Which factorisation is the fastest for a pattern."""
+
+    # Up to this many variables, a sparse matrix's overhead is more than it saves.
+    always_dense: int = 80
+    # Within this width and this many entries, a band's Cholesky factor beats a general sparse one.
+    widest_band: int = 160
+    most_band_entries: int = 20_000_000
+    # A band this narrow is not worth reordering.
+    narrow_band: int = 8
+
+
+@dataclass(frozen=True)
+class _Reuse:
+    """When an earlier sparse factor serves as a preconditioner, in the place of a new one."""
+
+    most_changed: float = 0.02  # the share of the variables that were freed or held since
+    most_steps: int = 12  # of conjugate gradients, which cost about as much as a new factor
+
+
+_STORAGE = _Storage()
+_REUSE = _Reuse()
+
+
+class SymmetricMatrix(ABC):
     """A symmetric matrix H."""
 
     diagonal: Array
 
     @abstractmethod
-    def times(self, vector: Array) -> Array: ...
+    def times(self, vector: Array) -> Array:
+        """H times a vector."""
 
     @abstractmethod
     def magnitude_times(self, vector: Array) -> Array:
@@ -45,12 +68,16 @@ class Symmetric(ABC):
         """
 
     @abstractmethod
-    def explicit(self) -> sparse.csc_array: ...
+    def explicit(self) -> sparse.csc_array:
+        """H as a SciPy matrix, with both triangles."""
 
 
-class Dense(Symmetric):
+class DenseMatrix(SymmetricMatrix):
+    """A matrix that is stored whole, and solved by Cholesky's factorisation."""
+
     def __init__(self, entries: Array) -> None:
-        self.entries, self.diagonal = entries, entries.diagonal()
+        self.entries = entries
+        self.diagonal = entries.diagonal()
 
     def times(self, vector: Array) -> Array:
         return self.entries @ vector
@@ -61,7 +88,8 @@ class Dense(Symmetric):
     def solve(
         self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
     ) -> Array | None:
-        result, chosen = np.zeros(len(right)), free.nonzero()[0]
+        result = np.zeros(len(right))
+        chosen = free.nonzero()[0]
         if len(chosen):
             block = self.entries.take(chosen, axis=0).take(chosen, axis=1)
             block.flat[:: len(chosen) + 1] += added[chosen]
@@ -74,59 +102,77 @@ class Dense(Symmetric):
         return sparse.csc_array(self.entries)
 
 
-class Layout:
-    """What is worked out once for all the matrices of one upper-triangular pattern."""
+class HessianStructure:
+    """The storage and ordering that suit one upper-triangular pattern, worked out once."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.n = pattern, pattern.shape[0]
-        n, rows, columns = self.n, pattern.rows, pattern.columns
-        self.dense = n <= _ALWAYS_DENSE or (n <= MAX_DENSE_HESSIAN and len(rows) > n * n / 10)
+        self.pattern = pattern
+        self.n = pattern.shape[0]
+        n = self.n
+        rows = pattern.rows
+        columns = pattern.columns
+        self.dense = n <= _STORAGE.always_dense or (
+            n <= MAX_DENSE_HESSIAN and len(rows) > n * n / 10
+        )
         if self.dense:
             return
         self.on_diagonal = np.flatnonzero(rows == columns)
         self.order: slice | Indices = slice(None)
         self.width = int((columns - rows).max(initial=0))
-        if self.width > 8:
+        if self.width > _STORAGE.narrow_band:
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
             order = reverse_cuthill_mckee(sparse.csr_array(pattern.matrix(np.ones(len(rows)))))
             places = np.argsort(order)
             if (width := int(np.abs(places[rows] - places[columns]).max())) < self.width:
-                self.order, self.width, rows, columns = order, width, places[rows], places[columns]
-        self.banded = self.width <= _WIDEST_BAND and n * self.width <= _MOST_BAND_ENTRIES
+                self.order = order
+                self.width = width
+                rows = places[rows]
+                columns = places[columns]
+        self.banded = (
+            self.width <= _STORAGE.widest_band and n * self.width <= _STORAGE.most_band_entries
+        )
         if self.banded:
             self.band_slots = np.minimum(rows, columns) * (self.width + 1) + np.abs(columns - rows)
         else:
-            self.crowded = np.bincount(np.append(rows, columns)).max() > 10 * np.sqrt(n)
+            self.has_full_row = np.bincount(np.append(rows, columns)).max() > 10 * np.sqrt(n)
             # Far wider than a plane's mesh, so that a factor would fill in.
-            self.filling = not self.crowded and self.width > 3 * np.sqrt(n)
+            self.fills_in = not self.has_full_row and self.width > 3 * np.sqrt(n)
 
-    def matrix(self, values: Array, earlier: Symmetric | None = None) -> Symmetric:
-        """It takes over any factor of `earlier`."""
+    def matrix(self, values: Array, earlier: SymmetricMatrix | None = None) -> SymmetricMatrix:
+        """The matrix with these entries of the pattern. It takes over any factor of `earlier`."""
         if not self.dense:
-            return Sparse(self, values, earlier)
-        entries, rows, columns = np.zeros((self.n, self.n)), self.pattern.rows, self.pattern.columns
+            return SparseMatrix(self, values, earlier)
+        entries = np.zeros((self.n, self.n))
+        rows = self.pattern.rows
+        columns = self.pattern.columns
         entries[rows, columns] = entries[columns, rows] = values
-        return Dense(entries)
+        return DenseMatrix(entries)
 
 
-class Sparse(Symmetric):
-    def __init__(self, layout: Layout, values: Array, earlier: Symmetric | None) -> None:
-        self._layout, self._values = layout, values
-        self.diagonal = np.zeros(layout.n)
-        self.diagonal[layout.pattern.rows[layout.on_diagonal]] = values[layout.on_diagonal]
-        self._upper = layout.pattern.matrix(values)
+class SparseMatrix(SymmetricMatrix):
+    """A matrix that is solved as a band, by conjugate gradients, or by a sparse factorisation."""
+
+    def __init__(
+        self, structure: HessianStructure, values: Array, earlier: SymmetricMatrix | None
+    ) -> None:
+        self._structure = structure
+        self._values = values
+        self.diagonal = np.zeros(structure.n)
+        self.diagonal[structure.pattern.rows[structure.on_diagonal]] = values[structure.on_diagonal]
+        self._upper = structure.pattern.matrix(values)
         self._lower = self._upper.T
-        self._iterating = not layout.banded and layout.filling
-        self._factored: tuple[Mask, Any] | None = None  # the free variables, and their factor
-        if isinstance(earlier, Sparse):
-            self._factored, earlier._factored = earlier._factored, None
+        self._iterating = not structure.banded and structure.fills_in
+        self._factored: tuple[Mask, SuperLU] | None = None  # the free variables' factor
+        if isinstance(earlier, SparseMatrix):
+            self._factored = earlier._factored
+            earlier._factored = None
 
     def times(self, vector: Array) -> Array:
         return np.asarray(self._upper @ vector + self._lower @ vector - self.diagonal * vector)
 
     def magnitude_times(self, vector: Array) -> Array:
-        upper = self._layout.pattern.matrix(np.abs(self._values))
+        upper = self._structure.pattern.matrix(np.abs(self._values))
         return np.asarray(upper @ vector + upper.T @ vector - np.abs(self.diagonal) * vector)
 
     def explicit(self) -> sparse.csc_array:
@@ -139,10 +185,11 @@ class Sparse(Symmetric):
     def solve(
         self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
     ) -> Array | None:
-        diagonal, right = np.where(free, self.diagonal + added, 1.0), np.where(free, right, 0.0)
+        diagonal = np.where(free, self.diagonal + added, 1.0)
+        right = np.where(free, right, 0.0)
         if not diagonal.min() > 0:
             return None
-        if self._layout.banded:
+        if self._structure.banded:
             return self._solve_banded(diagonal, free, right)
         if not free.any():
             return right
@@ -150,16 +197,19 @@ class Sparse(Symmetric):
         def times(vector: Array) -> Array:
             return np.asarray(free * (self.times(vector) + added * vector))
 
-        found, curved_up = None, True
+        # Try conjugate gradients first: plain ones where a factor would fill in, and otherwise
+        # those that the last factor preconditions.
+        found = None
+        convex = True
         if self._iterating:
-            found, curved_up = conjugate_gradients(times, lambda v: v / diagonal, right)
+            found, convex = conjugate_gradients(times, lambda v: v / diagonal, right)
             self._iterating = found is not None
-        elif self._factored and np.mean(self._factored[0] != free) <= _MOST_CHANGED:
+        elif self._factored and np.mean(self._factored[0] != free) <= _REUSE.most_changed:
             precondition = partial(self._solve_as_before, diagonal, free)
-            found, curved_up = conjugate_gradients(
-                times, precondition, right, accuracy, _STEPS_PER_FACTOR
+            found, convex = conjugate_gradients(
+                times, precondition, right, accuracy, _REUSE.most_steps
             )
-        if not curved_up:
+        if not convex:
             return None
         if found is None and self._factor(added, free):
             return self._solve_as_before(diagonal, free, right)
@@ -168,19 +218,21 @@ class Sparse(Symmetric):
     def _solve_as_before(self, diagonal: Array, free: Mask, right: Array) -> Array:
         """With the last factor, and with `diagonal` alone for the variables that it lacks."""
         assert self._factored is not None
-        (covered, factor), result = self._factored, right / diagonal
+        covered, factor = self._factored
+        result = right / diagonal
         result[covered] = factor.solve(right[covered])
         return np.asarray(result * free)
 
     def _solve_banded(self, diagonal: Array, free: Mask, right: Array) -> Array | None:
-        layout, pattern = self._layout, self._layout.pattern
-        band = np.zeros((layout.n, layout.width + 1))
-        band.ravel()[layout.band_slots] = self._values * (
+        structure = self._structure
+        pattern = self._structure.pattern
+        band = np.zeros((structure.n, structure.width + 1))
+        band.ravel()[structure.band_slots] = self._values * (
             free[pattern.rows] & free[pattern.columns]
         )
-        band[:, 0] = diagonal[layout.order]
-        _, right[layout.order], failed = lapack.dpbsv(
-            band.T, right[layout.order], lower=True, overwrite_ab=True
+        band[:, 0] = diagonal[structure.order]
+        _, right[structure.order], failed = lapack.dpbsv(
+            band.T, right[structure.order], lower=True, overwrite_ab=True
         )
         return None if failed else right
 
@@ -191,15 +243,15 @@ class Sparse(Symmetric):
         self._factored = None  # so that two are never held at once
         block = self._whole[:, free][free] + sparse.diags_array(added[free])
         # Minimum degree takes quadratic time on a nearly full row, which COLAMD sets aside.
-        ordering = "COLAMD" if self._layout.crowded else "MMD_AT_PLUS_A"
+        ordering = "COLAMD" if self._structure.has_full_row else "MMD_AT_PLUS_A"
         # Narrow panels suit the small supernodes of a mesh.
         tuning = {"relax": 2, "panel_size": 2, "options": {"SymmetricMode": True}}
         try:
             factor = splu(sparse.csc_array(block), ordering, 0.0, **tuning)
         except RuntimeError:  # singular
             return False
-        # A dominant diagonal settles it, and saves copying the factor. Otherwise, with every pivot
-        # on the diagonal, their signs are those of the eigenvalues.
+        # A dominant diagonal proves it definite, and saves copying the factor. Otherwise, with
+        # every pivot on the diagonal, their signs are those of the eigenvalues.
         definite = (2 * block.diagonal() >= abs(block).sum(axis=0)).all() or (
             np.array_equal(factor.perm_r, factor.perm_c) and factor.U.diagonal().min() > 0
         )
@@ -207,11 +259,13 @@ class Sparse(Symmetric):
         return bool(definite)
 
 
-class LowRank(Symmetric):
+class LowRankMatrix(SymmetricMatrix):
     """size I + columns diag(signs) columnsᵀ, known to be positive definite."""
 
     def __init__(self, size: float, columns: Array, signs: Array) -> None:
-        self._size, self._columns, self._signs = size, columns, signs
+        self._size = size
+        self._columns = columns
+        self._signs = signs
         self.diagonal = np.maximum(size + columns**2 @ signs, 0.0)
 
     def times(self, vector: Array) -> Array:
@@ -223,6 +277,7 @@ class LowRank(Symmetric):
     def solve(
         self, added: Array, free: Mask, right: Array, accuracy: float = FULL_ACCURACY
     ) -> Array | None:
+        # The Sherman-Morrison-Woodbury formula.
         inverse = free / (self._size + added)
         scaled = inverse[:, None] * self._columns
         core = np.diag(self._signs) + self._columns.T @ scaled

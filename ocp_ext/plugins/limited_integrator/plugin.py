@@ -1,9 +1,9 @@
-"""The plugin, and its options."""
+"""The limited-integrator plugin: its options, what it refuses, and one run."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, get_args
+from typing import ClassVar, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,31 +15,48 @@ from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, Task
-from ocp_ext.plugins.limited_integrator.box import BoxProblem, general_rows, narrowed
+from ocp_ext.plugins.limited_integrator.bounded import BoundedProblem, general_constraints, narrowed
 from ocp_ext.plugins.limited_integrator.descent import Descent
 from ocp_ext.plugins.limited_integrator.field import GeneralField, LimiterField
 from ocp_ext.plugins.limited_integrator.gains import (
     checked_gain,
-    in_units,
     inverse_gains,
     is_matrix,
+    scaled_gain,
 )
-from ocp_ext.plugins.limited_integrator.hessians import HessianKind, Hessians, hessians
-from ocp_ext.plugins.limited_integrator.path import FlowPath, Recorder
+from ocp_ext.plugins.limited_integrator.hessians import HessianKind, HessianSource, hessian_source
+from ocp_ext.plugins.limited_integrator.path import FlowPath, PathRecorder
 from ocp_ext.plugins.limited_integrator.steady import SteadyState
 from ocp_ext.plugins.limited_integrator.tracing import Integrator, trace
 from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
-_GAINS = ("gain", "limiting_gain", "upper_limiting_gain")
-# A sum whose terms cancel has more rounding than its size tells. A second attempt allows for it.
-_CANCELLATION = 1e-11
+_GAIN_OPTIONS = ("gain", "limiting_gain", "upper_limiting_gain")
+# The relative rounding of f that a second attempt allows for. A sum whose terms cancel has more
+# rounding than its size tells.
+_ROUNDING_WITH_CANCELLATION = 1e-11
+# The limiter's margin is the integrator's relative tolerance, but no wider than this.
+_WIDEST_MARGIN = 1e-5
+
+
+@dataclass(frozen=True)
+class _RunawayTest:
+    """When a run that met a limit names a variable as running away."""
+
+    least_points: int = 50  # a shorter path shows no trend
+    least_growth: float = 100.0  # since the start, in scaled variables
+    least_late_growth: float = 1.2  # over the second half of the path, so it is still moving
+
+
+_RUNAWAY = _RunawayTest()
 
 
 @dataclass(frozen=True, kw_only=True)
 class LimitedIntegrator(Plugin):
-    """Gradient flow θ' = −K ∇f with anti-windup limits, for problems with bounds only.
+    """Gradient flow θ' = −K ∇f with anti-windup limiters, for problems with bounds only.
 
-    The solution's `path` holds the way taken.
+    The solution's `path` holds the variables over the virtual time τ. The method is that of Zhang,
+    Du, Hu and Huang, "An unconstrained-like control-based dynamic method for optimization problems
+    with simple bounds".
 
     Attributes:
         mode: "steady-state" goes to the flow's end in long implicit steps; "trajectory" follows
@@ -47,14 +64,25 @@ class LimitedIntegrator(Plugin):
         method: "limiter" needs a diagonal gain; "general" solves a QP for the rate, and takes any
             positive definite one.
         gain: K, in the user's units: a number, its diagonal, or a matrix. "auto" gives a diagonal
-            that lets all variables settle at a like pace.
+            that lets all variables converge at a like pace.
         limiting_gain: How fast a variable that overshoots a bound is drawn back, in a trajectory.
             A number, or one for each variable.
         upper_limiting_gain: The same for the upper bounds, if they are to differ.
         horizon: The virtual time at which a trajectory stops, if it has not come to rest.
-        integrator, rtol, atol: SciPy's integrator for a trajectory, and its tolerances.
-        hessian: "auto" is exact where second derivatives exist, and otherwise "secant". Learned
-            blocks that would be too large give way to "limited-memory".
+        integrator: SciPy's integrator for a trajectory: "BDF", "Radau", "LSODA", "RK45" or
+            "DOP853". "auto" is BDF, or RK45 with a limited-memory Hessian.
+        rtol: The integrator's relative tolerance.
+        atol: The integrator's absolute tolerance, on the scaled variables.
+        hessian: "exact", "secant", "bfgs" or "limited-memory". "auto" is exact where second
+            derivatives exist, and otherwise "secant". Learned blocks that would be too large give
+            way to "limited-memory".
+
+    Raises:
+        ModelError: If an option has a wrong value, or does not apply to the chosen mode or method.
+
+    Examples:
+        >>> plugin = ox.LimitedIntegrator(mode="trajectory", gain=[0.5, 1])
+        >>> ox.solve(problem, plugin).path(1.0)  # the variables at τ = 1
     """
 
     name: ClassVar[str] = "limited-integrator"
@@ -79,11 +107,11 @@ class LimitedIntegrator(Plugin):
             self._require_number(option, least)
             if getattr(self, option) is None:
                 self._reject(option, "a positive number")
-        for option in _GAINS:
+        for option in _GAIN_OPTIONS:
             given = getattr(self, option)
-            if given is not getattr(LimitedIntegrator, option) and not (
-                option == "gain" and isinstance(given, str) and given == "auto"
-            ):
+            is_default = given is getattr(LimitedIntegrator, option)
+            is_auto = option == "gain" and isinstance(given, str) and given == "auto"
+            if not (is_default or is_auto):
                 checked = checked_gain(option, given, matrix=option == "gain")
                 object.__setattr__(self, option, checked)
         if is_matrix(self.gain) and self.method == "limiter":
@@ -99,13 +127,21 @@ class LimitedIntegrator(Plugin):
 
     @property
     def default_max_iter(self) -> int:  # type: ignore[override]
-        """An integrator's steps are many and small."""
+        """The iteration limit where `solve` is given none. An integrator's steps are many."""
         return 100_000 if self.mode == "trajectory" else Plugin.default_max_iter
 
     def refusal(self, nlp: Nlp) -> str | None:
+        """Why the plugin cannot take a program.
+
+        Args:
+            nlp: The program.
+
+        Returns:
+            The reason, such as a constraint that is no bound; or None if it can.
+        """
         if reason := super().refusal(nlp):
             return reason
-        if len(general := general_rows(nlp)):
+        if len(general := general_constraints(nlp)):
             others = f" (nor are {len(general) - 1:,} more)" if len(general) > 1 else ""
             return (
                 f"it takes only bounds, and the constraint "
@@ -113,7 +149,7 @@ class LimitedIntegrator(Plugin):
                 f"a bound on one variable{others}. Use 'filter-sqp' or 'ipopt'. An Ocp with bounds "
                 "on its controls alone fits with mesh=ox.SingleShooting(...)."
             )
-        for option in _GAINS:
+        for option in _GAIN_OPTIONS:
             given = getattr(self, option)
             if isinstance(given, tuple) and len(given) != nlp.n:
                 return (
@@ -135,15 +171,32 @@ class LimitedIntegrator(Plugin):
         return None
 
     def narrow_bounds(self, nlp: Nlp, instance: Instance) -> Instance:
+        """Internal: take the constraints that are linear in one variable as bounds.
+
+        Args:
+            nlp: The program.
+            instance: Its numbers.
+
+        Returns:
+            The instance with the tighter bounds, and its guess within them.
+        """
         return narrowed(nlp, instance)
 
     def run(self, task: Task) -> Outcome:
+        """Follow the flow to its end, and resume it once more carefully if it stalls.
+
+        Args:
+            task: The scaled problem, its start and its tolerance.
+
+        Returns:
+            The last point, why it stopped there, and the path.
+        """
         descent, stop = self._attempt(task, again=False)
-        remarks, evaluator = descent.remarks, task.evaluator
+        remarks = descent.remarks
         if stop is Status.STALLED and descent.error > TOL_FACTOR * task.tol:
             # Coarse differences, a badly learned Hessian or rounding may be all that is wrong.
-            task.monitor.restart()
-            evaluator.clear_cache()
+            task.monitor.restart("with a fresh Hessian and finer derivatives, after a stall", stop)
+            task.evaluator.clear_cache()
             resumed = replace(task, start=descent.point, memory=None)
             descent, stop = self._attempt(resumed, again=True)
             remarks += descent.remarks
@@ -152,27 +205,29 @@ class LimitedIntegrator(Plugin):
                 "No step lowers the objective by more than its rounding or noise. If the model is "
                 "smooth, this is as near as its precision allows: rescale it, or loosen tol."
             )
-        path = task.monitor.notes[FlowPath]
+        path: FlowPath = task.monitor.notes[FlowPath]
         if stop in (Status.MAX_ITERATIONS, Status.TIME_LIMIT):
-            remarks += _runaway(path, descent)
+            remarks += _runaway_remarks(path, descent)
         details = {**descent.hessians.details(), "path": path}
         if not _has_trajectories(task, descent):
-            details["figure"] = path._figure
+            details["figure"] = path._figure  # saved files know the method by this name
         remark = " ".join(dict.fromkeys(remarks))
         return Outcome(descent.point, stop, remark, details, descent.hessians.memory())
 
     def _attempt(self, task: Task, *, again: bool) -> tuple[Descent, Status]:
-        evaluator, tracing = task.evaluator, self.mode == "trajectory"
+        """One descent from the task's start. Its points are added to the path so far."""
+        evaluator = task.evaluator
+        tracing = self.mode == "trajectory"
         if again or tracing:  # an integrator would take the noise of forward differences for motion
             evaluator.use_central_differences()
-        box = BoxProblem(evaluator, task.start.x)
-        curvature = hessians(evaluator, self.hessian, task.memory, measured=tracing)
-        recorder = Recorder(evaluator, task.monitor.notes.get(FlowPath))
+        problem = BoundedProblem(evaluator, task.start.x)
+        source = hessian_source(evaluator, self.hessian, task.memory, measured=tracing)
+        recorder = PathRecorder(evaluator, task.monitor.notes.get(FlowPath))
         with np.errstate(all="ignore"):
-            descent = Descent(task, box, curvature, recorder)
+            descent = Descent(task, problem, source, recorder)
             if again:
-                descent.rounding = _CANCELLATION
-            if box.empty:
+                descent.rounding = _ROUNDING_WITH_CANCELLATION
+            if problem.empty:
                 stop = Status.INFEASIBLE
             elif not np.isfinite(descent.error):
                 stop = Status.EVALUATION_FAILED
@@ -185,26 +240,31 @@ class LimitedIntegrator(Plugin):
         return descent, stop
 
     def _trace(self, descent: Descent, *, again: bool) -> Status:
-        field = field_of(self, descent.box, descent.hessians, descent.x)
-        tolerances = {"rtol": self.rtol, "atol": self.atol}
-        if not again and (stop := trace(descent, field, self.integrator, self.horizon, tolerances)):
-            return stop
+        """Integrate the flow, and finish it with implicit steps."""
+        field = field_of(self, descent.problem, descent.hessians, descent.x)
+        if not again:
+            stop = trace(descent, field, self.integrator, self.horizon, self.rtol, self.atol)
+            if stop:
+                return stop
         # The last digits take implicit steps, whose great lengths would swamp the path's times.
         tau = descent.recorder.tau or 1.0
         left = (self.horizon or np.inf) - descent.recorder.tau
-        descent.longest = max(min(tau, left) / 100, 1e-16 * tau)
-        gain = _given_gain(self, descent.box.evaluator.scaling)
+        descent.longest_step = max(min(tau, left) / 100, 1e-16 * tau)
+        gain = _given_gain(self, descent.problem.evaluator.scaling)
         return SteadyState(descent, gain, near=True).run()
 
 
-def _runaway(path: FlowPath, descent: Descent) -> list[str]:
+def _runaway_remarks(path: FlowPath, descent: Descent) -> list[str]:
     """A remark on a variable that is far out and still leaving, as along an endless valley."""
-    box, nlp = descent.box, descent.box.evaluator.nlp
-    units = box.evaluator.scaling.variables
-    first, middle, last = np.abs(path.x[[0, len(path.x) // 2, -1]]) / units
-    open_ended = np.isinf(np.where(path.x[-1] > 0, box.upper, box.lower))
-    reach = open_ended * (last > 1.2 * middle) * last / np.maximum(first, 1.0)
-    if len(path.x) < 50 or reach[index := int(reach.argmax())] < 100:
+    problem = descent.problem
+    nlp = descent.problem.evaluator.nlp
+    factors = problem.evaluator.scaling.variables
+    first, middle, last = np.abs(path.x[[0, len(path.x) // 2, -1]]) / factors
+    open_ended = np.isinf(np.where(path.x[-1] > 0, problem.upper, problem.lower))
+    still_leaving = last > _RUNAWAY.least_late_growth * middle
+    growth = open_ended * still_leaving * last / np.maximum(first, 1.0)
+    index = int(growth.argmax())
+    if len(path.x) < _RUNAWAY.least_points or growth[index] < _RUNAWAY.least_growth:
         return []
     return [
         f"{nlp.variable_name(index)} has gone from {path.x[0, index]:.3g} to "
@@ -217,27 +277,27 @@ def _has_trajectories(task: Task, descent: Descent) -> bool:
     """Whether `Solution.plot` has more to show than the path. Asked once, as it may simulate."""
     if _has_trajectories not in task.cache:
         evaluator = task.evaluator
-        reading = evaluator.nlp.read(evaluator.to_user(descent.point), evaluator.instance)
-        task.cache[_has_trajectories] = bool(reading.trajectories)
+        results = evaluator.nlp.read(evaluator.to_user(descent.point), evaluator.instance)
+        task.cache[_has_trajectories] = bool(results.trajectories)
     return bool(task.cache[_has_trajectories])
 
 
 def _given_gain(options: LimitedIntegrator, scaling: Scaling) -> Array | None:
-    gain: Any = options.gain
-    return None if gain == "auto" else in_units(gain, scaling)
+    """The user's gain for the scaled problem, or None if it is automatic."""
+    return None if isinstance(options.gain, str) else scaled_gain(options.gain, scaling)
 
 
 def field_of(
-    options: LimitedIntegrator, box: BoxProblem, curvature: Hessians, x: Array
+    options: LimitedIntegrator, problem: BoundedProblem, source: HessianSource, x: Array
 ) -> LimiterField:
-    """The flow in the units of `box`. Automatic gains are chosen at `x`, and stay constant."""
-    gain = _given_gain(options, box.evaluator.scaling)
+    """The flow, scaled as `problem` is. Automatic gains are chosen at `x`, and stay constant."""
+    gain = _given_gain(options, problem.evaluator.scaling)
     if gain is None:
-        gain = 1 / inverse_gains(box, x, box.gradient(x), curvature.at(x))
+        gain = 1 / inverse_gains(problem, x, problem.gradient(x), source.at(x))
     lower = np.asarray(options.limiting_gain, dtype=float)
     upper = np.asarray(options.upper_limiting_gain or lower, dtype=float)
-    precision = min(options.rtol, 1e-5)
+    precision = min(options.rtol, _WIDEST_MARGIN)
     if options.method == "limiter":
-        return LimiterField(box, curvature, gain, (lower, upper), x, precision)
+        return LimiterField(problem, source, gain, (lower, upper), x, precision)
     matrix = np.diag(gain) if gain.ndim == 1 else gain
-    return GeneralField(box, curvature, matrix, (lower, upper), x, precision)
+    return GeneralField(problem, source, matrix, (lower, upper), x, precision)

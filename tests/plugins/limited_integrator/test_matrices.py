@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from ocp_ext.nlp.sparsity import Pattern
-from ocp_ext.plugins.limited_integrator.matrices import Dense, Layout, LowRank
+from ocp_ext.plugins.limited_integrator.matrices import DenseMatrix, HessianStructure, LowRankMatrix
 
 
 def links(kind, n, random):
@@ -23,8 +23,8 @@ def links(kind, n, random):
         ("band", 30, "dense"),
         ("band", 300, "banded"),
         ("shuffled band", 300, "banded"),
-        ("arrow", 400, "crowded"),
-        ("random", 600, "filling"),
+        ("arrow", 400, "has_full_row"),
+        ("random", 600, "fills_in"),
     ],
 )
 def test_each_form_solves_on_the_free_variables_and_detects_indefiniteness(kind, n, way):
@@ -37,7 +37,7 @@ def test_each_form_solves_on_the_free_variables_and_detects_indefiniteness(kind,
     rows, columns = np.nonzero(np.triu(whole))
     count = len(rows)
     pattern = Pattern((n, n), rows, columns, np.arange(count), np.ones(count), count)
-    layout = Layout(pattern)
+    layout = HessianStructure(pattern)
     matrix = layout.matrix(pattern.nonzeros(whole[rows, columns]))
     assert getattr(layout, way)
     assert matrix.times(right) == pytest.approx(whole @ right)
@@ -52,6 +52,10 @@ def test_each_form_solves_on_the_free_variables_and_detects_indefiniteness(kind,
 
 def test_the_low_rank_form_agrees_with_the_dense_one():
     random = np.random.default_rng(0)
-    matrix = LowRank(3.0, random.normal(size=(20, 4)) * [1, 0.1, 1, 0.1], np.tile([1.0, -1.0], 2))
+    matrix = LowRankMatrix(
+        3.0, random.normal(size=(20, 4)) * [1, 0.1, 1, 0.1], np.tile([1.0, -1.0], 2)
+    )
     given = random.random(20), random.random(20) < 0.7, random.normal(size=20)
-    assert matrix.solve(*given) == pytest.approx(Dense(matrix.explicit().toarray()).solve(*given))
+    assert matrix.solve(*given) == pytest.approx(
+        DenseMatrix(matrix.explicit().toarray()).solve(*given)
+    )

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import ocp_ext as ox
 from ocp_ext.models import box_degenerate, box_quadratic, genwood, obstacle
-from ocp_ext.plugins.limited_integrator.matrices import Sparse
+from ocp_ext.plugins.limited_integrator.matrices import SparseMatrix
 
 NAME = "limited-integrator"
 INF = np.inf
@@ -62,8 +62,8 @@ def test_genwoods_optimum_follows_from_its_linear_conditions():
 
 
 def test_the_obstacle_problem_tends_to_its_exact_solution_in_few_solves(monkeypatch):
-    solves, solve = [], Sparse.solve
-    monkeypatch.setattr(Sparse, "solve", lambda *given: solves.append(1) or solve(*given))
+    solves, solve = [], SparseMatrix.solve
+    monkeypatch.setattr(SparseMatrix, "solve", lambda *given: solves.append(1) or solve(*given))
     errors = []
     for cells in (16, 64):
         solves.clear()
@@ -74,8 +74,8 @@ def test_the_obstacle_problem_tends_to_its_exact_solution_in_few_solves(monkeypa
 
 
 def test_a_contact_edge_far_from_its_start_is_not_found_a_node_at_a_time(monkeypatch):
-    solves, solve = [], Sparse.solve
-    monkeypatch.setattr(Sparse, "solve", lambda *given: solves.append(1) or solve(*given))
+    solves, solve = [], SparseMatrix.solve
+    monkeypatch.setattr(SparseMatrix, "solve", lambda *given: solves.append(1) or solve(*given))
     n = 3999
     h, t = 1 / (n + 1), np.linspace(0, 1, n + 2)[1:-1]
 
@@ -173,8 +173,8 @@ def test_a_limit_in_an_endless_curved_valley_names_the_variable_that_is_leaving(
 
 def test_a_wide_mesh_reuses_its_factors(monkeypatch):
     banded = ox.solve(obstacle.build(40), NAME)
-    factors, factor = [], Sparse._factor
-    monkeypatch.setattr(Sparse, "_factor", lambda *given: factors.append(1) or factor(*given))
+    factors, factor = [], SparseMatrix._factor
+    monkeypatch.setattr(SparseMatrix, "_factor", lambda *given: factors.append(1) or factor(*given))
     monkeypatch.setattr("ocp_ext.plugins.limited_integrator.matrices._WIDEST_BAND", 8)
     solver = ox.Solver(obstacle.build(40), NAME)
     first = solver.solve()
