@@ -1,4 +1,8 @@
-"""Symmetric saddle-point systems and their inertia: LAPACK's for small ones, QDLDL's for large."""
+"""Factorises symmetric saddle-point matrices, and counts their negative eigenvalues.
+
+By Sylvester's law of inertia, L D Lᵀ has as many negative eigenvalues as D. LAPACK factorises small
+and full matrices, and QDLDL large and sparse ones.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +20,12 @@ _DENSE_SHARES = {120: 0.0, 400: 0.1, 6000: 0.4}
 class DenseFactors:
     """Bunch and Kaufman's pivoted factorisation."""
 
-    regularisation = 1e-14, 1e-14  # relative, on the diagonal: of the variables, of the rows
+    # What to add to the diagonal, relative to its size: for the variables, and for the constraints.
+    regularisation = 1e-14, 1e-14
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
-        self._size, self._places = size, columns * size + rows
+        self._size = size
+        self._places = columns * size + rows
 
     def factorise(self, values: Array) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular."""
@@ -36,14 +42,15 @@ class DenseFactors:
         return int(negative + np.count_nonzero(~single) // 2)
 
     def solve(self, right: Array) -> Array:
+        """Solve with the last factors."""
         return np.asarray(lapack.dsytrs(self._factors, self._pivots, right)[0])
 
 
 class SparseFactors:
     """LDLᵀ in an order that is chosen once. Without pivoting, it needs more regularisation."""
 
-    # With a much smaller product, rounding falsifies the inertia. On a fine mesh the rows are
-    # nearly dependent, so they get the smaller part.
+    # With a much smaller product, rounding falsifies the inertia. On a fine mesh the constraints
+    # are nearly dependent, so they get the smaller part.
     regularisation = 1e-6, 1e-9
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
@@ -63,6 +70,7 @@ class SparseFactors:
         return int(np.count_nonzero(pivots < 0))
 
     def solve(self, right: Array) -> Array:
+        """Solve with the last factors."""
         return np.asarray(self._solver.solve(right))
 
 

@@ -1,4 +1,4 @@
-"""PIQP, from CasADi's wheel, on NumPy arrays."""
+"""Solves convex QPs with PIQP, the sparse interior-point solver in CasADi's wheel."""
 
 from __future__ import annotations
 
@@ -22,23 +22,24 @@ _OPTIONS = {
     # It seldom proves infeasibility, so this is how an infeasible problem ends.
     "max_iter": 50,
 }
-Manner = Literal["plain", "unscaled", "refined"]
-_MANNERS: dict[Manner, dict[str, Any]] = {
+Variant = Literal["plain", "unscaled", "refined"]
+_VARIANTS: dict[Variant, dict[str, Any]] = {
     "plain": {},
     "unscaled": {"preconditioner_iter": 0},
     # It ends most stalls that rounding causes, but is slower, and has stalls of its own.
     "refined": {"iterative_refinement_always_enabled": True},
 }
+# A failure with residuals below this is as good as a solution.
 _NEARLY_SOLVED = 1e-7
-# From this many variables and rows, PIQP's own scaling stalls it more often than it helps.
+# From this many variables and constraints, PIQP's own scaling stalls it more often than it helps.
 _LARGE_FROM = 300
 _ROUGH = {"eps_abs": 1e-7, "eps_duality_gap_abs": 1e-4, "eps_duality_gap_rel": 1e-3}
 # With fewer entries than this, a solve is over before anyone would wish to stop it.
 _LONG_FROM = 20_000
 _POLL_SECONDS = 0.02
-# PIQP is slow to reach multipliers that are far above this; a larger unit of cost lowers them.
+# PIQP is slow to reach multipliers that are far above this; scaling the cost down lowers them.
 EASY_MULTIPLIER = 30.0
-_MOST_COST_UNIT = 1e4
+_MOST_COST_FACTOR = 1e4
 
 Checkpoint = Callable[[], None]
 
@@ -61,13 +62,14 @@ class QpResult:
 
     x: Array
     lam_x: Array
-    lam_rows: Array
+    lam_g: Array
     solved: bool
 
 
 def _compressed(
     shape: tuple[int, int], rows: Indices, columns: Indices
 ) -> tuple[ca.Sparsity, Indices]:
+    """CasADi's pattern for these entries, and their order in it."""
     order = np.lexsort((rows, columns))
     pointers = np.searchsorted(columns[order], np.arange(shape[1] + 1))
     return ca.Sparsity(*shape, pointers.tolist(), rows[order].tolist()), order
@@ -80,16 +82,22 @@ class _Piqp:
         options = {"error_on_fail": False, "inputs_check": False, "piqp": settings}
         self._solver = ca.conic("qp", "piqp", patterns, options)
         self._buffer, self._evaluate = self._solver.buffer()
-        self._inputs, self._outputs = self._solver.name_in(), self._solver.name_out()
+        self._inputs = self._solver.name_in()
+        self._outputs = self._solver.name_out()
         self._is_long = sum(pattern.nnz() for pattern in patterns.values()) >= _LONG_FROM
 
     def solve(self, given: dict[str, Array], checkpoint: Checkpoint) -> QpResult:
         checkpoint()
-        n, m, buffer, evaluate = len(given["g"]), len(given["lba"]), self._buffer, self._evaluate
+        n = len(given["g"])
+        m = len(given["lba"])
+        buffer = self._buffer
+        evaluate = self._evaluate
 
         def run() -> QpResult:
-            x, lam_x, lam_rows = np.zeros(n), np.zeros(n), np.zeros(m)
-            found = {"x": x, "lam_x": lam_x, "lam_a": lam_rows, "cost": np.zeros(1)}
+            x = np.zeros(n)
+            lam_x = np.zeros(n)
+            lam_g = np.zeros(m)
+            found = {"x": x, "lam_x": lam_x, "lam_a": lam_g, "cost": np.zeros(1)}
             for name, values in given.items():
                 if values.size:
                     buffer.set_arg(self._inputs.index(name), values.data)
@@ -97,7 +105,7 @@ class _Piqp:
                 if values.size:
                     buffer.set_res(self._outputs.index(name), values.data)
             evaluate()
-            return QpResult(x, lam_x, lam_rows, bool(buffer.stats()["success"]))
+            return QpResult(x, lam_x, lam_g, bool(buffer.stats()["success"]))
 
         return self._in_background(run, checkpoint) if self._is_long else run()
 
@@ -132,14 +140,16 @@ class QpSolver:
     ) -> None:
         h, self._hessian_order = _compressed((shape[1], shape[1]), *hessian)
         a, self._matrix_order = _compressed(shape, *matrix)
-        self._patterns, self._hessian, self._matrix = {"h": h, "a": a}, hessian, matrix
+        self._patterns = {"h": h, "a": a}
+        self._hessian = hessian
+        self._matrix = matrix
         self._settings = {**_OPTIONS, **(_ROUGH if rough else {})}
-        self._first: Manner = "unscaled" if sum(shape) >= _LARGE_FROM else "plain"
+        self._first: Variant = "unscaled" if sum(shape) >= _LARGE_FROM else "plain"
         self._rough = rough
-        self._solvers: dict[Manner, _Piqp] = {}
+        self._solvers: dict[Variant, _Piqp] = {}
 
     def solve(self, qp: Qp, checkpoint: Checkpoint, *, feasible: bool = False) -> QpResult:
-        """`checkpoint` is called before a solve and during a long one, and may raise to end it.
+        """Solve a QP. `checkpoint` is called before that and during a long one, and may raise.
 
         A failure is tried once more if the problem is known to be `feasible`, or has proved so.
         """
@@ -149,37 +159,39 @@ class QpSolver:
         violation, error = self._errors(qp, first)
         if error <= _NEARLY_SOLVED or not (feasible or violation <= _NEARLY_SOLVED):
             return first
-        excess = largest(first.lam_rows) / EASY_MULTIPLIER
+        excess = largest(first.lam_g) / EASY_MULTIPLIER
         if excess > 3:
-            second = self._attempt(qp, checkpoint, "plain", min(excess, _MOST_COST_UNIT))
+            second = self._attempt(qp, checkpoint, "plain", min(excess, _MOST_COST_FACTOR))
         else:
             second = self._attempt(qp, checkpoint, "refined")
         return second if second.solved or self._errors(qp, second)[1] < error else first
 
     @np.errstate(all="ignore")
     def _errors(self, qp: Qp, found: QpResult) -> tuple[float, float]:
-        """The error in the rows, and the largest in all the optimality conditions."""
-        (one, other), (rows, columns), x = self._hessian, self._matrix, found.x
+        """The error in the constraints, and the largest in all the optimality conditions."""
+        one, other = self._hessian
+        rows, columns = self._matrix
+        x = found.x
         violation = largest(np.bincount(rows, qp.matrix * x[columns], len(qp.right)) - qp.right)
-        slope = qp.cost + np.bincount(one, qp.hessian * x[other], len(x))
-        slope += np.bincount(columns, qp.matrix * found.lam_rows[rows], len(x))
+        gradient = qp.cost + np.bincount(one, qp.hessian * x[other], len(x))
+        gradient += np.bincount(columns, qp.matrix * found.lam_g[rows], len(x))
         room = np.where(found.lam_x > 0, qp.upper - x, qp.lower - x)
         gap = largest(found.lam_x * np.clip(room, -1.0, 1.0))
-        return violation, max(violation, largest(slope + found.lam_x), gap)
+        return violation, max(violation, largest(gradient + found.lam_x), gap)
 
     def _attempt(
-        self, qp: Qp, checkpoint: Checkpoint, manner: Manner, cost_unit: float = 1.0
+        self, qp: Qp, checkpoint: Checkpoint, variant: Variant, cost_factor: float = 1.0
     ) -> QpResult:
-        if manner not in self._solvers:
-            self._solvers[manner] = _Piqp(self._patterns, {**self._settings, **_MANNERS[manner]})
+        if variant not in self._solvers:
+            self._solvers[variant] = _Piqp(self._patterns, {**self._settings, **_VARIANTS[variant]})
         given = {
-            "h": qp.hessian[self._hessian_order] / cost_unit,
-            "g": qp.cost / cost_unit,
+            "h": qp.hessian[self._hessian_order] / cost_factor,
+            "g": qp.cost / cost_factor,
             "a": qp.matrix[self._matrix_order],
             "lba": qp.right,
             "uba": qp.right,
             "lbx": qp.lower,
             "ubx": qp.upper,
         }
-        found = self._solvers[manner].solve(given, checkpoint)
-        return QpResult(found.x, found.lam_x * cost_unit, found.lam_rows * cost_unit, found.solved)
+        found = self._solvers[variant].solve(given, checkpoint)
+        return QpResult(found.x, found.lam_x * cost_factor, found.lam_g * cost_factor, found.solved)

@@ -129,8 +129,8 @@ class LimitedFlow:
         state = np.array(x, dtype=float).ravel()
         if len(state) != self._problem.n:
             raise ModelError(
-                f"The state has {len(state)} entries, but the flow has {self._problem.n} variables. "
-                "Give one state at a time."
+                f"The state has {len(state)} entries, but the flow has {self._problem.n} "
+                "variables. Give one state at a time."
             )
         return state
 

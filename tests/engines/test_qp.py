@@ -44,7 +44,7 @@ def test_the_qp_has_casadis_signs(count):
     found = solver.solve(qp, lambda: None)
     assert found.solved
     assert found.x[-2:] == pytest.approx([1.25, 1.75], abs=1e-6)
-    assert found.lam_rows[-1] == pytest.approx(-2.5, abs=1e-5)
+    assert found.lam_g[-1] == pytest.approx(-2.5, abs=1e-5)
     assert found.lam_x[-2:] == pytest.approx([0, 0.75], abs=1e-5)
 
 

@@ -43,14 +43,17 @@ class PdeModel:
 
     @property
     def steps(self) -> int:
+        """The number of time steps."""
         return self.times.size - 1
 
     @property
     def step(self) -> float:
+        """Their length τ."""
         return float(self.times[1])
 
     @property
     def points(self) -> int:
+        """The number of control points."""
         return self.places.per_time
 
     def load(self, k: int, y: Array, u: Array) -> Array:

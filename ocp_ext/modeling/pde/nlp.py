@@ -1,7 +1,7 @@
 """A `PdeProblem` as one nonlinear program, and its results as trajectories.
 
-The variables are the controls of every step and then the states after every step. The first rows
-are the steps' equations, written so that their multipliers are the adjoint states.
+The variables are the controls of every step, and then the states after every step. The first
+constraints are the steps' equations, written so that their multipliers are the adjoint states.
 """
 
 from __future__ import annotations
@@ -15,18 +15,18 @@ from scipy import sparse
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.pde.data import PdeModel
-from ocp_ext.modeling.sets.base import excess_function
+from ocp_ext.modeling.sets.base import Projector, excess_function
 from ocp_ext.modeling.sets.box import BoxProjector
 from ocp_ext.nlp.builder import OBJECTIVE, Builder
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, NamedResults, Nlp, Point, SetMembership
-from ocp_ext.nlp.scaling import Scaling, row_norms
+from ocp_ext.nlp.scaling import Scaling, derivative_norms
 from ocp_ext.size_limits import MAX_ENTRIES, MAX_VARIABLES
 from ocp_ext.trajectory import Trajectory, linear_trajectory
 
 
 def read_fields(model: PdeModel, controls: Array, states: Array, adjoints: Array) -> NamedResults:
-    """Each array has a row per time; the states include the initial one."""
+    """The fields as trajectories. Each array has a row per time, and the states include y(0)."""
     t = model.times
 
     def held(name: str, kind: str, values: Array) -> Trajectory:
@@ -38,10 +38,12 @@ def read_fields(model: PdeModel, controls: Array, states: Array, adjoints: Array
 
 def carried_control(model: PdeModel, earlier: NamedResults, points: Array | None = None) -> Array:
     """An earlier control as `(steps, size, points)`, from the nearest of its own `points`."""
-    old, new = earlier.trajectories.get("u"), model.places.positions
+    old = earlier.trajectories.get("u")
+    new = model.places.positions
     if old is None:
         raise ModelError("The start has no control named 'u'. Give a solution of a PdeProblem.")
-    nearest, count = np.arange(model.points), model.points
+    nearest = np.arange(model.points)
+    count = model.points
     if points is not None and new is not None and len(points) == len(new):
         count = points.shape[1]
         if not np.array_equal(points, new):
@@ -59,9 +61,14 @@ def carried_control(model: PdeModel, earlier: NamedResults, points: Array | None
 
 
 class PdeNlp(Nlp):
+    """The discrete problem with all states and controls as variables."""
+
     def __init__(self, model: PdeModel) -> None:
-        self.model, builder = model, Builder()
-        steps, size, t = model.steps, model.initial.size, model.times
+        self.model = model
+        builder = Builder()
+        steps = model.steps
+        size = model.initial.size
+        t = model.times
         variables = steps * (size + model.actuation.shape[1])
         entries = steps * (model.mass.nnz + model.stiffness.nnz + model.actuation.nnz)
         if variables > MAX_VARIABLES or entries > MAX_ENTRIES:
@@ -80,22 +87,30 @@ class PdeNlp(Nlp):
         self._equations = builder.constraints.add(
             (steps, size), lambda k, i: f"equation {i} of the step to t = {t[k + 1]:g}"
         )
-        self._variables, self._rows = builder.variables, builder.constraints
+        self._variables = builder.variables
+        self._constraints = builder.constraints
         # One row per place, in the order of the problem's projector.
         self._places = self._controls.transpose(0, 2, 1).reshape(-1, model.control_size)
         self._add_steps(builder)
         constant = self._add_cost(builder)
         data = self._add_set(builder)
 
-        n, m = builder.variables.size, builder.constraints.size
-        lbx, ubx, lbg = np.full(n, -np.inf), np.full(n, np.inf), np.full(m, -np.inf)
+        # The bounds, the guess, and the constant parts of the objective and the equations.
+        n = builder.variables.size
+        m = builder.constraints.size
+        lbx = np.full(n, -np.inf)
+        ubx = np.full(n, np.inf)
+        lbg = np.full(m, -np.inf)
         if isinstance(box := model.projector, BoxProjector):
-            lbx[self._places.T], ubx[self._places.T] = box.lower, box.upper
+            lbx[self._places.T] = box.lower
+            ubx[self._places.T] = box.upper
         lbg[self._equations] = 0
-        guess, offset = np.zeros(n), np.zeros(1 + m)
+        guess = np.zeros(n)
+        offset = np.zeros(1 + m)
         guess[self._states] = model.initial
         guess[self._places.T] = model.projector.project(guess[self._places.T])
-        offset[0], offset[1 + self._equations] = constant, model.step * model.sources
+        offset[0] = constant
+        offset[1 + self._equations] = model.step * model.sources
         first = model.load(0, model.initial, np.zeros(self._controls[0].size))
         offset[1 + self._equations[0]] = model.step * first + model.mass @ model.initial
         super().__init__(
@@ -103,7 +118,10 @@ class PdeNlp(Nlp):
         )
 
     def _add_steps(self, builder: Builder) -> None:
-        model, tau, rows = self.model, self.model.step, self._equations
+        """Add M (y[k] − y[k+1]) + τ (B u[k] − A y[k+1] − N(y[k]) + source) = 0 for each k."""
+        model = self.model
+        tau = self.model.step
+        rows = self._equations
         for matrix, where, variables in (
             (-model.mass - tau * model.stiffness, rows, self._states),
             (model.mass, rows[1:], self._states[:-1]),
@@ -114,24 +132,29 @@ class PdeNlp(Nlp):
         if model.nonlinear is not None and model.steps > 1:
             y = ca.MX.sym("y", model.initial.size)
             term = model.nonlinear.expression(y)
-            _add(builder, "the nonlinear term", y, term, self._states[:-1], rows[1:].ravel(), -tau)
+            _add_element(
+                builder, "the nonlinear term", y, term, self._states[:-1], rows[1:].ravel(), -tau
+            )
 
     def _add_cost(self, builder: Builder) -> float:
-        """Returns the cost's constant part."""
-        model, constant = self.model, 0.0
-        y, u, zero = ca.MX.sym("y", model.initial.size), ca.MX.sym("u"), 0 * model.initial
+        """Add the objective, and return its constant part."""
+        model = self.model
+        constant = 0.0
+        y = ca.MX.sym("y", model.initial.size)
+        u = ca.MX.sym("u")
+        zero = 0 * model.initial
         for name, cost, states, weight in (
             ("the running cost", model.running, self._states, model.step),
             ("the terminal cost", model.terminal, self._states[-1:], 1.0),
         ):
             if cost.hessian.nnz:
                 square = ca.bilin(ca.DM(sparse.csc_matrix(cost.hessian)), y, y) / 2
-                _add(builder, name, y, square, states, OBJECTIVE, weight)
+                _add_element(builder, name, y, square, states, OBJECTIVE, weight)
             for k, state in enumerate(states):
                 builder.add_linear(OBJECTIVE, state, weight * cost.gradient(zero, k))
                 constant += weight * cost.value(zero, k)
         weights = np.resize(model.step * model.gamma * model.control_weights, self._controls.size)
-        _add(
+        _add_element(
             builder,
             "the control's cost",
             u,
@@ -143,12 +166,13 @@ class PdeNlp(Nlp):
         return constant
 
     def _add_set(self, builder: Builder) -> Array:
-        """The set as rows, unless bounds will do. Returns the data of those rows."""
+        """Add the set as constraints, unless bounds will do. Returns those constraints' data."""
         model = self.model
         if isinstance(model.projector, BoxProjector):
             return np.zeros(0)
         found = excess_function(model.control_set, model.control_size, model.places)
-        rows, data = None, np.zeros(0)
+        rows = None
+        data = np.zeros(0)
         if found is not None:
             function, data = found
             rows = builder.constraints.add(
@@ -166,22 +190,23 @@ class PdeNlp(Nlp):
         return self._variables.name(index)
 
     def constraint_name(self, index: int) -> str:
-        return self._rows.name(index)
+        return self._constraints.name(index)
 
     def details(self) -> dict[str, Any]:
         return {"control_points": self.model.places.positions}
 
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
         """Undo the factors of the mesh size, which would loosen the tolerance on a fine mesh."""
-        model, units = self.model, np.ones(self.n)
-        units[self._controls] = model.control_scale
-        rows = row_norms(evaluator, x, units)[1]
+        model = self.model
+        factors = np.ones(self.n)
+        factors[self._controls] = model.control_scale
+        rows = derivative_norms(evaluator, x, factors)[1]
         rows[1 + self._equations.size :] = 1.0
         cell = model.step * model.control_weights.mean()
         rows[0] = max(model.gamma * cell * model.control_scale**2, rows[0])
-        return Scaling(units, rows)
+        return Scaling(factors, rows)
 
-    def projector(self, member: SetMembership, instance: Instance) -> Any:
+    def projector(self, member: SetMembership, instance: Instance) -> Projector:
         return self.model.projector
 
     def read(self, point: Point, instance: Instance) -> NamedResults:
@@ -189,18 +214,25 @@ class PdeNlp(Nlp):
         states = np.vstack([self.model.initial, point.x[self._states]])
         return read_fields(self.model, controls, states, point.lam_g[self._equations])
 
-    def start_from(self, point: Point, reading: NamedResults, instance: Instance) -> Point:
+    def start_from(self, point: Point, earlier: NamedResults, instance: Instance) -> Point:
         if (len(point.x), len(point.lam_g)) == (self.n, self.m):
             return point
-        x, old = instance.guess.copy(), reading.trajectories.get("y")
-        x[self._controls] = carried_control(self.model, reading)
+        x = instance.guess.copy()
+        old = earlier.trajectories.get("y")
+        x[self._controls] = carried_control(self.model, earlier)
         if old is not None and old.size == self.model.initial.size:
             x[self._states] = old.sample(self.model.times[1:])
         return Point(x, np.zeros(self.n), np.zeros(self.m))
 
 
-def _add(
-    builder: Builder, name: str, z: ca.MX, value: ca.MX, variables: Indices, rows: Any, weights: Any
+def _add_element(
+    builder: Builder,
+    name: str,
+    z: ca.MX,
+    value: ca.MX,
+    variables: Indices,
+    rows: Indices | int,
+    weights: Array | float,
 ) -> None:
     """An element without data, whose outputs go to `rows` in order."""
     function = ca.Function("element", [z, ca.MX.sym("data", 0)], [ca.densify(value)])

@@ -15,34 +15,82 @@ from ocp_ext.errors import ModelError
 from ocp_ext.nlp.compiled import is_plain_arithmetic
 from ocp_ext.nlp.mapped import Mapped
 
+# A hand-written derivative is compared with central differences at each of these steps, since the
+# best one depends on the term. It is wrong if even the best differs by more than the tolerance.
+_CHECK_STEPS = (1e-4, 1e-6, 1e-8)
+_CHECK_TOL = 1e-4
+
 
 class NonlinearTerm(ABC):
-    """N(y) with derivatives written by hand, for when CasADi's are too slow.
+    """A `PdeProblem`'s term N(y) with derivatives by hand, for when CasADi's are too slow.
 
-    Every argument and result is a vector of the state's size. Do not change the arguments.
+    Subclass it with `value`, `derivative` and `adjoint`. Every argument and result is a vector of
+    the state's size. Do not change the arguments. The derivatives are checked against differences.
     """
 
     @abstractmethod
     def value(self, y: Array) -> Array:
-        """N(y)."""
+        """The term itself.
+
+        Args:
+            y: The state.
+
+        Returns:
+            N(y).
+        """
 
     @abstractmethod
     def derivative(self, y: Array, dy: Array) -> Array:
-        """N'(y) dy."""
+        """The term's derivative along a direction.
+
+        Args:
+            y: The state.
+            dy: The direction.
+
+        Returns:
+            N'(y) dy.
+        """
 
     @abstractmethod
     def adjoint(self, y: Array, w: Array) -> Array:
-        """N'(y)ᵀ w."""
+        """The product with the transposed derivative.
+
+        Args:
+            y: The state.
+            w: An adjoint state.
+
+        Returns:
+            N'(y)ᵀ w.
+        """
 
     def curvature(self, y: Array, w: Array, dy: Array) -> Array:
-        """The derivative of `adjoint(y, w)` along `dy`. By default a finite difference."""
+        """The second derivative. By default it is a finite difference of `adjoint`.
+
+        Args:
+            y: The state.
+            w: An adjoint state.
+            dy: A direction.
+
+        Returns:
+            The derivative of `adjoint(y, w)` along `dy`.
+        """
         if not dy.any():
             return np.zeros_like(y)
         step = 1e-7 * (largest(y) or 1.0) / largest(dy)
         return (self.adjoint(y + step * dy, w) - self.adjoint(y, w)) / step
 
     def expression(self, y: ca.MX) -> ca.MX:
-        """N(y) in CasADi. Only plugins other than "convex-active-set" need it."""
+        """The term in CasADi. Only plugins other than "convex-active-set" need it.
+
+        Args:
+            y: A column of symbols for the state.
+
+        Returns:
+            N(y), as a column.
+
+        Raises:
+            ModelError: If the subclass does not define it.
+        """
         raise ModelError(
             f"{type(self).__name__} has no `expression` method, so the problem cannot be written "
             'as one NLP. Add the method, or solve with "convex-active-set".'
@@ -114,10 +162,15 @@ def check_derivatives(term: NonlinearTerm, state: Array) -> None:
     random = np.random.default_rng(0)
     spread = np.where(state != 0, np.abs(state), largest(state) or 1.0)
     y = state + 0.1 * spread * random.random(state.size)
-    dy, w = spread * random.standard_normal(state.size), random.standard_normal(state.size)
+    dy = spread * random.standard_normal(state.size)
+    w = random.standard_normal(state.size)
     name = type(term).__name__
-    arguments = {"value": (y,), "derivative": (y, dy), "adjoint": (y, w), "curvature": (y, w, dy)}
-    results = {method: getattr(term, method)(*given) for method, given in arguments.items()}
+    results = {
+        "value": term.value(y),
+        "derivative": term.derivative(y, dy),
+        "adjoint": term.adjoint(y, w),
+        "curvature": term.curvature(y, w, dy),
+    }
     for method, result in results.items():
         if np.shape(result) != y.shape:
             raise ModelError(
@@ -126,14 +179,17 @@ def check_derivatives(term: NonlinearTerm, state: Array) -> None:
 
     def mismatch(method: str, of: Callable[[Array], Array]) -> float:
         errors = []
-        for step in (1e-4, 1e-6, 1e-8):
-            ahead, behind = of(y + step * dy), of(y - step * dy)
-            slope = (ahead - behind) / (2 * step)
-            size = largest(slope) + largest(results[method]) + 1e-6 * largest(ahead)
-            errors.append(largest(slope - results[method]) / (size or 1.0))
+        for step in _CHECK_STEPS:
+            ahead = of(y + step * dy)
+            behind = of(y - step * dy)
+            difference = (ahead - behind) / (2 * step)
+            size = largest(difference) + largest(results[method]) + 1e-6 * largest(ahead)
+            errors.append(largest(difference - results[method]) / (size or 1.0))
         return min(errors)
 
-    forward, backward = w * results["derivative"], dy * results["adjoint"]
+    # An adjoint is right if w · (N' dy) equals dy · (N'ᵀ w).
+    forward = w * results["derivative"]
+    backward = dy * results["adjoint"]
     scale = np.linalg.norm(forward) + np.linalg.norm(backward) or 1.0
     checks = [
         ("derivative", "differences of `value`", mismatch("derivative", term.value)),
@@ -143,7 +199,7 @@ def check_derivatives(term: NonlinearTerm, state: Array) -> None:
         error = mismatch("curvature", lambda point: term.adjoint(point, w))
         checks.append(("curvature", "differences of `adjoint`", error))
     for method, truth, error in checks:
-        if error > 1e-4:
+        if error > _CHECK_TOL:
             raise ModelError(
                 f"{name}.{method} is wrong: near the initial state it differs from {truth} by a "
                 f"relative {error:.2g}. Correct it, or give `nonlinear` as a function of a CasADi "

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ocp_ext.arrays import Array
@@ -16,16 +16,21 @@ from ocp_ext.modeling.pde import validation
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """The cost ½ eᵀ weight e of the error e = observe @ y - target.
+    """A term of a `PdeProblem`'s cost: ½ eᵀ weight e, with the error e = observe @ y − target.
 
-    `weight` is a matrix, its diagonal, or a number. `target` is a number, a vector or a function of
-    time. `observe` defaults to the identity.
+    Attributes:
+        weight: A matrix, its diagonal, or a number. The mass matrix gives the L² norm.
+        target: A number, a vector, or a function of time that returns one.
+        observe: The matrix that takes a state to what is tracked. By default it is the identity.
+
+    Examples:
+        >>> ox.Tracking(mass, target=lambda t: t * np.sin(np.pi * x))
     """
 
-    weight: Any
-    target: Any = 0.0
+    weight: validation.MatrixLike
+    target: ArrayLike | Callable[[float], ArrayLike] = 0.0
     _: KW_ONLY
-    observe: Any = None
+    observe: validation.MatrixLike | None = None
 
 
 class StateCost:
@@ -62,6 +67,7 @@ class StateCost:
         return float(total)
 
     def gradient(self, y: Array, k: int) -> Array:
+        """The cost's gradient at the k-th time."""
         total = np.zeros(self.size)
         for observe, _, back, targets in self._terms:
             total += back @ (observe @ y - targets[k])

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.sets.data import required_arguments
+from ocp_ext.nlp.user_input import checked_vector
 from ocp_ext.size_limits import MAX_VARIABLES
+
+# A SciPy sparse matrix, an array, or a vector or a number that stands for a diagonal.
+MatrixLike: TypeAlias = "sparse.sparray | sparse.spmatrix | ArrayLike"
 
 
 def matrix(label: str, given: Any, rows: int | None, columns: int | None) -> sparse.csr_array:
@@ -41,7 +46,7 @@ def matrix(label: str, given: Any, rows: int | None, columns: int | None) -> spa
     return result
 
 
-def _as_table(entries: Array, rows: int | None, columns: int | None) -> Any:
+def _as_table(entries: Array, rows: int | None, columns: int | None) -> Array | sparse.dia_array:
     if entries.ndim > 1:
         return entries
     if rows == columns:
@@ -49,38 +54,27 @@ def _as_table(entries: Array, rows: int | None, columns: int | None) -> Any:
     return entries.reshape((-1, 1) if rows else (1, -1))
 
 
-def vector(label: str, given: Any, size: int) -> Array:
-    """A number stands for every entry."""
-    try:
-        values = np.array(given, dtype=float).squeeze()
-    except (TypeError, ValueError):
-        raise ModelError(f"{label} is {given!r:.80}. Expected {size} numbers, or one.") from None
-    if values.shape not in ((), (size,)):
-        raise ModelError(f"{label} has shape {values.shape}. Expected {size} numbers, or one.")
-    if not np.isfinite(values).all():
-        raise ModelError(f"{label} holds NaN or infinity. Expected finite numbers.")
-    return np.full(size, values)
-
-
 def over_time(label: str, given: Any, times: Array, size: int) -> Array:
     """One row per time, from a vector or a function of time. A constant is stored once."""
     if not callable(given):
-        return np.broadcast_to(vector(label, given, size), (times.size, size))
+        return np.broadcast_to(checked_vector(label, given, size, finite=True), (times.size, size))
     if required_arguments(given) > 1:
         raise ModelError(f"{label} takes several arguments. Expected a function of time alone.")
     rows = np.empty((times.size, size))
     for k, t in enumerate(times):
-        rows[k] = vector(f"{label} at t = {t:g}", given(float(t)), size)
+        rows[k] = checked_vector(f"{label} at t = {t:g}", given(float(t)), size, finite=True)
     return rows
 
 
-def positive(label: str, given: Any, why: str = "") -> float:
+def positive(label: str, given: object, why: str = "") -> float:
+    """A finite number above zero. `why` is added to the error's message."""
     if not isinstance(given, Real) or not 0 < float(given) < np.inf:
         raise ModelError(f"{label} is {given!r}. Expected a positive number.{why}")
     return float(given)
 
 
-def count(label: str, given: Any) -> int:
+def count(label: str, given: object) -> int:
+    """A whole number, 1 or more."""
     if not isinstance(given, int | np.integer) or given < 1:
         raise ModelError(f"{label} is {given!r}. Expected a whole number, 1 or more.")
     return int(given)

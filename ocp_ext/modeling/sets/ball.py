@@ -1,30 +1,44 @@
-"""A bound on the Euclidean norm."""
+"""A bound on the Euclidean norm.
+
+A point v outside projects to c + r n, with the normal n = (v − c) / |v − c|. The projection's
+Jacobian there is (r / |v − c|) (I − n nᵀ).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.sets.base import ConvexSet, Projector, check_rows
-from ocp_ext.modeling.sets.data import Datum, Places
+from ocp_ext.modeling.sets.base import ConvexSet, Projector, check_entries
+from ocp_ext.modeling.sets.data import Places, SetDatum, SetValue
 
 
 class Ball(ConvexSet):
-    """`|u - center| <= radius`."""
+    """The controls with `|u - center| <= radius`, in the Euclidean norm.
 
-    def __init__(self, radius: Any, center: Any = 0) -> None:
-        self._data = (Datum("The ball's radius", radius), Datum("The ball's center", center))
+    Args:
+        radius: Zero or more. It may vary, as `ConvexSet` describes.
+        center: A number for every entry, or a vector. It may vary too.
+
+    Raises:
+        ModelError: If the radius is negative.
+
+    Examples:
+        >>> ocp.subject_to(ox.inside(u, ox.Ball(1 + ocp.t / 4)))
+    """
+
+    def __init__(self, radius: SetValue, center: SetValue = 0) -> None:
+        self._data = (SetDatum("The ball's radius", radius), SetDatum("The ball's center", center))
         self._check_constant()
 
-    def _check_size(self, size: int, *rows: int) -> None:
-        check_rows(self._data[0], rows[0], 1)
-        check_rows(self._data[1], rows[1], size)
+    def _check_size(self, size: int, *lengths: int) -> None:
+        check_entries(self._data[0], lengths[0], 1)
+        check_entries(self._data[1], lengths[1], size)
 
     def _projector(self, size: int, places: Places, *data: Array) -> Projector:
         radius, center = data
@@ -43,6 +57,8 @@ class Ball(ConvexSet):
 
 @dataclass(frozen=True, eq=False)
 class BallProjector(Projector):
+    """A ball at some places. `radius` and `center` have a column for each, or one for all."""
+
     radius: Array
     center: Array
 

@@ -1,4 +1,8 @@
-"""What every convex set offers."""
+"""What every convex set offers: its projection, that projection's derivative, and inequalities.
+
+A `ConvexSet` is what the user declares, and may vary. A `Projector` is a set with its numbers
+fixed at some places. The functions here are how the rest of the package reaches a set's parts.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.sets.data import Datum, Places
+from ocp_ext.modeling.sets.data import Places, SetDatum
 from ocp_ext.size_limits import MAX_ENTRIES
 
 
@@ -37,12 +41,14 @@ class Projector(ABC):
 
 
 def full_jacobians(derivative: Array) -> Array:
+    """What `linearize` returns, as `(size, size, places)` even if it is diagonal."""
     if derivative.ndim == 3:
         return derivative
     return np.eye(len(derivative))[:, :, None] * derivative
 
 
 def identities(size: int, count: int) -> Array:
+    """`count` identity matrices, as the Jacobians of points that are inside a set."""
     if size * size * count > MAX_ENTRIES:
         raise ModelError(
             f"A set of {size:,} entries at {count:,} places has a derivative too large to hold. "
@@ -59,21 +65,61 @@ class ConvexSet(ABC):
     parameters and signals.
     """
 
-    _data: tuple[Datum, ...] = ()
+    _data: tuple[SetDatum, ...] = ()
 
     def project(self, points: ArrayLike, *, t: float = 0.0, x: ArrayLike | None = None) -> Array:
-        """The nearest points of the set at time `t`, for one vector or for one per column."""
-        projector, grid = self._for(points, t, x)
+        """The nearest points of the set.
+
+        Args:
+            points: One vector, or one in each column.
+            t: The time, for a set that varies in time.
+            x: A column of coordinates for each point, for a set that varies in space.
+
+        Returns:
+            An array shaped like `points`. A point that is inside comes back unchanged.
+
+        Raises:
+            ModelError: If the points do not fit the set, or the set is empty there.
+
+        Examples:
+            >>> ox.Ball(1).project([3, 4])
+            array([0.6, 0.8])
+        """
+        projector, grid = self._projector_for(points, t, x)
         return projector.project(grid).reshape(np.shape(points))
 
     def derivative(self, points: ArrayLike, *, t: float = 0.0, x: ArrayLike | None = None) -> Array:
-        """The Jacobian of `project`, with a last axis for the points if there are several."""
-        projector, grid = self._for(points, t, x)
+        """The Jacobian of `project`.
+
+        Args:
+            points: One vector, or one in each column.
+            t: The time, for a set that varies in time.
+            x: A column of coordinates for each point, for a set that varies in space.
+
+        Returns:
+            A `(size, size)` matrix, with a last axis for the points if they were given as columns.
+
+        Raises:
+            ModelError: If the points do not fit the set, or the set is empty there.
+        """
+        projector, grid = self._projector_for(points, t, x)
         jacobians = full_jacobians(projector.linearize(grid)[1])
         return jacobians if np.ndim(points) == 2 else jacobians[:, :, 0]
 
     def distance(self, points: ArrayLike, *, t: float = 0.0, x: ArrayLike | None = None) -> Array:
-        """How far each point is from the set; zero inside."""
+        """How far each point is from the set.
+
+        Args:
+            points: One vector, or one in each column.
+            t: The time, for a set that varies in time.
+            x: A column of coordinates for each point, for a set that varies in space.
+
+        Returns:
+            The Euclidean distance of each point, which is zero inside.
+
+        Raises:
+            ModelError: If the points do not fit the set, or the set is empty there.
+        """
         gap = np.atleast_1d(np.asarray(points, dtype=float) - self.project(points, t=t, x=x))
         return np.asarray(np.linalg.norm(gap, axis=0))
 
@@ -94,8 +140,8 @@ class ConvexSet(ABC):
         """Pairs `(a, b)` such that the set is every `a <= b`; None if there are none."""
 
     @abstractmethod
-    def _check_size(self, size: int, *rows: int) -> None:
-        """Refuse controls of `size` entries if data with these numbers of rows does not fit."""
+    def _check_size(self, size: int, *lengths: int) -> None:
+        """Refuse controls of `size` entries if data with these lengths does not fit."""
 
     def _at(self, size: int, places: Places) -> Projector:
         """Fix the set for controls of `size` entries. If it is empty or ill-sized, say so."""
@@ -105,11 +151,14 @@ class ConvexSet(ABC):
 
     def _check_constant(self, size: int | None = None) -> None:
         """Find a fault at once, where it is written, if the set does not vary."""
-        rows = [len(d.constant) for d in self._data if d.constant is not None]
-        if len(rows) == len(self._data):
-            self._at(size or max(rows), Places(np.zeros(2)))
+        lengths = [len(d.constant) for d in self._data if d.constant is not None]
+        if len(lengths) == len(self._data):
+            self._at(size or max(lengths), Places(np.zeros(2)))
 
-    def _for(self, points: ArrayLike, t: float, x: ArrayLike | None) -> tuple[Projector, Array]:
+    def _projector_for(
+        self, points: ArrayLike, t: float, x: ArrayLike | None
+    ) -> tuple[Projector, Array]:
+        """The projector for a user's points, and those points as columns."""
         try:
             grid = np.array(points, dtype=float)
             grid = grid if grid.ndim >= 2 else grid.reshape(-1, 1)
@@ -124,16 +173,35 @@ class ConvexSet(ABC):
         return self._at(size, places), grid
 
 
-def check_rows(datum: Datum, rows: int, expected: int, per: str = "entry of the control") -> None:
-    if rows not in (1, expected):
+def projector_at(set: ConvexSet, size: int, places: Places) -> Projector:
+    """The set fixed at some places, for controls of `size` entries. It must not be empty."""
+    return set._at(size, places)
+
+
+def has_time_function(set: ConvexSet) -> bool:
+    """Whether a Python function of time is among the set's data."""
+    return set._calls_time
+
+
+def check_fits(set: ConvexSet, size: int) -> None:
+    """Raise `ModelError` if the set is constant, and empty or not for `size` entries."""
+    set._check_constant(size)
+
+
+def check_entries(
+    datum: SetDatum, length: int, expected: int, per: str = "entry of the control"
+) -> None:
+    """Raise `ModelError` unless a datum has one entry, or the `expected` number."""
+    if length not in (1, expected):
         several = f", or one for each {per} ({expected})" if expected > 1 else ""
-        raise ModelError(f"{datum.label} has {rows} entries. Expected one number{several}.")
+        raise ModelError(f"{datum.label} has {length} entries. Expected one number{several}.")
 
 
 def excess_function(set: ConvexSet, size: int, places: Places) -> tuple[ca.Function, Array] | None:
     """A function of (u, data) that is nowhere positive in the set, and each place's data."""
     values = [datum.sample(places) for datum in set._data]
-    u, symbols = ca.MX.sym("u", size), [ca.MX.sym("data", len(value)) for value in values]
+    u = ca.MX.sym("u", size)
+    symbols = [ca.MX.sym("data", len(value)) for value in values]
     if (pairs := set._inequalities(u, *symbols)) is None:
         return None
     excess = ca.densify(ca.vertcat(*(a - b for a, b in pairs)))
@@ -149,13 +217,16 @@ class Membership:
     set: ConvexSet
 
     @property
-    def _expressions(self) -> list[ca.MX]:
+    def expressions(self) -> list[ca.MX]:
         """Those of the set's data that are CasADi expressions."""
         return [d.expression for d in self.set._data if d.expression is not None]
 
-    def _relations(self, t: ca.MX) -> list[ca.MX] | None:
+    def relations(self, t: ca.MX) -> list[ca.MX] | None:
         """The set as smooth inequalities; None where only its projection is known."""
         data = [datum.symbolic(t) for datum in self.set._data]
         self.set._check_size(self.control.numel(), *(d.numel() for d in data))
         pairs = self.set._inequalities(self.control, *data)
         return None if pairs is None else [a <= b for a, b in pairs]
+
+    _expressions = expressions
+    _relations = relations

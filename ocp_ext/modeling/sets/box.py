@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.sets.base import ConvexSet, Projector, check_rows
-from ocp_ext.modeling.sets.data import Datum, Places
+from ocp_ext.modeling.sets.base import ConvexSet, Projector, check_entries
+from ocp_ext.modeling.sets.data import Places, SetDatum, SetValue
 
 
 class Box(ConvexSet):
-    """`lower <= u <= upper`. A number stands for every entry; None leaves an entry free."""
+    """The controls with `lower <= u <= upper`.
 
-    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+    Args:
+        lower: A number for every entry, or a vector. None leaves an entry free. It may vary, as
+            `ConvexSet` describes.
+        upper: The upper bounds, in the same forms.
+
+    Raises:
+        ModelError: If a lower bound is above its upper bound.
+
+    Examples:
+        >>> ox.Box([0, None], lambda t: 1 + t)
+    """
+
+    def __init__(self, lower: SetValue | None = None, upper: SetValue | None = None) -> None:
         self._data = (
-            Datum("The box's lower bound", lower, free=-np.inf),
-            Datum("The box's upper bound", upper, free=np.inf),
+            SetDatum("The box's lower bound", lower, free=-np.inf),
+            SetDatum("The box's upper bound", upper, free=np.inf),
         )
         self._check_constant()
 
-    def _check_size(self, size: int, *rows: int) -> None:
-        for datum, count in zip(self._data, rows, strict=True):
-            check_rows(datum, count, size)
+    def _check_size(self, size: int, *lengths: int) -> None:
+        for datum, count in zip(self._data, lengths, strict=True):
+            check_entries(datum, count, size)
 
     def _projector(self, size: int, places: Places, *data: Array) -> Projector:
         lower, upper = np.broadcast_arrays(*data)
@@ -44,7 +55,7 @@ class Box(ConvexSet):
         lower, upper = (ca.vertsplit(ca.repmat(d, u.numel() // d.numel())) for d in data)
         pairs = [(lower[i], u[i]) for i in range(u.numel()) if not _infinite(lower[i])]
         pairs += [(u[i], upper[i]) for i in range(u.numel()) if not _infinite(upper[i])]
-        # With no row at all, the box would pass for a set that has only a projection.
+        # With no inequality at all, the box would pass for a set that has only a projection.
         return pairs or [(u[0], upper[0])]
 
 
@@ -57,6 +68,8 @@ def _infinite(bound: ca.MX) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class BoxProjector(Projector):
+    """A box at some places. `lower` and `upper` have a column for each, or one for all."""
+
     lower: Array
     upper: Array
 

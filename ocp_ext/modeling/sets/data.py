@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ocp_ext.arrays import Array, Mask
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.errors import ModelError
+
+# What may be given for a bound, radius, center or scale: numbers, an expression in an Ocp's time,
+# parameters and signals, a function of `t` or `(t, x)`, or a list of such entries.
+SetValue: TypeAlias = "ArrayLike | ca.MX | Sequence[float | ca.MX | None] | Callable[..., Any]"
 
 
 @dataclass(frozen=True)
 class Places:
-    """Every position at every time, numbered with the position running fastest."""
+    """Where a set is needed: every position at every time, with the position running fastest."""
 
     times: Array
     positions: Array | None = None  # one column each; None where the problem has no coordinates
@@ -26,6 +31,7 @@ class Places:
 
     @property
     def count(self) -> int:
+        """The number of places."""
         return self.times.size * self.per_time
 
     def first(self, flagged: Mask) -> str:
@@ -39,6 +45,7 @@ class Places:
         return where
 
     def coordinates(self, user: str) -> Array:
+        """The positions. If there are none, the error names the `user` that asked for them."""
         if self.positions is None:
             raise ModelError(
                 f"{user} takes a position x, but this problem has none. Make it a function of "
@@ -48,6 +55,7 @@ class Places:
 
 
 def show(values: Array) -> str:
+    """Numbers as a message shows a point."""
     return "(" + ", ".join(f"{value:g}" for value in np.ravel(values)) + ")"
 
 
@@ -65,17 +73,26 @@ def required_arguments(function: Callable[..., Any]) -> int:
     )
 
 
-def columns(data: Array, chosen: Any) -> Array:
+def columns(data: Array, chosen: Indices | slice) -> Array:
     """The chosen columns of data that has one column per place, or one for all."""
     return data if data.shape[1] == 1 else data[:, chosen]
 
 
-class Datum:
-    """Numbers, a function of `t` or of `(t, x)`, or an expression in an Ocp's given symbols."""
+class SetDatum:
+    """One of the values that describe a set, such as a ball's radius.
+
+    Attributes:
+        label: What messages call it.
+        given: What the user gave: numbers, an expression, or a function of `t` or of `(t, x)`.
+        constant: The numbers as a column, if they do not vary.
+        expression: The column of expressions, if it holds an Ocp's symbols.
+    """
 
     def __init__(self, label: str, given: Any, *, free: float | None = None) -> None:
         """`free` is the infinity that None stands for; without it entries must be finite."""
-        self.label, self.given, self.free = label, given, free
+        self.label = label
+        self.given = given
+        self.free = free
         self.constant: Array | None = None
         self.expression: ca.MX | None = None
         if any(isinstance(entry, ca.MX) for entry in _entries(given, free)):
@@ -126,7 +143,7 @@ class Datum:
             ) from error
 
     def _numbers(self, value: Any, width: int) -> Array:
-        """As rows of entries, with one column or `width` of them."""
+        """`value` as an array with a row for each entry, and one column or `width` of them."""
         try:
             if isinstance(value, list | tuple) or value is None:
                 rows = [np.ravel(entry) for entry in _entries(value, self.free)]
@@ -154,6 +171,7 @@ class Datum:
 
 
 def _entries(value: Any, free: float | None) -> list[Any]:
+    """A value as a list of its entries, with `free` in the place of None."""
     boxed = isinstance(value, np.ndarray) and value.dtype == object
     entries = value if boxed or isinstance(value, list | tuple) else [value]
     return [free if entry is None else entry for entry in entries]

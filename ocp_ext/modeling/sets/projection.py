@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
@@ -16,20 +16,31 @@ from ocp_ext.modeling.sets.data import Places, required_arguments, show
 
 
 class ProjectionSet(ConvexSet):
-    """The convex set onto which `project` maps: it returns the nearest point, in Euclid's norm.
+    """A convex set that is known only by its projection, the nearest point in Euclid's norm.
 
-    `project` takes `(v)`, `(v, t)` or `(v, t, x)`, where `v` is a NumPy vector. If `vectorized`,
-    `v` and `x` have one column per point and `t` one entry per point. `derivative` takes the same
-    arguments and returns the Jacobian, `(size, size)` or `(size, size, points)`; finite
-    differences stand in for it. Unless `vectorized` is given, columns are passed only to a
-    function that fails on a vector. Only "convex-active-set" can solve with such a set.
+    Only "convex-active-set" can solve with such a set.
+
+    Args:
+        project: A function of `(v)`, `(v, t)` or `(v, t, x)`, where `v` is a NumPy vector. It
+            returns the nearest point of the set.
+        derivative: A function of the same arguments that returns the Jacobian, `(size, size)` or
+            `(size, size, points)`. By default finite differences stand in for it.
+        vectorized: If true, `v` and `x` have one column per point and `t` one entry per point,
+            which is much faster. By default, columns go only to a function that fails on a vector.
+
+    Raises:
+        ModelError: If an argument is no such function. A function that is not a projection is
+            refused later, when the set is first used.
+
+    Examples:
+        >>> ox.ProjectionSet(lambda v: np.maximum(v, 0), vectorized=True)
     """
 
     def __init__(
         self,
-        project: Callable[..., Any],
+        project: Callable[..., ArrayLike],
         *,
-        derivative: Callable[..., Any] | None = None,
+        derivative: Callable[..., ArrayLike] | None = None,
         vectorized: bool | None = None,
     ) -> None:
         for function in (project,) if derivative is None else (project, derivative):
@@ -38,7 +49,9 @@ class ProjectionSet(ConvexSet):
                     f"ProjectionSet got {function!r}. Expected a function of (v), (v, t) or "
                     "(v, t, x)."
                 )
-        self._project, self._derivative, self._vectorized = project, derivative, vectorized
+        self._project = project
+        self._derivative = derivative
+        self._vectorized = vectorized
 
     @property
     def _calls_time(self) -> bool:
@@ -47,7 +60,7 @@ class ProjectionSet(ConvexSet):
     def __repr__(self) -> str:
         return f"ProjectionSet({getattr(self._project, '__name__', self._project)})"
 
-    def _check_size(self, size: int, *rows: int) -> None:
+    def _check_size(self, size: int, *lengths: int) -> None:
         """Any size may fit; the shape of each answer is checked instead."""
 
     def _check_constant(self, size: int | None = None) -> None:
@@ -67,9 +80,11 @@ class ProjectionSet(ConvexSet):
         return _UserProjector(self, arguments, columns)
 
     def _takes_columns(self, size: int, arguments: list[Array]) -> bool:
+        """Whether the user's function wants all points at once."""
         if self._vectorized is not None:
             return self._vectorized
-        point, first = np.linspace(1, 2, size)[:, None], [a[..., :1] for a in arguments]
+        point = np.linspace(1, 2, size)[:, None]
+        first = [a[..., :1] for a in arguments]
         try:
             _UserProjector(self, first, False).project(point)
         except (IndexError, ValueError) as on_vector:
@@ -105,18 +120,20 @@ class _UserProjector(Projector):
         return nearest, jacobians
 
     def _differences(self, points: Array, nearest: Array) -> Array:
+        """The Jacobians at points outside the set, by forward differences."""
         step = 1e-7 * np.maximum(np.abs(points).max(axis=0), np.abs(nearest).max(axis=0))
-        units = np.eye(len(points))[:, :, None]
-        slopes = np.array([(self.project(points + step * e) - nearest) / step for e in units]).T
+        axes = np.eye(len(points))[:, :, None]
+        differences = np.array([(self.project(points + step * e) - nearest) / step for e in axes]).T
         # A projection's Jacobian is symmetric with eigenvalues in [0, 1]; across a kink the
         # differences are not, and conjugate gradients rely on it.
-        values, vectors = np.linalg.eigh((slopes + slopes.transpose(0, 2, 1)) / 2)
+        values, vectors = np.linalg.eigh((differences + differences.transpose(0, 2, 1)) / 2)
         values = np.where(values < 1e-7, 0.0, np.minimum(values, 1.0))
         return np.asarray(np.einsum("kia,ka,kja->ijk", vectors, values, vectors))
 
     def _call(
-        self, function: Callable[..., Any], role: str, points: Array, shape: tuple[int, ...]
+        self, function: Callable[..., ArrayLike], role: str, points: Array, shape: tuple[int, ...]
     ) -> Array:
+        """Call the user's function at all points. `shape` is that of its result for one point."""
         count = points.shape[1]
         given = [points.copy(), *self.arguments[: max(required_arguments(function) - 1, 0)]]
         if self.vectorized:
@@ -124,16 +141,15 @@ class _UserProjector(Projector):
         else:
             each = zip(*(array.T for array in given), strict=True)
             result = np.stack([self._shaped(function(*one), role, shape) for one in each], axis=-1)
-        wrong = ~np.isfinite(result).reshape(-1, count).all(axis=0) & np.isfinite(points).all(
-            axis=0
-        )
+        finite = np.isfinite(result).reshape(-1, count).all(axis=0)
+        wrong = ~finite & np.isfinite(points).all(axis=0)
         if wrong.any():
             raise ModelError(
                 f"The {role} of {self.set!r} is not finite at {show(points[:, wrong.argmax()])}."
             )
         return result
 
-    def _shaped(self, value: Any, role: str, shape: tuple[int, ...]) -> Array:
+    def _shaped(self, value: ArrayLike, role: str, shape: tuple[int, ...]) -> Array:
         array = np.array(value, dtype=float)
         if array.shape == shape or array.squeeze().shape == tuple(n for n in shape if n != 1):
             return array.reshape(shape)
@@ -142,13 +158,18 @@ class _UserProjector(Projector):
         )
 
     def verify(self, size: int, count: int) -> None:
-        """Try the inequality that marks the projection onto a convex set, at several scales."""
+        """Test, at random points of several sizes, that this projects onto a convex set.
+
+        Such a projection P has (v − P v) · (m − P v) ≤ 0 for every member m of the set.
+        """
         random = np.random.default_rng(0)
         for spread in (1e-3, 0.1, 1.0, 10.0, 1e3, 1e6):
             first, second = spread * random.standard_normal((2, size, count))
-            a, b = self.project(first), self.project(second)
+            a = self.project(first)
+            b = self.project(second)
             for point, nearest, member in ((first, a, b), (second, b, a), (a, self.project(a), a)):
-                gap, chord = point - nearest, member - nearest
+                gap = point - nearest
+                chord = member - nearest
                 noise = 1e-6 * np.linalg.norm([*point, *nearest, *member], axis=0)
                 allowed = noise * np.linalg.norm([*gap, *chord], axis=0) + 1e-14
                 if (wrong := (gap * chord).sum(axis=0) > allowed).any():

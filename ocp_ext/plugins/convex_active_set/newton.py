@@ -1,4 +1,12 @@
-"""The generalised Newton method: linearise the dynamics, keep the sets as they are."""
+"""The outer, generalised Newton method: linearise the dynamics, and keep the sets as they are.
+
+At the control u, the next iterate minimises the quadratic model
+
+    (v − u)ᵀ W (u − target) + ½ (v − u)ᵀ W (I + K) (v − u)
+
+over admissible v, in the terms of `reduced.Expansion`. The paper has no globalisation. The line
+search and the two changes to a model that is not convex are ours.
+"""
 
 from __future__ import annotations
 
@@ -10,24 +18,36 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.nlp.status import Status
-from ocp_ext.plugins.convex_active_set.reduced import Admissible, Expansion, Ray, rounding
-from ocp_ext.plugins.convex_active_set.subproblem import NotConvex, Subproblem
+from ocp_ext.plugins.convex_active_set.reduced import AdmissibleSet, Expansion, SearchLine, rounding
+from ocp_ext.plugins.convex_active_set.subproblem import NotConvexError, Subproblem
 from ocp_ext.plugins.monitor import Monitor
 
 _Iterate = TypeVar("_Iterate", bound=Expansion)
 
-_ARMIJO = 1e-4
-_MOST_MODELS = 14
-# A shorter step than this, from Newton's model or from a cautious one, leads to the next model.
-_SHORTEST_NEWTON, _SHORTEST = 0.2, 0.01
-# Newton's model is kept if a proximal term up to this multiple of the weights makes it convex.
-_MILD_SHIFT = 3.0
-# So many steps in a row that change neither the cost nor the error are a stall.
-_PATIENCE = 5
+
+@dataclass(frozen=True)
+class _Safeguards:
+    """When a step is accepted, a model is changed, or the method gives up."""
+
+    # A step must achieve this share of the decrease that its derivative predicts.
+    armijo: float = 1e-4
+    # Models for one iteration. The proximal term grows at least fourfold from one to the next.
+    most_models: int = 14
+    # A step that the search cuts below this length leads to the next model. Newton's model is left
+    # sooner, as the Gauss-Newton one is then likely to do better.
+    shortest_newton_step: float = 0.2
+    shortest_step: float = 0.01
+    # Newton's model is kept if a proximal term up to this multiple of the weights makes it convex.
+    mild_shift: float = 3.0
+    # So many steps in a row that change neither the cost nor the error are a stall.
+    patience: int = 5
+
+
+_SAFEGUARDS = _Safeguards()
 
 
 @dataclass(frozen=True)
-class Step:
+class StepRecord:
     """How an iterate was reached."""
 
     change: float = 0.0  # the largest in any control
@@ -36,11 +56,12 @@ class Step:
     safeguards: tuple[str, ...] = ()
 
     def record(self, cost: float, error: float, sweeps: int) -> dict[str, Any]:
+        """The step's entry in `solution.steps`."""
         return {"cost": cost, "error": error, "sweeps": sweeps, **asdict(self)}
 
 
-class _OutOfTime(Exception):
-    pass
+class _OutOfTimeError(Exception):
+    """The time limit came in the middle of an iteration."""
 
 
 @dataclass
@@ -49,83 +70,107 @@ class Newton:
 
     A model that is not convex, or whose step fails the line search, loses its second-order term
     in λ, and then gains a proximal term.
+
+    Attributes:
+        sets: Where the controls may lie.
+        slide: Whether active controls may slide along the boundary, as in semismooth Newton.
+        stop: Why `iterate` last ended. The other fields are the plugin's options.
     """
 
-    sets: Admissible
+    sets: AdmissibleSet
     slide: bool
     inner_reduction: float
     cg_reduction: float
     max_inner: int
     max_cg: int
     monitor: Monitor
-    stop: Status = Status.STALLED  # why `iterate` last ended
+    stop: Status = Status.STALLED
 
-    def iterate(self, here: _Iterate, tol: float) -> Iterator[tuple[_Iterate, Step]]:
+    def iterate(self, here: _Iterate, tol: float) -> Iterator[tuple[_Iterate, StepRecord]]:
         """The iterates after `here`. The caller reports each to the monitor."""
-        unit, idle, least = max(here.error, 1.0), 0, here.error
+        error_scale = max(here.error, 1.0)
+        idle_steps = 0
+        least_error = here.error
         while here.error > tol:
             if limit := self.monitor.limit:
                 self.stop = limit
                 return
             # Asking for ever more makes convergence quadratic; asking for more than tol is waste.
             error = here.error
-            goal = min(self.inner_reduction * error, max(error**2 / unit, 0.3 * tol))
+            goal = min(self.inner_reduction * error, max(error**2 / error_scale, 0.3 * tol))
             try:
                 found = self._advance(here, goal)
-            except _OutOfTime:
+            except _OutOfTimeError:
                 found = None
-            if found is None or idle == _PATIENCE:
+            if found is None or idle_steps == _SAFEGUARDS.patience:
                 self.stop = self.monitor.limit or Status.STALLED
                 return
-            cost, here = here.cost, cast(_Iterate, found[0])
-            idle += 1
-            if abs(here.cost - cost) > rounding(cost) or here.error < 0.7 * least:
-                idle, least = 0, here.error
-            yield here, found[1]
+            there, step = found
+            cost = here.cost
+            here = cast(_Iterate, there)
+            idle_steps += 1
+            if abs(here.cost - cost) > rounding(cost) or here.error < 0.7 * least_error:
+                idle_steps = 0
+                least_error = here.error
+            yield here, step
         self.stop = Status.SUCCESS
 
-    def _advance(self, here: Expansion, goal: float) -> tuple[Expansion, Step] | None:
+    def _advance(self, here: Expansion, goal: float) -> tuple[Expansion, StepRecord] | None:
+        """The next iterate, from the first of ever more cautious models that gives one."""
         inner: list[float] = []
-        share, shift = 1.0, 0.0
-        for _ in range(_MOST_MODELS):
-            notes = ["Gauss-Newton"] * (not share) + [f"proximal term {shift:.2g}"] * (shift > 0)
-            needed = None
+        second_order = 1.0
+        shift = 0.0
+        for _ in range(_SAFEGUARDS.most_models):
+            notes = [] if second_order else ["Gauss-Newton"]
+            if shift > 0:
+                notes.append(f"proximal term {shift:.2g}")
+            # Minimise the model. If it is not convex, its curvature tells what shift it needs.
+            line = None
+            needed_shift = None
             try:
-                ray = self._minimise(here, share, shift, goal, inner, notes)
-            except NotConvex as bend:
-                ray, needed = None, max(shift - 2 * (1 + shift) * bend.curvature, 4 * shift, 0.05)
-            shortest = _SHORTEST_NEWTON if share else _SHORTEST
-            if ray is not None and (found := self._search(ray, shortest, here.error)):
+                line = self._minimise(here, second_order, shift, goal, inner, notes)
+            except NotConvexError as failure:
+                needed_shift = max(shift - 2 * (1 + shift) * failure.curvature, 4 * shift, 0.05)
+            # Search along the way to its minimum.
+            shortest = (
+                _SAFEGUARDS.shortest_newton_step if second_order else _SAFEGUARDS.shortest_step
+            )
+            if line is not None and (found := self._search(line, shortest, here.error)):
                 there, length = found
                 change = largest(there.control - here.control)
-                return there, Step(change, length, tuple(inner), tuple(notes))
-            if share and not (needed and needed <= _MILD_SHIFT):
-                share = shift = 0.0
+                return there, StepRecord(change, length, tuple(inner), tuple(notes))
+            # Change the model: drop the second-order term, unless a mild shift will do; then shift.
+            if second_order and not (needed_shift and needed_shift <= _SAFEGUARDS.mild_shift):
+                second_order = shift = 0.0
             else:
-                shift = needed or max(1.0, 10 * shift)
+                shift = needed_shift or max(1.0, 10 * shift)
         return None
 
     def _minimise(
         self,
         here: Expansion,
-        share: float,
+        second_order: float,
         shift: float,
         goal: float,
         inner: list[float],
         notes: list[str],
-    ) -> Ray | None:
-        """Solve the subproblem, with `shift` times the weights added to its Hessian."""
+    ) -> SearchLine | None:
+        """Solve the subproblem to the error `goal`, with a proximal term of `shift` weights.
+
+        Each inner iteration's error is appended to `inner`, and any safeguard's name to `notes`.
+        """
 
         def coupling(direction: Array) -> Array:
             self._check_time()
-            product = here.coupling(direction, share)
+            product = here.coupling(direction, second_order)
             return product / (1 + shift) if shift else product
 
         def error() -> float:
             now = problem.now
             return here.model_error(now.residual, (now.target - now.control) * (1 + shift))
 
-        control, target = here.control, here.target(share)
+        control = here.control
+        target = here.target(second_order)
         problem = Subproblem(
             self.sets,
             here.weights,
@@ -135,38 +180,48 @@ class Newton:
             cg_reduction=self.cg_reduction,
             max_cg=self.max_cg,
         )
-        left = error()
+        remaining_error = error()
         for remaining in reversed(range(self.max_inner)):
-            aim = problem.now.norm * (goal / left if left > goal else self.inner_reduction)
+            aim = problem.now.norm * (
+                goal / remaining_error if remaining_error > goal else self.inner_reduction
+            )
             stuck = not problem.step(aim)
-            inner.append(left := error())
-            if left <= goal or ((stuck or not remaining) and left < here.error):
-                if ray := here.ray(problem.now.move, share):
-                    notes += ["semismooth"] * (problem.now.slide and not self.slide)
-                    return ray
-                goal = self.cg_reduction * left
-            if stuck or not left > 0:
+            remaining_error = error()
+            inner.append(remaining_error)
+            is_last = stuck or not remaining
+            if remaining_error <= goal or (is_last and remaining_error < here.error):
+                if line := here.search_line(problem.now.move, second_order):
+                    if problem.now.slide and not self.slide:
+                        notes.append("semismooth")
+                    return line
+                # The inexact solution does not lead downhill, so ask for a better one.
+                goal = self.cg_reduction * remaining_error
+            if stuck or not remaining_error > 0:
                 break
         return None
 
-    def _search(self, ray: Ray, shortest: float, error: float) -> tuple[Expansion, float] | None:
-        """Backtrack until the merit falls."""
+    def _search(
+        self, line: SearchLine, shortest: float, error: float
+    ) -> tuple[Expansion, float] | None:
+        """Backtrack until the merit falls. Returns the new iterate and the step's length."""
         length = 1.0
         while length >= shortest:
             self._check_time()
-            rise, promised = ray.rise(length), length * ray.slope
+            rise = line.rise(length)
+            predicted = length * line.derivative
             # Where the merit cannot tell the two points apart, the error decides.
-            blurred = -promised <= ray.noise
-            if rise <= (ray.noise if blurred else _ARMIJO * promised):
-                there = ray.arrive()
-                if there.error < (error if blurred else np.inf):
+            within_noise = -predicted <= line.noise
+            if rise <= (line.noise if within_noise else _SAFEGUARDS.armijo * predicted):
+                there = line.arrive()
+                if there.error < (error if within_noise else np.inf):
                     return there, length
-            if blurred:
+            if within_noise:
                 break
-            best = -promised / (2 * (rise - promised)) if promised < rise < np.inf else 0.25
+            # Go to the minimum of the interpolating parabola, within safeguards.
+            best = -predicted / (2 * (rise - predicted)) if predicted < rise < np.inf else 0.25
             length *= min(max(best, 0.25), 0.5)
         return None
 
     def _check_time(self) -> None:
         if self.monitor.seconds_left <= 0:
-            raise _OutOfTime
+            raise _OutOfTimeError

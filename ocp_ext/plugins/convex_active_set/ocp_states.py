@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +13,22 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.plugins.convex_active_set.ocp_roles import Roles
 
 SOLVED = 1e-7  # a scaled defect this small leaves nothing to gain by simulating
-# The reduced Hessian holds the square of a disturbance's growth. Beyond the first of these factors
-# rounding swamps it, and the horizon is cut into pieces over which growth is within the second.
-_MOST_GROWTH, _GROWTH_PER_PIECE = 1e7, 30.0
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
+
+
+@dataclass(frozen=True)
+class _Growth:
+    """By how much a disturbance may grow. The reduced Hessian holds the square of that factor."""
+
+    most: float = 1e7  # beyond this, rounding swamps the Hessian, and the horizon is cut
+    per_piece: float = 30.0  # within each piece of a cut horizon
+
+
+_GROWTH = _Growth()
+# Newton iterations of a simulation. A window of several intervals gets few, as it can be halved.
+_ITERATIONS_FOR_WINDOW = 7
+_ITERATIONS_FOR_INTERVAL = 30
 
 
 class Submatrix:
@@ -31,7 +45,7 @@ class Submatrix:
         return sparse.csc_array((nonzeros[self._sources], like.indices, like.indptr), like.shape)
 
 
-def factor(matrix: sparse.csc_array) -> Any:
+def factor(matrix: sparse.csc_array) -> SuperLU | None:
     """LU factors of the equations' Jacobian, or None if it is singular."""
     from scipy.sparse.linalg import splu
 
@@ -41,17 +55,19 @@ def factor(matrix: sparse.csc_array) -> Any:
         return None
 
 
-def unstable_edges(roles: Roles, factors: Any) -> Indices:
+def unstable_edges(roles: Roles, factors: SuperLU) -> Indices:
     """Where to cut the horizon so that no disturbance grows far. Nowhere, for most problems."""
+    # The response to random defects shows how far a disturbance has grown at each node.
     sizes = np.zeros(roles.nodes[-1] + 1)
     response = np.abs(factors.solve(np.random.default_rng(0).standard_normal(roles.nodes.size)))
     np.maximum.at(sizes, roles.nodes, np.fmin(response, 1e300))
-    first, edges = sizes[roles.nodes[0]], []
-    if sizes.max() > _MOST_GROWTH * first:
+    first = sizes[roles.nodes[0]]
+    edges = []
+    if sizes.max() > _GROWTH.most * first:
         least = first
         for edge in roles.edges:
             least = min(least, sizes[edge])
-            if sizes[edge] > min(_GROWTH_PER_PIECE * least, 1e299):
+            if sizes[edge] > min(_GROWTH.per_piece * least, 1e299):
                 edges.append(edge)
                 least = sizes[edge]
     return np.array(edges, dtype=np.intp)
@@ -59,7 +75,8 @@ def unstable_edges(roles: Roles, factors: Any) -> Indices:
 
 def simulate(evaluator: Evaluator, roles: Roles, start: Array) -> Array | None:
     """The states for the controls in `start`, found over windows that adapt. None on a blow-up."""
-    x, latest = start.copy(), start[roles.initial]
+    x = start.copy()
+    latest = start[roles.initial]
     jacobian = Submatrix(evaluator, roles.equations, roles.dependent)
     # The equations before a cut hold none of the unknowns after it.
     entries = jacobian(evaluator.derivatives(x)[1]).tocoo()
@@ -79,14 +96,18 @@ def simulate(evaluator: Evaluator, roles: Roles, start: Array) -> Array | None:
             x[roles.dependent[window]] -= factors.solve(defects)
         return False
 
-    done, width = 0, 1
+    # March in time from the latest values. A window widens after a success, and halves after a
+    # failure.
+    done = 0
+    width = 1
     while (width := min(width, len(cuts) - 1 - done)) > 0:
         window = slice(cuts[done], cuts[done + width])
         x[roles.dependent[window.start :]] = latest[roles.tracks[window.start :]]
         with np.errstate(over="ignore", invalid="ignore"):
-            if solved(window, 7 if width > 1 else 30):
+            if solved(window, _ITERATIONS_FOR_WINDOW if width > 1 else _ITERATIONS_FOR_INTERVAL):
                 latest[roles.tracks[window]] = x[roles.dependent[window]]
-                done, width = done + width, width + (width + 1) // 2
+                done = done + width
+                width = width + (width + 1) // 2
             else:
                 width //= 2
     return x if done == len(cuts) - 1 else None

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +20,7 @@ from ocp_ext.hessian.curvature import ExactHessian, HessianModel
 from ocp_ext.hessian.partitioned import secant_blocks
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
-from ocp_ext.plugins.convex_active_set.ocp_roles import Refusal, Roles
+from ocp_ext.plugins.convex_active_set.ocp_roles import RefusalError, Roles
 from ocp_ext.plugins.convex_active_set.ocp_sets import OcpSets
 from ocp_ext.plugins.convex_active_set.ocp_states import Submatrix, factor, unstable_edges
 from ocp_ext.plugins.convex_active_set.reduced import rounding
@@ -32,10 +31,21 @@ _LARGEST_DEFECT = 10.0  # scaled; the merit function means little beyond it
 
 
 class OcpSweeps:
-    """What the iterates share. `estimates` and `penalty` belong to the equalities at the ends."""
+    """What the iterates share.
+
+    Attributes:
+        dynamics: Takes the equations' Jacobian in the states from the program's nonzeros.
+        drive: The same in the controls.
+        end_jacobian: The same for the equalities at the ends, in all variables.
+        pins: Selects the states with a fixed final value.
+        estimates: The multipliers μ of the augmented Lagrangian.
+        penalty: Its ρ.
+        count: The sweeps so far.
+    """
 
     def __init__(self, evaluator: Evaluator, roles: Roles, start: Point, penalty: float) -> None:
-        self.evaluator, self.roles = evaluator, roles
+        self.evaluator = evaluator
+        self.roles = roles
         self.sets = OcpSets(evaluator, roles, start.x)
         self.curvature: HessianModel = (
             ExactHessian(evaluator)
@@ -44,23 +54,30 @@ class OcpSweeps:
         )
         self.dynamics = Submatrix(evaluator, roles.equations, roles.dependent)
         self.drive = Submatrix(evaluator, roles.equations, self.sets.variables)
-        self.end_slopes = Submatrix(evaluator, roles.end_rows, np.arange(evaluator.n))
+        self.end_jacobian = Submatrix(evaluator, roles.end_constraints, np.arange(evaluator.n))
         self.pins = sparse.eye_array(evaluator.n, format="csr")[roles.end_states]
-        self.estimates = np.append(start.lam_g[roles.end_rows], start.lam_x[roles.end_states])
-        self.penalty, self.count = penalty, 0
+        self.estimates = np.append(
+            start.lam_g[roles.end_constraints], start.lam_x[roles.end_states]
+        )
+        self.penalty = penalty
+        self.count = 0
 
     def values(self, x: Array) -> tuple[float, Array, Array]:
         """The augmented cost, the defects of the dynamics, and the gaps at the ends."""
-        evaluator, roles = self.evaluator, self.roles
+        evaluator = self.evaluator
+        roles = self.roles
         f, g = evaluator.values(x)
         g = g - evaluator.lbg
-        gaps = np.append(g[roles.end_rows], (x - evaluator.lbx)[roles.end_states])
+        gaps = np.append(g[roles.end_constraints], (x - evaluator.lbx)[roles.end_states])
         cost = f + float(gaps @ (self.estimates + self.penalty / 2 * gaps))
         return cost, g[roles.equations], gaps
 
     def admissible(self, x: Array) -> Array:
-        variables, units, x = self.sets.variables, self.sets.units, x.copy()
-        x[variables] = self.sets.admissible.project(x[variables] * units) / units
+        """`x` with its controls projected onto their sets."""
+        variables = self.sets.variables
+        factors = self.sets.factors
+        x = x.copy()
+        x[variables] = self.sets.admissible.project(x[variables] * factors) / factors
         return x
 
 
@@ -73,159 +90,194 @@ class OcpExpansion:
     def __init__(
         self, sweeps: OcpSweeps, x: Array, lam: Array, before: Array | None, rho: float = 0.0
     ) -> None:
-        self.sweeps, self.x, self.lam, self.rho = sweeps, x, lam, rho
-        evaluator, roles, sets = sweeps.evaluator, sweeps.roles, sweeps.sets
-        self.control = x[sets.variables] * sets.units
+        self.sweeps = sweeps
+        self.x = x
+        self.lam = lam
+        self.rho = rho
+        evaluator = sweeps.evaluator
+        roles = sweeps.roles
+        sets = sweeps.sets
+        self.control = x[sets.variables] * sets.factors
         self.cost, self.defects, self.gaps = sweeps.values(x)
         self.end_multipliers = sweeps.estimates + sweeps.penalty * self.gaps
         gradient, nonzeros = evaluator.derivatives(x)
-        self.error, dynamics = np.nan, sweeps.dynamics(nonzeros)
-        self._factors: Any = (
-            factor(dynamics) if np.isfinite(np.append(gradient, nonzeros)).all() else None
-        )
-        if self._factors is None:
+        self.error = np.nan
+        dynamics = sweeps.dynamics(nonzeros)
+        lu = factor(dynamics) if np.isfinite(np.append(gradient, nonzeros)).all() else None
+        if lu is None:
             return
+        self._lu = lu
+        # The Lagrangian's gradient, with the terms of the dynamics and of the ends.
         self._drive = sweeps.drive(nonzeros)
-        self._drive_back = self._drive.T
-        self._slopes = gradient.copy()  # of the Lagrangian
-        self._slopes[roles.dependent] += dynamics.T @ lam
-        self._slopes[sets.variables] += self._drive_back @ lam
+        self._drive_transposed = self._drive.T
+        self._lagrangian_gradient = gradient.copy()
+        self._lagrangian_gradient[roles.dependent] += dynamics.T @ lam
+        self._lagrangian_gradient[sets.variables] += self._drive_transposed @ lam
         if self.gaps.size:
-            self._ends = sparse.vstack([sweeps.end_slopes(nonzeros), sweeps.pins], format="csr")
-            self._ends_back = self._ends.T
-            self._slopes += self._ends_back @ self.end_multipliers
-        self._hessians: dict[float, Any] = {}
-        self._plain = sweeps.curvature.values(x, 1.0, np.zeros(evaluator.m))
+            self._ends = sparse.vstack([sweeps.end_jacobian(nonzeros), sweeps.pins], format="csr")
+            self._ends_transposed = self._ends.T
+            self._lagrangian_gradient += self._ends_transposed @ self.end_multipliers
+        self._hessians: dict[float, sparse.csc_array] = {}
+        self._objective_hessian = sweeps.curvature.values(x, 1.0, np.zeros(evaluator.m))
         self.weights: Array = self._weights(before)
-        local = self.control - self._slopes[sets.variables] / sets.units / self.weights
+        # The error is the largest in u = P(target), the dynamics and the adjoint equations.
+        local = (
+            self.control - self._lagrangian_gradient[sets.variables] / sets.factors / self.weights
+        )
         self._nearest = sets.admissible.project(local)
         self._normal = self.weights * (local - self._nearest)
         self.error = max(
             self.model_error(self.control - self._nearest, local - self.control),
             largest(self.defects),
-            largest(self._slopes[roles.dependent]) / max(largest(lam), 1.0),
+            largest(self._lagrangian_gradient[roles.dependent]) / max(largest(lam), 1.0),
         )
 
     def _weights(self, before: Array | None) -> Array:
-        s, variables = self.sweeps, self.sweeps.sets.variables
-        own = s.curvature.pattern.matrix(self._plain).diagonal()[variables]
-        constant = np.isin(variables, s.roles.constants)
+        """W: the curvature of each control's own cost, or its last value where that has faded."""
+        sweeps = self.sweeps
+        variables = self.sweeps.sets.variables
+        own = sweeps.curvature.pattern.matrix(self._objective_hessian).diagonal()[variables]
+        constant = np.isin(variables, sweeps.roles.constants)
         own[constant] = _CONSTANT_WEIGHT
         if not own.all():  # the cost may be in a state, and then shows through its costate
-            lam = self.lam - (self._backward(self._slopes)[1] if before is None else 0)
-            through = s.curvature.matrix(self.x, 1.0, self._all_multipliers(lam)).diagonal()
+            lam = self.lam - (self._backward(self._lagrangian_gradient)[1] if before is None else 0)
+            through = sweeps.curvature.matrix(self.x, 1.0, self._all_multipliers(lam)).diagonal()
             own = np.where(own == 0, through[variables], own)
-        weights = s.sets.shared(own / s.sets.units**2)
+        weights = sweeps.sets.shared(own / sweeps.sets.factors**2)
         if before is not None:
             return np.where(weights > 1e-3 * before, weights, before)
-        for entry in np.flatnonzero(own <= 0):
-            raise Refusal(
+        if (own <= 0).any():
+            entry = int(np.argmax(own <= 0))
+            raise RefusalError(
                 "the control is the projection of -λ/γ, so the cost needs a term γ/2 u² with "
-                f"γ > 0, but for {s.evaluator.nlp.variable_name(variables[entry])} γ is "
+                f"γ > 0, but for {sweeps.evaluator.nlp.variable_name(variables[entry])} γ is "
                 f"{'negative' if own[entry] < 0 else 'zero'}. Add such a term, or use 'ipopt'."
             )
         return weights
 
     def _all_multipliers(self, lam: Array) -> Array:
-        roles, lam_g = self.sweeps.roles, np.zeros(self.sweeps.evaluator.m)
+        """lam_g of the whole program, from those of the dynamics and of the ends."""
+        roles = self.sweeps.roles
+        lam_g = np.zeros(self.sweeps.evaluator.m)
         lam_g[roles.equations] = lam
-        lam_g[roles.end_rows] = self.end_multipliers[: roles.end_rows.size]
+        lam_g[roles.end_constraints] = self.end_multipliers[: roles.end_constraints.size]
         return lam_g
 
     def _forward(self, move: Array, defects: Array | float = 0.0) -> Array:
         """The change in all variables that the linearised dynamics give."""
-        s = self.sweeps
-        s.count += 1
-        change = np.zeros(s.evaluator.n)
-        change[s.sets.variables] = scaled = move / s.sets.units
-        change[s.roles.dependent] = -self._factors.solve(self._drive @ scaled + defects)
+        sweeps = self.sweeps
+        sweeps.count += 1
+        change = np.zeros(sweeps.evaluator.n)
+        change[sweeps.sets.variables] = scaled = move / sweeps.sets.factors
+        change[sweeps.roles.dependent] = -self._lu.solve(self._drive @ scaled + defects)
         return change
 
     def _backward(self, gradient: Array) -> tuple[Array, Array]:
         """A gradient in all variables as one in the controls alone, and the adjoint."""
-        s = self.sweeps
-        s.count += 1
-        adjoint = self._factors.solve(gradient[s.roles.dependent], "T")
-        return (gradient[s.sets.variables] - self._drive_back @ adjoint) / s.sets.units, adjoint
+        sweeps = self.sweeps
+        sweeps.count += 1
+        adjoint = self._lu.solve(gradient[sweeps.roles.dependent], "T")
+        return (
+            gradient[sweeps.sets.variables] - self._drive_transposed @ adjoint
+        ) / sweeps.sets.factors, adjoint
 
-    def _curve(self, change: Array, share: float) -> Array:
+    def _hessian_times(self, change: Array, second_order: float) -> Array:
         """The Lagrangian's Hessian times `change`."""
-        s = self.sweeps
-        if share not in self._hessians:
-            hessian = s.curvature.matrix(self.x, 1.0, share * self._all_multipliers(self.lam))
+        sweeps = self.sweeps
+        if second_order not in self._hessians:
+            hessian = sweeps.curvature.matrix(
+                self.x, 1.0, second_order * self._all_multipliers(self.lam)
+            )
             # A control's cost that sits in a state is lost with the multipliers, so put it back.
-            missing = self.weights * s.sets.units**2 - hessian.diagonal()[s.sets.variables]
-            if (share < 1 or not self.lam.any()) and missing.max() > 0:
-                lift = np.bincount(s.sets.variables, np.maximum(missing, 0), s.evaluator.n)
+            missing = (
+                self.weights * sweeps.sets.factors**2 - hessian.diagonal()[sweeps.sets.variables]
+            )
+            if (second_order < 1 or not self.lam.any()) and missing.max() > 0:
+                lift = np.bincount(
+                    sweeps.sets.variables, np.maximum(missing, 0), sweeps.evaluator.n
+                )
                 hessian = hessian + sparse.diags_array(lift)
-            self._hessians[share] = hessian
-        product: Array = self._hessians[share] @ change
+            self._hessians[second_order] = hessian
+        product: Array = self._hessians[second_order] @ change
         if self.gaps.size:
-            product += s.penalty * (self._ends_back @ (self._ends @ change))
+            product += sweeps.penalty * (self._ends_transposed @ (self._ends @ change))
         return product
 
     @cached_property
     def _repair(self) -> Array:
+        """The change in the states that removes the linearised defects, with the control fixed."""
         return self._forward(0 * self.control, self.defects)
 
-    def target(self, share: float) -> Array:
-        slope = self._backward(self._slopes + self._curve(self._repair, share))[0]
-        return np.asarray(self.control - slope / self.weights)
+    def target(self, second_order: float) -> Array:
+        """See `Expansion`. It takes one adjoint sweep, and a forward one for the defects."""
+        derivative = self._backward(
+            self._lagrangian_gradient + self._hessian_times(self._repair, second_order)
+        )[0]
+        return np.asarray(self.control - derivative / self.weights)
 
-    def coupling(self, direction: Array, share: float) -> Array:
-        product = self._backward(self._curve(self._forward(direction), share))[0]
+    def coupling(self, direction: Array, second_order: float) -> Array:
+        """K times `direction`, by a forward and an adjoint sweep."""
+        product = self._backward(self._hessian_times(self._forward(direction), second_order))[0]
         return product / self.weights - direction
 
     def model_error(self, residual: Array, pull: Array) -> float:
         """Stationarity and complementarity, as the optimality check measures them."""
-        units = self.sweeps.sets.units
-        pressure = np.minimum(np.abs(pull + residual) * self.weights * units, 1.0)
-        return largest(residual * (self.weights * units + pressure / units))
+        factors = self.sweeps.sets.factors
+        pressure = np.minimum(np.abs(pull + residual) * self.weights * factors, 1.0)
+        return largest(residual * (self.weights * factors + pressure / factors))
 
-    def ray(self, move: Array, share: float) -> _Ray | None:
-        s, defects, variables = self.sweeps, self.defects, self.sweeps.sets.variables
+    def search_line(self, move: Array, second_order: float) -> _SearchLine | None:
+        """The step in all variables and costates that goes with `move`, if it leads downhill."""
+        sweeps = self.sweeps
+        defects = self.defects
+        variables = self.sweeps.sets.variables
         change = self._forward(move, defects)
-        curved = self._curve(change, share)
-        lam_change, wanted = -self._backward(self._slopes + curved)[1], abs(change @ curved) / 2
+        curved = self._hessian_times(change, second_order)
+        lam_change = -self._backward(self._lagrangian_gradient + curved)[1]
+        wanted = abs(change @ curved) / 2
         # An inexact move is projected without its states, which leaves only a small local defect.
-        slip = (s.admissible(self.x + change) - self.x - change)[variables]
+        slip = (sweeps.admissible(self.x + change) - self.x - change)[variables]
         change[variables] += slip
-        slope = self._slopes @ change + defects @ lam_change
+        derivative = self._lagrangian_gradient @ change + defects @ lam_change
         repaired = defects @ (defects - self._drive @ slip)
         # ρ relaxes, but rises as far as descent needs if the step repairs defects that matter.
         rho = max(self.rho / 4, 1.0)
         repairs = largest(defects) > 1e-6 * self.error and repaired > defects @ defects / 10
-        if repairs and slope - rho * repaired > -wanted:
-            rho = 2 * (slope + wanted) / repaired
+        if repairs and derivative - rho * repaired > -wanted:
+            rho = 2 * (derivative + wanted) / repaired
         merit = self.cost + float(defects @ (self.lam + rho / 2 * defects))
-        slope, noise = slope - rho * repaired, rounding(merit) + 1e-13
-        if not slope <= noise - wanted / 10:
+        derivative = derivative - rho * repaired
+        noise = rounding(merit) + 1e-13
+        if not derivative <= noise - wanted / 10:
             return None
-        return _Ray(self, change, lam_change, rho, merit, slope, noise)
+        return _SearchLine(self, change, lam_change, rho, merit, derivative, noise)
 
     def unstable_edges(self) -> Indices:
-        return unstable_edges(self.sweeps.roles, self._factors)
+        """Where the horizon should be cut, if anywhere."""
+        return unstable_edges(self.sweeps.roles, self._lu)
 
     def recast(self, roles: Roles, point: Point, penalty: float) -> OcpExpansion | None:
         """An iterate at `point` on a horizon that is cut otherwise. None if that is singular."""
-        old, evaluator = self.sweeps, self.sweeps.evaluator
+        old = self.sweeps
+        evaluator = self.sweeps.evaluator
         new = OcpSweeps(evaluator, roles, point, penalty)
-        new.count, weights = old.count, _CONSTANT_WEIGHT / evaluator.scaling.variables**2
+        new.count = old.count
+        weights = _CONSTANT_WEIGHT / evaluator.scaling.variables**2
         weights[old.sets.variables] = self.weights
         lam = point.lam_g[roles.equations]
         there = OcpExpansion(new, point.x, lam, weights[new.sets.variables])
         return None if np.isnan(there.error) else there
 
     def point(self) -> Point:
-        """With the multipliers of the whole program."""
-        s = self.sweeps
-        lam_x, lam_g = s.sets.multipliers(self.x, self._nearest, self._normal)
-        lam_x[s.roles.end_states] = self.end_multipliers[s.roles.end_rows.size :]
+        """The iterate, with the multipliers of the whole program."""
+        sweeps = self.sweeps
+        lam_x, lam_g = sweeps.sets.multipliers(self.x, self._nearest, self._normal)
+        lam_x[sweeps.roles.end_states] = self.end_multipliers[sweeps.roles.end_constraints.size :]
         return Point(self.x, lam_x, lam_g + self._all_multipliers(self.lam))
 
 
 @dataclass
-class _Ray:
+class _SearchLine:
     """The merit is the Lagrangian of the dynamics plus ρ/2 times their squared defects."""
 
     start: OcpExpansion
@@ -233,11 +285,12 @@ class _Ray:
     lam_change: Array
     rho: float
     merit: float
-    slope: float
+    derivative: float
     noise: float
 
     def rise(self, length: float) -> float:
-        start, sweeps = self.start, self.start.sweeps
+        start = self.start
+        sweeps = self.start.sweeps
         self._x = sweeps.admissible(start.x + length * self.change)
         self._lam = start.lam + length * self.lam_change
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,21 +1,35 @@
-"""Forward and adjoint sweeps of a `PdeProblem`: semi-implicit Euler and its exact adjoint."""
+"""Forward and adjoint sweeps of a `PdeProblem`: semi-implicit Euler and its exact adjoint.
+
+With the mass M, stiffness A, actuation B and step τ, step k solves
+
+    (M/τ + A) y[k+1] = M/τ y[k] − N(y[k]) + B u[k] + source[k].
+
+The adjoint sweep solves with the transpose of the same matrix, from the last step to the first.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.pde.data import PdeModel
-from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block, rounding
+from ocp_ext.plugins.convex_active_set.reduced import AdmissibleSet, SetBlock, rounding
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
+
+# The backward error of a trial solve, up to which a factorisation with diagonal pivots is trusted.
+_STABLE_ERROR = 1e-11
 
 
-def _factor(matrix: Any) -> Any:
+def _factor(matrix: sparse.csr_array) -> SuperLU:
     """Factor the step matrix, which is the same at every step."""
     from scipy.sparse.linalg import splu
 
@@ -30,7 +44,7 @@ def _factor(matrix: Any) -> Any:
             continue
         solution = factors.solve(probe)
         if not options or (
-            largest((matrix @ solution - probe) / (abs(matrix) @ np.abs(solution))) < 1e-11
+            largest((matrix @ solution - probe) / (abs(matrix) @ np.abs(solution))) < _STABLE_ERROR
         ):
             return factors
     raise ModelError(
@@ -41,26 +55,34 @@ def _factor(matrix: Any) -> Any:
 
 
 class PdeSweeps:
-    """The problem as a function of its control, a flat `(size, steps, points)` array."""
+    """The problem as a function of its control, a flat `(size, steps, points)` array.
+
+    Attributes:
+        factors: The LU factors of the step matrix M/τ + A.
+        carry: M/τ, which carries a state into the next step.
+        weights: The diagonal W: τ γ wᵢ for each entry of the control.
+        to_control: The matrix that takes an adjoint state to its control target, −λ/γ.
+    """
 
     def __init__(self, model: PdeModel) -> None:
-        self.model, tau = model, model.step
+        self.model = model
+        tau = model.step
         self.shape = size, steps, points = model.control_size, model.steps, model.points
-        self.sets = Admissible([Block(size, steps * points, model.projector)])
+        self.sets = AdmissibleSet([SetBlock(size, steps * points, model.projector)])
         rest = np.zeros_like(model.initial)
-        idle = sum(model.running.value(rest, k) for k in range(steps))
-        self._least_cost = 1e-10 * abs(tau * idle + model.terminal.value(rest, 0))
+        cost_at_rest = sum(model.running.value(rest, k) for k in range(steps))
+        self._least_cost = 1e-10 * abs(tau * cost_at_rest + model.terminal.value(rest, 0))
         self.counts = Counter[str]()
         self.factors = _factor(model.mass / tau + model.stiffness)
         self.carry = (model.mass / tau).tocsr()
-        self.carry_back = self.carry.T.tocsr()
+        self.carry_transposed = self.carry.T.tocsr()
         self.penalty = model.gamma * model.control_weights
         self.weights = np.tile(tau * self.penalty, size * steps)
         self._total_weight = self.weights.sum() / size
         self.to_control = (model.actuation.T / -np.tile(self.penalty, size)[:, None]).tocsr()
 
     def flatten(self, control: Array) -> Array:
-        """From the user's `(steps, size, points)`."""
+        """The flat control, from the user's `(steps, size, points)`."""
         return control.transpose(1, 0, 2).ravel()
 
     def by_step(self, control: Array) -> Array:
@@ -98,8 +120,12 @@ class PdeExpansion:
     """An iterate whose states and adjoints satisfy their equations."""
 
     def __init__(self, sweeps: PdeSweeps, control: Array, states: Array, cost: float) -> None:
-        self.sweeps, self.control, self.states, self.cost = sweeps, control, states, cost
-        self.weights, model = sweeps.weights, sweeps.model
+        self.sweeps = sweeps
+        self.control = control
+        self.states = states
+        self.cost = cost
+        self.weights = sweeps.weights
+        model = sweeps.model
         self.adjoints = np.empty_like(states[1:])
 
         def load(k: int) -> Array:
@@ -115,50 +141,62 @@ class PdeExpansion:
         self, terminal: Array, load: Callable[[int], Array], adjoints: Array | None = None
     ) -> Array:
         """The adjoint sweep. Returns -λ/γ for the controls, and fills `adjoints` if given."""
-        s, model, term = self.sweeps, self.sweeps.model, self.sweeps.model.nonlinear
-        s.counts["sweep"] += 1
-        result, carried = np.empty_like(self.control), terminal / model.step
-        rows = s.by_step(result)
+        sweeps = self.sweeps
+        model = self.sweeps.model
+        term = self.sweeps.model.nonlinear
+        sweeps.counts["sweep"] += 1
+        result = np.empty_like(self.control)
+        carried = terminal / model.step
+        rows = sweeps.by_step(result)
         for k in reversed(range(model.steps)):
-            adjoint = s.factors.solve(carried + load(k), "T")
+            adjoint = sweeps.factors.solve(carried + load(k), "T")
             if adjoints is not None:
                 adjoints[k] = adjoint
-            rows[k] = (s.to_control @ adjoint).reshape(rows[k].shape)
-            carried = s.carry_back @ adjoint
+            rows[k] = (sweeps.to_control @ adjoint).reshape(rows[k].shape)
+            carried = sweeps.carry_transposed @ adjoint
             if term is not None and k:
                 carried -= term.adjoint(self.states[k], adjoint)
         return result
 
-    def target(self, share: float) -> Array:
+    def target(self, second_order: float) -> Array:
+        """−λ/γ. The states satisfy their equations, so it has no second-order term."""
         return self._target
 
-    def coupling(self, direction: Array, share: float) -> Array:
-        s, states = self.sweeps, self.states
-        model, term = s.model, s.model.nonlinear
-        s.counts["sweep"] += 1
+    def coupling(self, direction: Array, second_order: float) -> Array:
+        """K times `direction`: a linearised forward sweep, and a second-order adjoint one."""
+        sweeps = self.sweeps
+        states = self.states
+        model = sweeps.model
+        term = sweeps.model.nonlinear
+        sweeps.counts["sweep"] += 1
         changes = np.zeros_like(states)
-        for k, du in enumerate(s.by_step(direction)):
-            drive = s.carry @ changes[k] + model.actuation @ du.ravel()
+        for k, du in enumerate(sweeps.by_step(direction)):
+            drive = sweeps.carry @ changes[k] + model.actuation @ du.ravel()
             if term is not None and k:
                 drive -= term.derivative(states[k], changes[k])
-            changes[k + 1] = s.factors.solve(drive)
+            changes[k + 1] = sweeps.factors.solve(drive)
 
         def load(k: int) -> Array:
             total: Array = model.running.hessian @ changes[k + 1]
-            if term is not None and share and k + 1 < model.steps:
-                total -= share * term.curvature(states[k + 1], self.adjoints[k + 1], changes[k + 1])
+            if term is not None and second_order and k + 1 < model.steps:
+                total -= second_order * term.curvature(
+                    states[k + 1], self.adjoints[k + 1], changes[k + 1]
+                )
             return total
 
         return -self._backward(model.terminal.hessian @ changes[-1], load)
 
     def growth(self) -> float:
         """About the most by which the dynamics amplify a disturbance of these states."""
-        s, term = self.sweeps, self.sweeps.model.nonlinear
-        s.counts["sweep"] += 1
+        sweeps = self.sweeps
+        term = self.sweeps.model.nonlinear
+        sweeps.counts["sweep"] += 1
         change: Array = np.random.default_rng(0).standard_normal(self.states[0].size)
         running = most = 0.0  # logarithms
         for k, y in enumerate(self.states[:-1]):
-            change = s.factors.solve(s.carry @ change - (term.derivative(y, change) if term else 0))
+            change = sweeps.factors.solve(
+                sweeps.carry @ change - (term.derivative(y, change) if term else 0)
+            )
             if not 0 < (size := largest(change)) < np.inf:
                 break
             change /= size
@@ -167,22 +205,28 @@ class PdeExpansion:
         return float(np.exp(min(most, 700)))
 
     def model_error(self, residual: Array, pull: Array) -> float:
+        """The residual's root mean square, relative to the control's size."""
         return self.sweeps.mean(residual) / self._scale
 
-    def ray(self, move: Array, share: float) -> _Ray | None:
+    def search_line(self, move: Array, second_order: float) -> _SearchLine | None:
+        """The segment to the projection of u + move, if it leads downhill."""
         direction = self.sweeps.sets.project(self.control + move) - self.control
-        slope = float(np.einsum("i,i,i", self.control - self._target, self.weights, direction))
+        derivative = float(np.einsum("i,i,i", self.control - self._target, self.weights, direction))
         noise = rounding(self.cost)
-        return _Ray(self, direction, slope, noise) if slope <= noise and direction.any() else None
+        return (
+            _SearchLine(self, direction, derivative, noise)
+            if derivative <= noise and direction.any()
+            else None
+        )
 
 
 @dataclass
-class _Ray:
+class _SearchLine:
     """The true cost along a segment of admissible controls."""
 
     start: PdeExpansion
     direction: Array
-    slope: float
+    derivative: float
     noise: float
 
     def rise(self, length: float) -> float:

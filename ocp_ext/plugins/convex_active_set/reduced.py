@@ -16,33 +16,40 @@ from ocp_ext.modeling.sets import Projector
 class Expansion(Protocol):
     """An iterate with control u, and its quadratic model in the control alone.
 
-    The model has the gradient W (u - target) and the Hessian W (I + K). W is the diagonal
-    `weights`, the curvature of the control's own cost; the entries of one point share a weight
-    unless their set is a box. In the paper's terms the target is -λ/γ. `share` is how much of the
-    second-order term in λ the model keeps: 1 for Newton's method, 0 for Gauss-Newton.
+    The model has the gradient W (u − target) and the Hessian W (I + K). In the paper's terms the
+    target is −λ/γ. `second_order` is the weight of the model's second-order term in λ: 1 for
+    Newton's method, and 0 for Gauss-Newton.
+
+    Attributes:
+        control: u, as a flat vector.
+        weights: The diagonal W, the curvature of the control's own cost. The entries of one point
+            share a weight, unless their set is a box.
+        cost: The objective.
+        error: What the tolerance applies to; NaN if a derivative is not finite.
     """
 
     control: Array
     weights: Array
     cost: float
-    error: float  # what the tolerance applies to; NaN if a derivative is not finite
+    error: float
 
-    def target(self, share: float) -> Array: ...
+    def target(self, second_order: float) -> Array:
+        """The point whose projection is the control at an optimum."""
 
-    def coupling(self, direction: Array, share: float) -> Array:
+    def coupling(self, direction: Array, second_order: float) -> Array:
         """K times `direction`."""
 
     def model_error(self, residual: Array, pull: Array) -> float:
         """Like `error`, for the model at v with target z, from v - P(z) and z - v."""
 
-    def ray(self, move: Array, share: float) -> Ray | None:
+    def search_line(self, move: Array, second_order: float) -> SearchLine | None:
         """The way to the model's minimum near u + move; None unless it leads downhill."""
 
 
-class Ray(Protocol):
+class SearchLine(Protocol):
     """A merit function along a step."""
 
-    slope: float
+    derivative: float  # of the merit, at the start of the step
     noise: float  # a change this small may be rounding error
 
     def rise(self, length: float) -> float:
@@ -58,7 +65,7 @@ def rounding(cost: float) -> float:
 
 
 @dataclass(frozen=True)
-class Block:
+class SetBlock:
     """A run of the control vector that holds `(size, points)` values of one set."""
 
     size: int
@@ -66,13 +73,14 @@ class Block:
     projector: Projector
 
 
-class Admissible:
+class AdmissibleSet:
     """The product of all the sets, acting on the flat control vector."""
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[SetBlock]) -> None:
         self.blocks = blocks
 
     def split(self, vector: Array) -> Iterator[Array]:
+        """Views of the control vector, one `(size, points)` array for each block."""
         start = 0
         for block in self.blocks:
             stop = start + block.size * block.points
@@ -80,6 +88,7 @@ class Admissible:
             start = stop
 
     def project(self, vector: Array) -> Array:
+        """The nearest admissible control."""
         parts = zip(self.blocks, self.split(vector), strict=True)
         return _join([block.projector.project(part) for block, part in parts])
 
@@ -88,7 +97,8 @@ class Admissible:
 
         Without `slide`, the derivative is taken as zero wherever a set is active.
         """
-        nearest, products = [], []
+        nearest = []
+        products = []
         for block, part in zip(self.blocks, self.split(vector), strict=True):
             if slide:
                 projected, product = block.projector.tangent(part)

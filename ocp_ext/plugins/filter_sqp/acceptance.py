@@ -1,4 +1,9 @@
-"""Whether a trial point is good enough to become the iterate."""
+"""Decides whether a trial point is good enough to become the iterate.
+
+With the violation h and the model's predicted decrease Δq, a trial must pass the filter and beat
+the iterate itself. If Δq > δ h² (the switching condition), the step is for the objective, and must
+also achieve a share of Δq (Armijo's condition). Otherwise the iterate enters the filter.
+"""
 
 from __future__ import annotations
 
@@ -10,98 +15,139 @@ from ocp_ext.arrays import Array, largest
 from ocp_ext.plugins.filter_sqp.filter import Trial
 from ocp_ext.plugins.filter_sqp.search import Search
 
-ARMIJO = 1e-4
-_SWITCHING = 0.999  # a step is for the objective if it promises this times h²
-# Above this violation, cutting it by a tenth is progress enough, whatever was promised.
-_FAR_FROM_FEASIBLE = 1e-4
-# How much dearer than the multipliers foretell a change in the violation may prove.
-_MOST_PRICE, _MOST_SURPRISE = 100.0, 20.0
-_GOOD_RATIO = 0.25
-# Relative changes below this may be lost in the noise of an integrator or a black box.
-_FAINT = 1e-6
+ARMIJO = 1e-4  # the share of its predicted decrease that a step must achieve
+
+
+@dataclass(frozen=True)
+class _Acceptance:
+    """The thresholds of the tests on a trial point."""
+
+    # δ of the switching condition.
+    switching: float = 0.999
+    # Above this violation, cutting it by a tenth is progress enough, whatever was predicted.
+    far_from_feasible: float = 1e-4
+    # f may rise by this many times what the multipliers say that removing the violation costs.
+    most_rise: float = 100.0
+    # New violation, priced by the multipliers, may be this many times what the step is worth.
+    most_new_violation: float = 20.0
+    # A step that achieves this share of its prediction lets the trust region grow.
+    good_ratio: float = 0.25
+    # Relative changes below this may be lost in the noise of an integrator or a black box.
+    noise: float = 1e-6
+
+
+_ACCEPTANCE = _Acceptance()
 
 
 def rounding(point: Trial) -> float:
-    """Changes in the objective that may be no more than rounding."""
+    """The change in the objective that may be no more than rounding."""
     return 1e-11 * abs(point.f) + 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class Promise:
-    """A step from the iterate should lower the objective, and remove a share of the violation."""
+class PredictedReduction:
+    """What the model predicts for a step from the iterate, against which trials are judged.
+
+    Attributes:
+        search: Holds the iterate and the filter.
+        decrease: Δq, the predicted decrease in the objective.
+        share: The share of the violation that the step should remove.
+        multiplier_sizes: The magnitudes of the constraints' multipliers, which price violation.
+    """
 
     search: Search
     decrease: float
     share: float
-    prices: Array  # of violation: the magnitudes of the rows' multipliers
+    multiplier_sizes: Array
 
     @property
     def for_objective(self) -> bool:
+        """Whether the switching condition holds."""
         h = self.search.here.h
-        return h == 0 or self.decrease > _SWITCHING * h * h
+        return h == 0 or self.decrease > _ACCEPTANCE.switching * h * h
 
-    def _gain(self, trial: Trial) -> float:
+    def _decrease(self, trial: Trial) -> float:
         return self.search.here.f - trial.f + rounding(self.search.here)
 
-    def _net_gain(self, trial: Trial) -> float:
+    def _net_decrease(self, trial: Trial) -> float:
         """The fall in the objective, less the price of any added violation."""
         search = self.search
-        growth = np.abs(search.broken(trial.g)) - np.abs(search.broken(search.here.g))
-        return self._gain(trial) - float(self.prices @ growth)
+        growth = np.abs(search.violations(trial.g)) - np.abs(search.violations(search.here.g))
+        return self._decrease(trial) - float(self.multiplier_sizes @ growth)
 
     def _is_out_of_proportion(self, trial: Trial) -> bool:
-        """A filter lets either measure grow without limit if the other falls at all."""
-        search, price, promised = self.search, largest(self.prices), abs(self.decrease)
-        if -self._gain(trial) > 2 * promised + _MOST_PRICE * max(price, 1.0) * search.here.h:
+        """Whether f or h grew far more than the other's fall is worth, which a filter allows."""
+        search = self.search
+        price = largest(self.multiplier_sizes)
+        predicted = abs(self.decrease)
+        if (
+            -self._decrease(trial)
+            > 2 * predicted + _ACCEPTANCE.most_rise * max(price, 1.0) * search.here.h
+        ):
             return True
-        worth = promised + price * search.residuals.violation
-        return price * largest(search.broken(trial.g)) > _MOST_SURPRISE * worth + rounding(trial)
+        worth = predicted + price * search.residuals.violation
+        return price * largest(
+            search.violations(trial.g)
+        ) > _ACCEPTANCE.most_new_violation * worth + rounding(trial)
 
     def lowers_objective(self, trial: Trial) -> bool:
         """Whether the step was for the objective and did its job, so the filter need not grow."""
-        return self.for_objective and self._gain(trial) >= ARMIJO * self.decrease
+        return self.for_objective and self._decrease(trial) >= ARMIJO * self.decrease
 
-    def is_kept(self, trial: Trial) -> bool:
-        search, here = self.search, self.search.here
+    def is_acceptable(self, trial: Trial) -> bool:
+        """Whether the trial may become the iterate."""
+        search = self.search
+        here = self.search.here
         if search.is_feasible(trial) and search.is_feasible(here):
             # Violations this small are rounding, and must not bar the way.
-            worth = largest(self.prices) * here.h
-            return self._gain(trial) + 2 * worth >= ARMIJO * self.decrease
+            worth = largest(self.multiplier_sizes) * here.h
+            return self._decrease(trial) + 2 * worth >= ARMIJO * self.decrease
         if not (search.filter.accepts(trial) and search.filter.improves(trial, here)):
             return False
         if self._is_out_of_proportion(trial):
             return False
-        nearer = here.h > _FAR_FROM_FEASIBLE and trial.h < 0.9 * here.h
+        nearer = here.h > _ACCEPTANCE.far_from_feasible and trial.h < 0.9 * here.h
         return nearer or not self.for_objective or self.lowers_objective(trial)
 
     def is_exceeded(self, trial: Trial) -> bool:
         """Whether it is acceptable, and better than a Newton step of a slow series would be."""
-        lower = self.for_objective and self._gain(trial) >= self.decrease
-        return (lower or trial.h < self.search.here.h / 4) and self.is_kept(trial)
+        lower = self.for_objective and self._decrease(trial) >= self.decrease
+        return (lower or trial.h < self.search.here.h / 4) and self.is_acceptable(trial)
 
-    def is_kept_in_the_residuals(self, trial: Trial, multipliers: Array) -> bool:
-        """Where values are too close to compare, the optimality error can still tell."""
-        search, faint = self.search, _FAINT * (0.01 + abs(self.search.here.f))
-        close = max(abs(self.decrease), abs(self._gain(trial))) < faint
+    def lowers_kkt_error(self, trial: Trial, multipliers: Array) -> bool:
+        """Whether it halves the least KKT error, where values are too close to compare."""
+        search = self.search
+        noise = _ACCEPTANCE.noise * (0.01 + abs(self.search.here.f))
+        close = max(abs(self.decrease), abs(self._decrease(trial))) < noise
         needed = min(search.monitor.errors) / 2
-        if not (close and largest(search.broken(trial.g)) < min(needed, _FAINT)):
+        if not (close and largest(search.violations(trial.g)) < min(needed, _ACCEPTANCE.noise)):
             return False
-        return search.residuals.violation < _FAINT and search.error(trial, multipliers) < needed
+        return (
+            search.residuals.violation < _ACCEPTANCE.noise
+            and search.error(trial, multipliers) < needed
+        )
 
-    def is_well_kept(self, trial: Trial) -> bool:
+    def allows_larger_region(self, trial: Trial) -> bool:
         """Whether the model was good enough for the trust region to grow."""
-        search, here = self.search, self.search.here
-        if not search.is_feasible(here) and here.h - trial.h >= _GOOD_RATIO * self.share * here.h:
+        search = self.search
+        here = self.search.here
+        if (
+            not search.is_feasible(here)
+            and here.h - trial.h >= _ACCEPTANCE.good_ratio * self.share * here.h
+        ):
             return True
-        return self._net_gain(trial) >= _GOOD_RATIO * self.decrease > 0
+        return self._net_decrease(trial) >= _ACCEPTANCE.good_ratio * self.decrease > 0
 
-    def shrinkage(self, trial: Trial, slope: float) -> float:
-        """The share of a rejected step to try next. `slope` is the objective's along it."""
+    def shrinkage(self, trial: Trial, derivative: float) -> float:
+        """The share of a rejected step to try next. `derivative` is the objective's along it."""
         if not np.isfinite(trial.h):
             return 0.25
-        rise, ceiling, factor = trial.f - self.search.here.f, self.search.filter.ceiling, 0.5
-        if self.for_objective and slope < 0 < rise:
-            factor = min(factor, -slope / (2 * (rise - slope)))
+        rise = trial.f - self.search.here.f
+        ceiling = self.search.filter.ceiling
+        factor = 0.5
+        if self.for_objective and derivative < 0 < rise:
+            # The minimum of the parabola through both values.
+            factor = min(factor, -derivative / (2 * (rise - derivative)))
         if trial.h > ceiling:
             factor = min(factor, np.sqrt(ceiling / trial.h) / 2)
         return max(factor, 0.2)

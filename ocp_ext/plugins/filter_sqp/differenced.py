@@ -8,7 +8,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import Scaling
 
-_STEP = 1e-7
+_STEP = 1e-7  # relative; it balances truncation against the rounding of a long simulation
 
 
 class DifferencedEvaluator(Evaluator):
@@ -28,10 +28,13 @@ class DifferencedEvaluator(Evaluator):
         return self._known[key]
 
     def _differences(self, x: Array) -> tuple[Array, Array]:
-        (f, g), pattern = self.values(x), self.pattern
-        gradient, slopes = np.zeros(self.n), np.zeros(len(pattern.rows))
+        f, g = self.values(x)
+        pattern = self.pattern
+        gradient = np.zeros(self.n)
+        jacobian = np.zeros(len(pattern.rows))
         steps = _STEP * np.maximum(np.abs(x), 1.0)
-        ahead, behind = np.minimum(steps, self.ubx - x), np.minimum(steps, x - self.lbx)
+        ahead = np.minimum(steps, self.ubx - x)
+        behind = np.minimum(steps, x - self.lbx)
         steps = np.where(ahead >= behind, ahead, -behind)
         for j in np.flatnonzero(steps):
             moved = x.copy()
@@ -39,5 +42,5 @@ class DifferencedEvaluator(Evaluator):
             f_moved, g_moved = self._prober.values(moved)
             entries = slice(*pattern.pointers[j : j + 2])
             gradient[j] = (f_moved - f) / steps[j]
-            slopes[entries] = (g_moved - g)[pattern.rows[entries]] / steps[j]
-        return gradient, slopes
+            jacobian[entries] = (g_moved - g)[pattern.rows[entries]] / steps[j]
+        return gradient, jacobian

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from ocp_ext.arrays import Array
 
-_MOST_BARRED = 3  # iterations in a row
+# The filter is emptied when its old entries have barred a good trial in this many iterations in a
+# row. That happens only a few times, so that the iterates cannot cycle.
+_MOST_BARRED = 3
 _MOST_RESETS = 5
 
 
@@ -24,14 +26,18 @@ class Filter:
     """A point must improve on every entry: in violation by `beta`, or in objective by `gamma` h."""
 
     def __init__(self, beta: float, gamma: float, ceiling: float) -> None:
-        self.beta, self.gamma, self.ceiling = beta, gamma, ceiling
+        self.beta = beta
+        self.gamma = gamma
+        self.ceiling = ceiling
         self.entries: list[Trial] = []
         self._barred = self._resets = 0
 
     def improves(self, trial: Trial, entry: Trial) -> bool:
+        """Whether the trial beats one entry, by the margins."""
         return trial.h < self.beta * entry.h or trial.f <= entry.f - self.gamma * trial.h
 
     def accepts(self, trial: Trial) -> bool:
+        """Whether the trial beats every entry, with a violation below the ceiling."""
         return trial.h <= self.ceiling and all(self.improves(trial, e) for e in self.entries)
 
     def add(self, trial: Trial) -> None:
@@ -44,7 +50,9 @@ class Filter:
         good = trial.h <= self.ceiling and self.improves(trial, here)
         self._barred = self._barred + 1 if good and not self.accepts(trial) else 0
         if self._barred >= _MOST_BARRED and self._resets < _MOST_RESETS:
-            self.entries, self._barred, self._resets = [], 0, self._resets + 1
+            self.entries = []
+            self._barred = 0
+            self._resets = self._resets + 1
 
     def unblock(self, trial: Trial) -> None:
         """Drop the entries that bar a point, and lower the ceiling so that this cannot cycle."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from ocp_ext.hessian.bfgs import DenseBfgs
 from ocp_ext.hessian.curvature import ExactHessian, HessianModel
@@ -18,7 +18,7 @@ RestorationKind = Literal["least-squares", "l1", "quasi-newton"]
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Plugin):
-    """`FilterSQP` describes them."""
+    """The options of `FilterSQP`, which describes them, apart from the code that runs it."""
 
     hessian: HessianKind = "auto"
     radius: float = 10.0
@@ -53,19 +53,23 @@ class Options(Plugin):
         if self.penalty is not None and not self.restore_with_objective:
             self._reject("penalty", "None, since restore_with_objective=False")
 
-    def _hessian_kind(self, nlp: Nlp) -> HessianKind:
-        if self.hessian != "auto":
-            return self.hessian
-        if nlp.has_true_hessian():
-            return "exact"
-        return "dense-bfgs" if why_not_partitioned(nlp) else "partitioned-secant"
 
-    def _curvature(self, evaluator: Evaluator, memory: Any = None) -> HessianModel:
-        match self._hessian_kind(evaluator.nlp):
-            case "partitioned-secant":
-                return secant_blocks(evaluator, memory=memory)
-            case "partitioned-bfgs":
-                return bfgs_blocks(evaluator, memory=memory)
-            case "dense-bfgs":
-                return DenseBfgs(evaluator)
-        return ExactHessian(evaluator)
+def hessian_kind(options: Options, nlp: Nlp) -> HessianKind:
+    """The Hessian that these options choose for a program; never "auto"."""
+    if options.hessian != "auto":
+        return options.hessian
+    if nlp.has_true_hessian():
+        return "exact"
+    return "dense-bfgs" if why_not_partitioned(nlp) else "partitioned-secant"
+
+
+def hessian_model(options: Options, evaluator: Evaluator, memory: object = None) -> HessianModel:
+    """A new Hessian of that kind. Learned blocks begin from `memory`, if there is any."""
+    match hessian_kind(options, evaluator.nlp):
+        case "partitioned-secant":
+            return secant_blocks(evaluator, memory=memory)
+        case "partitioned-bfgs":
+            return bfgs_blocks(evaluator, memory=memory)
+        case "dense-bfgs":
+            return DenseBfgs(evaluator)
+    return ExactHessian(evaluator)

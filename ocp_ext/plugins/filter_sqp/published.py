@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.filter_sqp.filter import Trial
-from ocp_ext.plugins.filter_sqp.model import Step
+from ocp_ext.plugins.filter_sqp.model import SqpStep
 from ocp_ext.plugins.filter_sqp.restoration import restore
 from ocp_ext.plugins.filter_sqp.search import Search
 from ocp_ext.plugins.filter_sqp.subproblem import solve_subproblem
@@ -15,12 +15,18 @@ STOPPED = "The paper's stopping test held; it does not look at optimality."
 
 
 def run_published(search: Search) -> tuple[Status, str]:
-    """The paper leaves ε, η and the constant in γₖ open. Here all three are the tolerance."""
-    tol, region = search.task.tol, search.region
+    """Iterate as printed. Returns why it stopped, and a remark.
+
+    The paper leaves ε, η and the constant in γₖ open. Here all three are the tolerance.
+    """
+    tol = search.task.tol
+    region = search.region
     if search.is_feasible(search.here):
         search.filter.add(search.here)
     while not (search.monitor.limit or region.collapsed):
-        here, found = search.here, _inner_steps(search)
+        # Take QP steps. If even the first QP is infeasible, restore feasibility.
+        here = search.here
+        found = _inner_steps(search)
         if found is None:
             if search.is_feasible(here):
                 region.radius /= 2
@@ -37,6 +43,8 @@ def run_published(search: Search) -> tuple[Status, str]:
             if slow or np.linalg.norm(d) < tol:
                 search.move(trial, step)
                 return Status.STALLED, STOPPED
+        # The filter alone decides. The radius doubles if an accepted step reached it, and halves
+        # after a rejection.
         if search.filter.accepts(trial) and search.is_usable(trial):
             search.filter.add(trial)
             region.radius *= 2 if region.length(here.x, d) >= 0.99 * region.radius else 1
@@ -48,17 +56,19 @@ def run_published(search: Search) -> tuple[Status, str]:
     return search.monitor.limit or Status.STALLED, ""
 
 
-def _inner_steps(search: Search) -> tuple[Trial, Step] | None:
+def _inner_steps(search: Search) -> tuple[Trial, SqpStep] | None:
     """Modification 4: QP steps that the filter does not see. None if the first QP is infeasible."""
-    at, guess = search.here, search.last
-    taken: list[tuple[Trial, Step]] = []
+    at = search.here
+    guess = search.last
+    taken: list[tuple[Trial, SqpStep]] = []
     for _ in range(search.options.inner_steps):
-        step = solve_subproblem(search.model(at, guess.multipliers), search.limits(at), guess)
+        step = solve_subproblem(search.model(at, guess.multipliers), search.step_bounds(at), guess)
         if step is None:
             # Step 4.4 goes back to the last point whose QP was feasible.
             taken = taken[:-1] or taken
             break
-        guess, at = search.without_region(at, step), search.take(at, step.d)
+        guess = search.without_trust_region(at, step)
+        at = search.take(at, step.d)
         taken.append((at, guess))
         ended = np.linalg.norm(step.d) < search.task.tol or search.monitor.limit
         if ended or len(taken) == search.options.inner_steps or not search.is_usable(at):

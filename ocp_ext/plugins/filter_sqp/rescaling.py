@@ -1,4 +1,4 @@
-"""Changes of units during a run, for quantities that grow far beyond their guess."""
+"""Changes of scale factors during a run, for quantities that grow far beyond their guess."""
 
 from __future__ import annotations
 
@@ -8,34 +8,41 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.filter_sqp.iteration import MainPhase
 from ocp_ext.plugins.filter_sqp.search import Search
 
-_INTERVAL = 8  # iterates between two looks at the units
+# Each change empties the filter and forgets a learned Hessian, so they are few and far apart.
+_INTERVAL = 8  # iterates between two looks at the scale factors
 _MOST_CHANGES = 4
 
 
 def run_main_phase(search: Search) -> Status:
-    """Iterate in whatever units suit the iterate, but pass the last test in the task's own.
+    """Iterate with scale factors that suit the iterate, but pass the last test with the task's.
 
-    In outgrown units, the rows of one quantity swamp the violation, and the region stays small.
-    That begins long before the monitor calls for new units, which also costs the multipliers.
+    With outgrown factors, the constraints of one quantity swamp the violation, and the trust region
+    stays small. That begins long before the driver rescales, which also costs the multipliers.
     """
-    home, phase = search.evaluator.scaling, MainPhase(search)
-    steps, changes_left = 0, _MOST_CHANGES
+    task_scaling = search.evaluator.scaling
+    phase = MainPhase(search)
+    steps = 0
+    changes_left = _MOST_CHANGES
     while True:
-        stop, steps = phase.advance(), steps + 1
-        if stop is Status.SUCCESS and search.evaluator.scaling is not home:
-            search.change_scaling(home)
+        stop = phase.advance()
+        steps = steps + 1
+        if stop is Status.SUCCESS and search.evaluator.scaling is not task_scaling:
+            search.change_scaling(task_scaling)
             if search.residuals.within(search.task.tol):
                 return stop
-            phase, changes_left = MainPhase(search), 0
+            phase = MainPhase(search)
+            changes_left = 0
         elif stop:
             return stop
-        elif changes_left and steps % _INTERVAL == 0 and (units := _better_units(search)):
-            search.change_scaling(units)
-            phase, changes_left = MainPhase(search), changes_left - 1
+        elif changes_left and steps % _INTERVAL == 0 and (scaling := _better_units(search)):
+            search.change_scaling(scaling)
+            phase = MainPhase(search)
+            changes_left = changes_left - 1
 
 
 def _better_units(search: Search) -> Scaling | None:
-    evaluator, x = search.evaluator, search.here.x
+    evaluator = search.evaluator
+    x = search.here.x
     if largest(x) <= RESCALE_RATIO * max(largest(search.task.start.x), 1.0):
         return None
     old = evaluator.scaling.variables

@@ -14,13 +14,22 @@ from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.plugins.base import Task
 from ocp_ext.plugins.filter_sqp.filter import Filter, Trial
-from ocp_ext.plugins.filter_sqp.layout import Layout
-from ocp_ext.plugins.filter_sqp.model import FREE, HELD, Limits, Penalty, Quadratic, Step, overshoot
-from ocp_ext.plugins.filter_sqp.options import Options
+from ocp_ext.plugins.filter_sqp.model import (
+    FREE,
+    HELD,
+    Penalty,
+    QuadraticModel,
+    SqpStep,
+    StepBounds,
+    signed_violation,
+)
+from ocp_ext.plugins.filter_sqp.options import Options, hessian_model
+from ocp_ext.plugins.filter_sqp.structure import KktStructure
 from ocp_ext.plugins.filter_sqp.systems import fitted_multipliers
 from ocp_ext.plugins.filter_sqp.trust_region import TrustRegion
 
-# No point may have more violation than this, a tenth for each row, or a little more than the start.
+# No point may have a violation h above the largest of this, a tenth for each constraint, and a
+# little more than the start's.
 _CEILING = 10.0
 
 
@@ -29,28 +38,40 @@ class OutOfTimeError(Exception):
 
 
 @dataclass(eq=False)
-class Record:
+class RunRecord:
     """What the result says of a run. `front` holds iterates in the user's units."""
 
-    first_units: Scaling  # later ones grow with the iterate, and would hide that it runs away
+    first_scaling: Scaling  # later ones grow with the iterate, and would hide that it runs away
     front: Filter = field(default_factory=lambda: Filter(1.0, 0.0, np.inf))
     events: Counter[str] = field(default_factory=Counter)
 
 
 class Search:
-    """`here` is the iterate, and `last` the step that led to it, with its multipliers."""
+    """One search from one start.
+
+    Attributes:
+        here: The iterate.
+        last: The step that led to it, with its multipliers and active set.
+        residuals: Its KKT residuals.
+        region: The trust region.
+        filter: The pairs (h, f) that a trial point must beat.
+        curvature: The source of the Lagrangian's Hessian.
+    """
 
     residuals: KktResiduals
 
-    def __init__(self, task: Task, options: Options, record: Record) -> None:
-        self.options, self.record, self.monitor = options, record, task.monitor
+    def __init__(self, task: Task, options: Options, record: RunRecord) -> None:
+        self.options = options
+        self.record = record
+        self.monitor = task.monitor
         self.region = TrustRegion(options.radius, relative=not options.published)
         self._begin(task)
 
-    def change_scaling(self, units: Scaling) -> None:
-        """Go on from the iterate in other units, with an empty filter and a fresh Hessian."""
-        old, monitor = self.evaluator, self.monitor
-        new = old.with_scaling(units)
+    def change_scaling(self, scaling: Scaling) -> None:
+        """Go on from the iterate with other scale factors, an empty filter and a fresh Hessian."""
+        old = self.evaluator
+        monitor = self.monitor
+        new = old.with_scaling(scaling)
         monitor.change_scaling(old, new)
         start = new.to_solver(old.to_user(self.point))
         monitor.restart()
@@ -58,59 +79,69 @@ class Search:
         self._begin(replace(self.task, evaluator=new, start=start, warm=True, memory=None))
 
     def _begin(self, task: Task) -> None:
-        self.task, options = task, self.options
+        """Set up for the task's scaling, and report its start."""
+        self.task = task
+        options = self.options
         self.evaluator = evaluator = task.evaluator
-        self.curvature: HessianModel = options._curvature(evaluator, task.memory)
-        if (key := (Layout, self.curvature.pattern)) not in task.cache:
-            task.cache[key] = Layout(self.curvature.pattern, evaluator.pattern)
-        self.layout: Layout = task.cache[key]
+        self.curvature: HessianModel = hessian_model(options, evaluator, task.memory)
+        if (key := (KktStructure, self.curvature.pattern)) not in task.cache:
+            task.cache[key] = KktStructure(self.curvature.pattern, evaluator.pattern)
+        self.structure: KktStructure = task.cache[key]
         self._lower = np.append(evaluator.lbx, evaluator.lbg)
         self._upper = np.append(evaluator.ubx, evaluator.ubg)
         self.here = self.evaluate(task.start.x)
         ceiling = max(_CEILING, evaluator.m / 10, 1.25 * self.here.h)
         self.filter = Filter(options.beta, options.gamma, ceiling)
-        self.move(self.here, self._given(task.start) if task.warm else self.estimate())
+        self.move(self.here, self._warm_step(task.start) if task.warm else self.estimate())
 
-    def _given(self, start: Point) -> Step:
-        """The active set that a start's multipliers point to."""
-        multipliers, values = np.append(start.lam_x, start.lam_g), np.append(start.x, self.here.g)
+    def _warm_step(self, start: Point) -> SqpStep:
+        """A zero step with a start's multipliers, and the active set that they point to."""
+        multipliers = np.append(start.lam_x, start.lam_g)
+        values = np.append(start.x, self.here.g)
         distance = np.where(multipliers > 0, self._upper - values, values - self._lower)
         active = np.abs(multipliers) > np.maximum(distance, 0.0)
-        # New parameters may have moved a row from its limit, but a clear multiplier still counts.
+        # New parameters may have moved a constraint off its bound, but a clear multiplier counts.
         active |= (np.abs(multipliers) > 1e-4 * largest(multipliers)) & (distance < 0.1)
-        states = np.where(active, np.where(multipliers > 0, HELD, -HELD), FREE)
-        return Step(np.zeros(len(start.x)), multipliers, states)
+        activity = np.where(active, np.where(multipliers > 0, HELD, -HELD), FREE)
+        return SqpStep(np.zeros(len(start.x)), multipliers, activity)
 
-    def estimate(self) -> Step:
-        """Multipliers for the equalities, from the iterate alone."""
-        n, equal = self.layout.n, self._lower == self._upper
-        states, multipliers = np.where(equal, HELD, FREE), np.zeros(len(equal))
+    def estimate(self) -> SqpStep:
+        """A zero step with least-squares multipliers for the equalities, unless they are huge."""
+        n = self.structure.n
+        equal = self._lower == self._upper
+        activity = np.where(equal, HELD, FREE)
+        multipliers = np.zeros(len(equal))
         if equal[n:].any():
-            model = Quadratic(self.layout, *self.evaluator.derivatives(self.here.x), 0.0)
-            fitted = fitted_multipliers(model, states, ridge=1e-8)
+            model = QuadraticModel(self.structure, *self.evaluator.derivatives(self.here.x), 0.0)
+            fitted = fitted_multipliers(model, activity, ridge=1e-8)
             if largest(fitted) <= 1e3 * max(largest(model.gradient), 1.0):
                 multipliers = fitted
-        return Step(np.zeros(n), multipliers, states)
+        return SqpStep(np.zeros(n), multipliers, activity)
 
     def evaluate(self, x: Array) -> Trial:
+        """The functions at `x`, clipped to its bounds."""
         x = np.clip(x, self.evaluator.lbx, self.evaluator.ubx)
         f, g = self.evaluator.values(x)
         if not (np.isfinite(f) and np.isfinite(g).all()):
             return Trial(x, np.inf, g, np.inf)
-        return Trial(x, f, g, float(np.abs(self.broken(g)).sum()))
+        return Trial(x, f, g, float(np.abs(self.violations(g)).sum()))
 
     def take(self, origin: Trial, d: Array) -> Trial:
         """Evaluate after a step, which lands exactly on the bounds that it reaches."""
-        x, lower, upper = origin.x, self.evaluator.lbx, self.evaluator.ubx
+        x = origin.x
+        lower = self.evaluator.lbx
+        upper = self.evaluator.ubx
         return self.evaluate(
             np.where(d <= lower - x, lower, np.where(d >= upper - x, upper, x + d))
         )
 
-    def broken(self, g: Array) -> Array:
-        return overshoot(g, self.evaluator.lbg, self.evaluator.ubg)
+    def violations(self, g: Array) -> Array:
+        """By how much each constraint is above its upper bound or, if negative, below its lower."""
+        return signed_violation(g, self.evaluator.lbg, self.evaluator.ubg)
 
     def is_feasible(self, trial: Trial) -> bool:
-        return np.isfinite(trial.h) and largest(self.broken(trial.g)) <= self.task.tol
+        """Whether every constraint is met to the tolerance."""
+        return np.isfinite(trial.h) and largest(self.violations(trial.g)) <= self.task.tol
 
     def is_usable(self, trial: Trial) -> bool:
         """Whether it has finite values and derivatives, without which no step could follow."""
@@ -119,46 +150,61 @@ class Search:
         )
 
     def error(self, trial: Trial, multipliers: Array) -> float:
-        """What the optimality check would find."""
+        """The KKT error that the optimality check would find."""
         return kkt_residuals(self.evaluator, self._point(trial, multipliers)).error
 
-    def model(self, at: Trial, multipliers: Array) -> Quadratic:
-        gradient, slopes = self.evaluator.derivatives(at.x)
-        hessian = self.curvature.values(at.x, 1.0, multipliers[self.layout.n :])
-        return Quadratic(self.layout, gradient, slopes, hessian, self.checkpoint)
+    def model(self, at: Trial, multipliers: Array) -> QuadraticModel:
+        """The quadratic model at a point, with the Lagrangian's Hessian for these multipliers."""
+        gradient, jacobian = self.evaluator.derivatives(at.x)
+        hessian = self.curvature.values(at.x, 1.0, multipliers[self.structure.n :])
+        return QuadraticModel(self.structure, gradient, jacobian, hessian, self.checkpoint)
 
     def checkpoint(self) -> None:
-        """Leaves a subproblem at the time limit, since one may take many factorisations and QPs."""
+        """Raise `OutOfTimeError` at the time limit, since a subproblem may take long."""
         if self.monitor.seconds_left <= 0:
             raise OutOfTimeError
 
-    def limits(self, at: Trial, penalty: Penalty | None = None) -> Limits:
-        n, values, widths = self.layout.n, np.append(at.x, at.g), self.region.widths(at.x)
-        lower, upper = self._lower - values, self._upper - values
-        lower[:n], upper[:n] = np.maximum(lower[:n], -widths), np.minimum(upper[:n], widths)
-        return Limits(lower, upper, self.region.radius, min(self.task.tol / 100, 1e-10), penalty)
+    def step_bounds(self, at: Trial, penalty: Penalty | None = None) -> StepBounds:
+        """The subproblem's bounds at a point, within the present trust region."""
+        n = self.structure.n
+        values = np.append(at.x, at.g)
+        widths = self.region.widths(at.x)
+        lower = self._lower - values
+        upper = self._upper - values
+        lower[:n] = np.maximum(lower[:n], -widths)
+        upper[:n] = np.minimum(upper[:n], widths)
+        return StepBounds(
+            lower, upper, self.region.radius, min(self.task.tol / 100, 1e-10), penalty
+        )
 
-    def without_region(self, at: Trial, step: Step) -> Step:
-        """The step without the multipliers and states that belong to the trust region."""
-        n = self.layout.n
-        sides = np.where(step.states[:n] == FREE, step.multipliers[:n], step.states[:n])
+    def without_trust_region(self, at: Trial, step: SqpStep) -> SqpStep:
+        """The step with what only the trust region holds set free, and without its multipliers."""
+        n = self.structure.n
+        sides = np.where(step.activity[:n] == FREE, step.multipliers[:n], step.activity[:n])
         room = np.where(sides > 0, self._upper[:n] - at.x, at.x - self._lower[:n])
         regions = np.flatnonzero(room > self.region.widths(at.x))
-        multipliers, states = step.multipliers.copy(), step.states.copy()
-        multipliers[regions], states[regions] = 0.0, FREE
-        return replace(step, multipliers=multipliers, states=states)
+        multipliers = step.multipliers.copy()
+        activity = step.activity.copy()
+        multipliers[regions] = 0.0
+        activity[regions] = FREE
+        return replace(step, multipliers=multipliers, activity=activity)
 
     def _point(self, trial: Trial, multipliers: Array) -> Point:
-        return Point(trial.x, multipliers[: self.layout.n], multipliers[self.layout.n :])
+        return Point(trial.x, multipliers[: self.structure.n], multipliers[self.structure.n :])
 
     @property
     def point(self) -> Point:
+        """The iterate with its multipliers."""
         return self._point(self.here, self.last.multipliers)
 
-    def move(self, trial: Trial, step: Step) -> None:
-        """Make it the iterate, and report it."""
-        self.here, self.last = trial, step
-        variables, rows = self.evaluator.scaling.variables, self.evaluator.scaling.functions
-        violation = float(np.abs(self.broken(trial.g)) @ rows[1:])
-        self.record.front.add(Trial(trial.x * variables, trial.f * rows[0], np.zeros(0), violation))
+    def move(self, trial: Trial, step: SqpStep) -> None:
+        """Make the trial the iterate, and report it."""
+        self.here = trial
+        self.last = step
+        variables = self.evaluator.scaling.variables
+        functions = self.evaluator.scaling.functions
+        violation = float(np.abs(self.violations(trial.g)) @ functions[1:])
+        self.record.front.add(
+            Trial(trial.x * variables, trial.f * functions[0], np.zeros(0), violation)
+        )
         self.residuals = self.monitor.report(self.evaluator, self.point)

@@ -1,98 +1,128 @@
-"""Finds a step: by Newton's method on the last active set if that works, and otherwise by a QP."""
+"""Finds the step: by Newton's method on the last active set if that works, and otherwise by a QP.
+
+The Hessian may be indefinite, and PIQP takes only convex QPs. So the QP of a convexified model
+serves to find the active set, and a Newton step on that set, with the true Hessian, follows it.
+That keeps Newton's rate near a solution.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.plugins.filter_sqp.convexified import convexify, is_out_of_reach
-from ocp_ext.plugins.filter_sqp.model import Limits, Quadratic, Step, penalised
+from ocp_ext.plugins.filter_sqp.model import QuadraticModel, SqpStep, StepBounds, penalised
 from ocp_ext.plugins.filter_sqp.newton import extended, newton_step
 
-# Active sets that are tried from the last iterate's, and from one that is nearly right.
-_ATTEMPTS, _FEWER_ATTEMPTS = 5, 3
-_THOROUGH_ROUNDS = 3
+
+@dataclass(frozen=True)
+class _Effort:
+    """How much work a subproblem gets. A QP costs as much as some tens of factorisations."""
+
+    # Active sets that are tried from the last iterate's, and from one that is nearly right.
+    attempts: int = 5
+    attempts_if_near: int = 3
+    # QPs in a row that go on down a nonconvex model.
+    thorough_rounds: int = 3
+    # Bounds that a step along negative curvature may run into, and go on from.
+    extensions: int = 4
+
+
+_EFFORT = _Effort()
+# After a step this short, only the multipliers are left to find.
 _SHORT_STEP = 1e-5
-_EXTENSIONS = 4
 
 
 def solve_subproblem(
-    model: Quadratic, limits: Limits, guess: Step, *, damping: float = 0.0, thorough: bool = False
-) -> Step | None:
-    """None if the linearised rows cannot be met within the trust region."""
-    return quick_step(model, limits, guess, damping) or qp_step(
-        model, limits, guess, damping=damping, thorough=thorough
+    model: QuadraticModel,
+    bounds: StepBounds,
+    guess: SqpStep,
+    *,
+    damping: float = 0.0,
+    thorough: bool = False,
+) -> SqpStep | None:
+    """The step, or None if the linearised constraints cannot be met within the trust region."""
+    return active_set_step(model, bounds, guess, damping) or qp_step(
+        model, bounds, guess, damping=damping, thorough=thorough
     )
 
 
 @np.errstate(all="ignore")
-def quick_step(model: Quadratic, limits: Limits, guess: Step, damping: float = 0.0) -> Step | None:
+def active_set_step(
+    model: QuadraticModel, bounds: StepBounds, guess: SqpStep, damping: float = 0.0
+) -> SqpStep | None:
     """A step without a QP, if the guessed active set is nearly right."""
-    step = newton_step(model, limits, guess, _ATTEMPTS, damping)
+    step = newton_step(model, bounds, guess, _EFFORT.attempts, damping)
     if step is None:
         return None
-    # A local minimiser of a nonconvex model can cost more than meeting the rows accounts for.
-    n = model.layout.n
-    allowed = penalised(np.clip(0.0, limits.lower[n:], limits.upper[n:]), limits.penalty)
-    if not limits.penalty:
+    # A local minimiser of a nonconvex model can cost more than feasibility accounts for.
+    n = model.structure.n
+    allowed = penalised(np.clip(0.0, bounds.lower[n:], bounds.upper[n:]), bounds.penalty)
+    if not bounds.penalty:
         allowed = 2 * largest(step.multipliers[n:]) * allowed + step.shift * float(step.d @ step.d)
-    return step if model.cost(limits, step.d) <= allowed + limits.tol else None
+    return step if model.cost(bounds, step.d) <= allowed + bounds.tol else None
 
 
 @np.errstate(all="ignore")
 def qp_step(
-    model: Quadratic,
-    limits: Limits,
-    guess: Step,
+    model: QuadraticModel,
+    bounds: StepBounds,
+    guess: SqpStep,
     *,
     damping: float = 0.0,
     thorough: bool = False,
     compatible: bool = False,
-) -> Step | None:
+) -> SqpStep | None:
     """A convex QP's step, or better a Newton step with the true Hessian on its active set.
 
     If `thorough`, further QPs, each centred on the last, go on down a nonconvex model.
-    If `compatible`, some step is known to meet the limits.
+    If `compatible`, some step is known to meet the bounds.
     """
-    if not limits.penalty and is_out_of_reach(model, limits):
+    if not bounds.penalty and is_out_of_reach(model, bounds):
         return None
-    best, least, centre = None, np.inf, np.zeros(model.layout.n)
-    for _ in range(_THOROUGH_ROUNDS if thorough else 1):
-        convex = convexify(model, limits, guess, centre, damping)
+    best = None
+    least = np.inf
+    centre = np.zeros(model.structure.n)
+    for _ in range(_EFFORT.thorough_rounds if thorough else 1):
+        convex = convexify(model, bounds, guess, centre, damping)
         step = convex.solve(compatible=compatible and best is None)
         if step is None:
             break
-        cost = model.cost(limits, step.d)
-        noise = 1e-6 * abs(cost) + 10 * limits.tol * (1 + np.abs(step.multipliers).sum())
+        cost = model.cost(bounds, step.d)
+        noise = 1e-6 * abs(cost) + 10 * bounds.tol * (1 + np.abs(step.multipliers).sum())
         if not cost <= least + noise:
             break
-        exact = newton_step(model, limits, step, _FEWER_ATTEMPTS, damping)
-        if exact is not None and model.cost(limits, exact.d) <= cost + noise:
+        exact = newton_step(model, bounds, step, _EFFORT.attempts_if_near, damping)
+        if exact is not None and model.cost(bounds, exact.d) <= cost + noise:
             return exact
         unaltered = convex.shift == damping and not convex.springs.any()
         if unaltered or least - cost < 1e-3 * abs(cost):
             return step
-        best, least, centre, guess = step, cost, step.d, step
+        best = step
+        least = cost
+        centre = step.d
+        guess = step
         if largest(step.d) < _SHORT_STEP:
-            # Only the multipliers are left to find, and springs, pulling both ways, falsify them.
-            guess = replace(step, states=0 * step.states)
+            # Springs pull both ways, and so would falsify the multipliers.
+            guess = replace(step, activity=0 * step.activity)
     return best
 
 
 @np.errstate(all="ignore")
-def deepened(model: Quadratic, limits: Limits, step: Step) -> Step:
+def along_negative_curvature(model: QuadraticModel, bounds: StepBounds, step: SqpStep) -> SqpStep:
     """A shifted step, carried on along the negative curvature that the shift hid."""
-    for _ in range(_EXTENSIONS):
-        further = extended(model, limits, step) if step.shift else None
-        if further is None or not (cost := model.cost(limits, further.d)) <= model.cost(
-            limits, step.d
-        ):
+    for _ in range(_EFFORT.extensions):
+        further = extended(model, bounds, step) if step.shift else None
+        if further is None:
             break
-        blocked = not np.array_equal(further.states, step.states)
-        exact = newton_step(model, limits, further, 2) if blocked else None
-        step = exact if exact is not None and model.cost(limits, exact.d) <= cost else further
+        cost = model.cost(bounds, further.d)
+        if not cost <= model.cost(bounds, step.d):
+            break
+        blocked = not np.array_equal(further.activity, step.activity)
+        exact = newton_step(model, bounds, further, 2) if blocked else None
+        step = exact if exact is not None and model.cost(bounds, exact.d) <= cost else further
         if not blocked:
             break
     return step
@@ -100,14 +130,19 @@ def deepened(model: Quadratic, limits: Limits, step: Step) -> Step:
 
 @np.errstate(all="ignore")
 def correction(
-    model: Quadratic, limits: Limits, step: Step, change: Array, *, by_qp: bool = False
-) -> Step | None:
-    """The second-order correction of a step that brought this `change` in the rows.
+    model: QuadraticModel, bounds: StepBounds, step: SqpStep, change: Array, *, by_qp: bool = False
+) -> SqpStep | None:
+    """The second-order correction of a step that brought this `change` in the constraints.
 
+    It solves the subproblem again, with the constraints moved by their error, change − J d.
     If `by_qp`, it is worth a QP where it changes the active set.
     """
-    limits = limits.shifted(change - model.products(step.d)[1])
+    bounds = bounds.shifted(change - model.products(step.d)[1])
     # A step that was carried on along negative curvature must not be undone.
     anchored = model.stationary_at(step) if step.shift else model
-    bent = newton_step(anchored, limits, step, _FEWER_ATTEMPTS, step.shift)
-    return qp_step(model, limits, step, damping=step.shift) if bent is None and by_qp else bent
+    corrected = newton_step(anchored, bounds, step, _EFFORT.attempts_if_near, step.shift)
+    return (
+        qp_step(model, bounds, step, damping=step.shift)
+        if corrected is None and by_qp
+        else corrected
+    )

@@ -1,109 +1,145 @@
-"""KKT systems on an active set. `kept` marks the free variables and the held rows."""
+"""KKT systems on an active set. `kept` marks the free variables and the held constraints.
+
+The model is convex along the held constraints just when the KKT matrix has no more negative
+eigenvalues than there are such constraints. Its LDLᵀ factors show that number.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices, Mask, largest
-from ocp_ext.plugins.filter_sqp.model import FREE, Quadratic
+from ocp_ext.plugins.filter_sqp.model import FREE, QuadraticModel
 
-_SHIFT_GROWTH = 4.0
-_MOST_SHIFT_CUTS = 5
-_SHIFT_MARGIN = 1.25  # keeps the shifted matrix away from singularity
+
+@dataclass(frozen=True)
+class _ShiftSearch:
+    """The search for a shift that makes the model convex. Each trial costs a factorisation."""
+
+    growth: float = 4.0  # from one trial to the next
+    most_cuts: int = 5  # trials below a first shift that sufficed
+    margin: float = 1.25  # keeps the shifted matrix away from singularity
+
+
+_SHIFT = _ShiftSearch()
+# Steps of iterative refinement. Each must halve the residual, so few are ever taken.
 _MOST_REFINEMENTS = 12
-_LIGHT = 1e-10  # a regularisation that is enough to solve with, if not to find the inertia
+# A regularisation that is enough to solve with, if not to find the inertia.
+_LIGHT_REGULARISATION = 1e-10
 
 
-def is_convex(model: Quadratic, kept: Mask, added: Array, most: float = 1.0) -> bool:
+class _Solved(NamedTuple):
+    """An approximate solution of a KKT system."""
+
+    solution: Array
+    residual: Array
+    error: float  # the residual's largest entry, in the balanced matrix
+
+
+def is_convex(model: QuadraticModel, kept: Mask, added: Array, most: float = 1.0) -> bool:
     """Factorise the kept part of the KKT matrix, with `added` on its diagonal.
 
-    Returns whether the model is convex along the kept rows. `most` limits the regularisation.
+    Returns whether the model is convex along the kept constraints. `most` caps the regularisation.
     """
     model.checkpoint()
-    layout = model.layout
-    regularisation = np.minimum(layout.regularisation, most) * model.pivot_sizes(kept)
+    structure = model.structure
+    regularisation = np.minimum(structure.regularisation, most) * model.pivot_sizes(kept)
     diagonal = model.diagonal + added + regularisation
     entries = np.append(model.kept_entries(kept), np.where(kept, diagonal, 1.0))
-    negative = layout.factors.factorise(entries)
-    return negative is not None and negative <= int(np.count_nonzero(kept[layout.n :]))
+    negative = structure.factors.factorise(entries)
+    return negative is not None and negative <= int(np.count_nonzero(kept[structure.n :]))
 
 
 def convexifying_shift(
-    model: Quadratic, kept: Mask, added: Array, least: float, hint: float
+    model: QuadraticModel, kept: Mask, added: Array, least: float, hint: float
 ) -> float | None:
     """A multiple of the identity, from `least` up, that makes `is_convex` true. Leaves its factors.
 
     `hint` is a shift that was needed before, or zero.
     """
-    identity = ~model.layout.is_row
+    identity = ~model.structure.is_constraint
 
     def suffices(shift: float) -> bool:
         return is_convex(model, kept, added + shift * identity)
 
     if suffices(least):
         return least
-    ceiling = 1e3 * model.layout.n * max(model.largest_curvature, model.typical_curvature)
-    first = min(hint / _SHIFT_GROWTH or 1e-3 * model.typical_curvature, model.largest_curvature)
-    shift = first = max(first, _SHIFT_GROWTH * least, 1e-12 * model.typical_curvature)
+    # Begin below the hint, and go up until a shift suffices.
+    ceiling = 1e3 * model.structure.n * max(model.largest_curvature, model.typical_curvature)
+    first = min(hint / _SHIFT.growth or 1e-3 * model.typical_curvature, model.largest_curvature)
+    shift = first = max(first, _SHIFT.growth * least, 1e-12 * model.typical_curvature)
     while not suffices(shift):
         if not shift < ceiling:
             return None
-        shift *= _SHIFT_GROWTH
-    for _ in range(_MOST_SHIFT_CUTS if shift == first else 0):
-        if shift / _SHIFT_GROWTH <= 2 * least or not suffices(shift / _SHIFT_GROWTH):
+        shift *= _SHIFT.growth
+    # If the very first did, a smaller one may too.
+    for _ in range(_SHIFT.most_cuts if shift == first else 0):
+        if shift / _SHIFT.growth <= 2 * least or not suffices(shift / _SHIFT.growth):
             break
-        shift /= _SHIFT_GROWTH
+        shift /= _SHIFT.growth
     if shift / 2 > least and suffices(shift / 2):  # a tight shift saves iterations
         shift /= 2
-    return _SHIFT_MARGIN * shift if suffices(_SHIFT_MARGIN * shift) else None
+    return _SHIFT.margin * shift if suffices(_SHIFT.margin * shift) else None
 
 
 def solve_refined(
-    model: Quadratic, kept: Mask, added: Array, start: Array, right: Array
+    model: QuadraticModel, kept: Mask, added: Array, start: Array, right: Array
 ) -> tuple[Array, Array]:
     """Solve with the last factors, taking out their regularisation. Returns the residual too.
 
     Unknowns that are not kept stay as they are in `start`.
     """
-    layout, weights = model.layout, kept / np.sqrt(np.abs(model.pivot_sizes(kept)))
+    structure = model.structure
+    weights = kept / np.sqrt(np.abs(model.pivot_sizes(kept)))
 
-    def state(solution: Array) -> tuple[Array, Array, float]:
+    def measured(solution: Array) -> _Solved:
         residual = right - model.matrix @ solution - added * solution
-        return solution, residual, largest(residual * weights)
+        return _Solved(solution, residual, largest(residual * weights))
 
-    def improved(current: tuple[Array, Array, float]) -> tuple[Array, Array, float]:
-        return state(current[0] + layout.factors.solve(current[1] * kept))
+    def improved(current: _Solved) -> _Solved:
+        return measured(current.solution + structure.factors.solve(current.residual * kept))
 
-    def refined(current: tuple[Array, Array, float]) -> tuple[Array, Array, float]:
+    def refined(current: _Solved) -> _Solved:
         for _ in range(_MOST_REFINEMENTS):
-            if current[2] <= 1e-12 * first[2]:
+            if current.error <= 1e-12 * first.error:
                 break
             better = improved(current)
-            if not better[2] <= current[2] / 2:
-                return better if better[2] < current[2] else current
+            if not better.error <= current.error / 2:
+                return better if better.error < current.error else current
             current = better
         return current
 
-    first = state(start)
+    first = measured(start)
     best = refined(improved(first))
     # Curvature that is smaller than the regularisation is left over, in the variables' residuals.
-    left_over = largest((best[1] * weights)[: layout.n]) > max(1e-4 * first[2], best[2] / 2)
-    if left_over and layout.regularisation[0] > _LIGHT and is_convex(model, kept, added, _LIGHT):
-        best = min(best, refined(improved(best)), key=lambda found: found[2])
-    return best[0], best[1]
+    left_over = largest((best.residual * weights)[: structure.n]) > max(
+        1e-4 * first.error, best.error / 2
+    )
+    if (
+        left_over
+        and structure.regularisation[0] > _LIGHT_REGULARISATION
+        and is_convex(model, kept, added, _LIGHT_REGULARISATION)
+    ):
+        best = min(best, refined(improved(best)), key=lambda found: found.error)
+    return best.solution, best.residual
 
 
-def fitted_multipliers(model: Quadratic, states: Indices, ridge: float) -> Array:
+def fitted_multipliers(model: QuadraticModel, activity: Indices, ridge: float) -> Array:
     """The multipliers of an active set that best balance the gradient.
 
-    A `ridge` above zero keeps them small where the rows are nearly dependent.
+    A `ridge` above zero keeps them small where the constraints are nearly dependent.
     """
-    layout, held = model.layout, states != FREE
-    flat = Quadratic(layout, model.gradient, model.slopes, 1.0)
-    kept, start = held == layout.is_row, np.zeros(len(states))
-    added = ridge * flat.pivot_sizes(kept) * layout.is_row
+    structure = model.structure
+    held = activity != FREE
+    flat = QuadraticModel(structure, model.gradient, model.jacobian, 1.0)
+    kept = held == structure.is_constraint
+    start = np.zeros(len(activity))
+    added = ridge * flat.pivot_sizes(kept) * structure.is_constraint
     if not is_convex(flat, kept, added):
         return start
-    right = np.append(-model.gradient, np.zeros(layout.m))
+    right = np.append(-model.gradient, np.zeros(structure.m))
     solution, residual = solve_refined(flat, kept, added, start, right)
-    return np.where(held, np.where(layout.is_row, solution, residual), 0.0)
+    return np.where(held, np.where(structure.is_constraint, solution, residual), 0.0)

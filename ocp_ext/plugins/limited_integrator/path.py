@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,7 +51,7 @@ class FlowPath:
             return np.tile(self.x[0], (*times.shape, 1))
         return np.asarray(PchipInterpolator(self.tau, self.x)(times))
 
-    def _figure(self) -> Figure:
+    def _figure(self) -> Any:  # `load` evaluates these annotations, without Matplotlib
         from ocp_ext.report.flow_plots import path_figure
 
         return path_figure(self.tau, self.x, self.objective, self.names)

@@ -97,7 +97,7 @@ def trace(
         # Accept it if f has not risen.
         x = field.snapped(solver.y)
         length = solver.t - tau
-        still = (np.abs(x - descent.x) <= atol + rtol * np.abs(x)).all()
+        still = bool((np.abs(x - descent.x) <= atol + rtol * np.abs(x)).all())
         f = problem.value(x) if np.isfinite(x).all() else np.nan
         if -np.inf < f <= descent.f and np.isfinite(problem.gradient(x)).all():
             if integrator in _STRIDING:

@@ -100,7 +100,7 @@ def test_derivative_matches_differences_and_is_a_symmetric_contraction(name):
 def test_inequalities_describe_the_same_set(name):
     size, region = SETS[name]
     u = ca.MX.sym("u", size)
-    relations = inside(u, region)._relations(ca.MX.sym("t"))
+    relations = inside(u, region).relations(ca.MX.sym("t"))
     slack = ca.Function("slack", [u], [ca.vertcat(*(r.dep(1) - r.dep(0) for r in relations))])
     for point in 3 * cloud(size, 4, (0, 0)).T[:5]:
         found = minimize(
@@ -115,7 +115,7 @@ def test_inequalities_describe_the_same_set(name):
 
 def test_polar_inequality_has_finite_derivatives_at_the_center():
     u = ca.MX.sym("u", 2)
-    (relation,) = inside(u, PolarSet(EGG))._relations(ca.MX.sym("t"))
+    (relation,) = inside(u, PolarSet(EGG)).relations(ca.MX.sym("t"))
     hessian, gradient = ca.Function("d", [u], ca.hessian(relation.dep(0), u)).expand()([0, 0])
     assert gradient.full().ravel() == pytest.approx([0, 0])
     assert hessian.full() == pytest.approx(2 * np.eye(2))
@@ -148,10 +148,10 @@ def test_sets_vary_in_time_and_space():
 def test_relations_follow_time_and_skip_absent_bounds():
     u, t = ca.MX.sym("u", 2), ca.MX.sym("t")
     for lower in (lambda t: [t, None], [t, None]):
-        (relation,) = inside(u, Box(lower))._relations(t)
+        (relation,) = inside(u, Box(lower)).relations(t)
         holds = ca.Function("holds", [u, t], [relation])
         assert (float(holds([1, -9], 0.5)), float(holds([1, -9], 2))) == (1, 0)
-    assert inside(u, ProjectionSet(cone))._relations(t) is None
+    assert inside(u, ProjectionSet(cone)).relations(t) is None
 
 
 def test_a_given_derivative_is_used_and_a_projection_may_change_its_argument():
@@ -218,9 +218,9 @@ U, T = ca.MX.sym("u", 2), ca.MX.sym("t")
         (lambda: inside(U, Ball), "Expected a Box"),
         (lambda: inside(U, 1.0), "Expected a Box"),
         (lambda: inside("u", Ball(1)), "Expected a control"),
-        (lambda: inside(U, Ball(lambda t: math.sin(t)))._relations(T), "ca.sin"),
-        (lambda: inside(U, Ball(lambda t: 1 if t < 1 else 2))._relations(T), "ca.if_else"),
-        (lambda: inside(U, Ball(lambda t, x: 1))._relations(T), "takes a position"),
+        (lambda: inside(U, Ball(lambda t: math.sin(t))).relations(T), "ca.sin"),
+        (lambda: inside(U, Ball(lambda t: 1 if t < 1 else 2)).relations(T), "ca.if_else"),
+        (lambda: inside(U, Ball(lambda t, x: 1)).relations(T), "takes a position"),
         (
             lambda: ProjectionSet(lambda v: v / np.linalg.norm(v))._at(2, at(0)),
             "not the projection",

@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 from ocp_ext import Ball, Box, PolarSet, Polytope, Status
 from ocp_ext.modeling.sets.data import Places
 from ocp_ext.plugins.convex_active_set.newton import Newton
-from ocp_ext.plugins.convex_active_set.reduced import Admissible, Block
+from ocp_ext.plugins.convex_active_set.reduced import AdmissibleSet, SetBlock
 from ocp_ext.plugins.monitor import Monitor
 
 POINTS = 40
@@ -36,7 +36,7 @@ class Fit:
         curve, gamma = -self.bend * np.sin(y) * miss, self.gamma
         target, cost = -s.T @ (slope * miss) / gamma, (miss @ miss + gamma * u @ u) / 2
 
-        def ray(move, share):
+        def search_line(move, second_order):
             step, tried = sets.project(u + move) - u, []
 
             def rise(length):
@@ -44,7 +44,7 @@ class Fit:
                 return tried[-1].cost - cost
 
             descent, noise = gamma * (u - target) @ step, 1e-11 * cost
-            found = SimpleNamespace(slope=descent, noise=noise, rise=rise, arrive=tried.pop)
+            found = SimpleNamespace(derivative=descent, noise=noise, rise=rise, arrive=tried.pop)
             return found if descent <= noise else None
 
         return SimpleNamespace(
@@ -52,16 +52,18 @@ class Fit:
             cost=cost,
             weights=np.full(u.size, gamma),
             error=abs(u - sets.project(target)).max(),
-            target=lambda share: target,
-            coupling=lambda d, share: s.T @ ((slope**2 + share * curve) * (s @ d)) / gamma,
+            target=lambda second_order: target,
+            coupling=lambda d, second_order: (
+                s.T @ ((slope**2 + second_order * curve) * (s @ d)) / gamma
+            ),
             model_error=lambda residual, pull: abs(residual).max(),
-            ray=ray,
+            search_line=search_line,
         )
 
 
 def solve(fit, region, slide, start=0.0):
     sets, monitor = (
-        Admissible([Block(2, POINTS, region._at(2, Places(np.zeros(POINTS))))]),
+        AdmissibleSet([SetBlock(2, POINTS, region._at(2, Places(np.zeros(POINTS))))]),
         Monitor(100),
     )
     newton = Newton(sets, slide, 0.1, 0.01, 50, 500, monitor)

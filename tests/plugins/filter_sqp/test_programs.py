@@ -167,10 +167,10 @@ def test_the_time_limit_is_kept_inside_subproblems_and_restoration(plugin, allow
 
 def test_a_problem_with_a_feasible_iterate_is_not_called_infeasible(monkeypatch):
     # The first step leaves the circle, and from then on no subproblem is solved.
-    plan = MainPhase._plan
+    plan = MainPhase._propose
     monkeypatch.setattr(
         MainPhase,
-        "_plan",
+        "_propose",
         lambda self, *a, **k: None if self.search.here.h else plan(self, *a, **k),
     )
     monkeypatch.setattr(

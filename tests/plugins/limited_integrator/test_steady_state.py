@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import optimize
 
 import ocp_ext as ox
 from ocp_ext.models import box_degenerate, box_quadratic, genwood, obstacle
+from ocp_ext.plugins.limited_integrator import matrices
 from ocp_ext.plugins.limited_integrator.matrices import SparseMatrix
 
 NAME = "limited-integrator"
@@ -175,7 +177,7 @@ def test_a_wide_mesh_reuses_its_factors(monkeypatch):
     banded = ox.solve(obstacle.build(40), NAME)
     factors, factor = [], SparseMatrix._factor
     monkeypatch.setattr(SparseMatrix, "_factor", lambda *given: factors.append(1) or factor(*given))
-    monkeypatch.setattr("ocp_ext.plugins.limited_integrator.matrices._WIDEST_BAND", 8)
+    monkeypatch.setattr(matrices, "_STORAGE", replace(matrices._STORAGE, widest_band=8))
     solver = ox.Solver(obstacle.build(40), NAME)
     first = solver.solve()
     assert first.x == pytest.approx(banded.x, abs=1e-6)

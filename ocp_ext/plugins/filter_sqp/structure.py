@@ -21,26 +21,30 @@ def with_data(matrix: sparse.csr_array, data: Array) -> sparse.csr_array:
     return other
 
 
-class Layout:
-    """Vectors over the variables and the rows have the variables first.
+class KktStructure:
+    """The pattern of the KKT matrix [[H, Jᵀ], [J, 0]], with its factorisation and its QP solvers.
 
-    The KKT matrix's entries are listed as the Hessian's above the diagonal, the Jacobian's, and
-    then the diagonal.
+    Vectors over the variables and the constraints have the variables first. The matrix's entries
+    are listed as the Hessian's above the diagonal, the Jacobian's, and then the diagonal.
     """
 
     def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
         self.m, self.n = jacobian.shape
-        self.hessian, self.jacobian = hessian, jacobian
+        self.hessian = hessian
+        self.jacobian = jacobian
         self.above = np.flatnonzero(hessian.rows < hessian.columns)
         self.on_diagonal = np.flatnonzero(hessian.rows == hessian.columns)
         self.rows = np.append(hessian.rows[self.above], jacobian.columns)
         self.columns = np.append(hessian.columns[self.above], self.n + jacobian.rows)
-        size, count = self.n + self.m, len(self.rows)
+        size = self.n + self.m
+        count = len(self.rows)
         diagonal = np.arange(size)
-        self.is_row = diagonal >= self.n
-        rows, columns = np.append(self.rows, diagonal), np.append(self.columns, diagonal)
+        self.is_constraint = diagonal >= self.n
+        rows = np.append(self.rows, diagonal)
+        columns = np.append(self.columns, diagonal)
         self.factors = symmetric_factors(size, rows, columns)
         self.regularisation = np.repeat(self.factors.regularisation, [self.n, self.m])
+        # Note which listed entry each nonzero of the whole matrix, with both triangles, copies.
         sources = np.append(np.arange(count), np.arange(count + size))
         places = np.append(self.columns, rows), np.append(self.rows, columns)
         self._whole = sparse.csr_array((sources + 1, places), (size, size))
@@ -52,10 +56,14 @@ class Layout:
         return with_data(self._whole, entries[self._sources])
 
     def qp_solver(self, extra: Indices) -> QpSolver:
-        """For a QP with a further variable in each of the rows `extra`."""
+        """The solver for a QP with a further variable in each of the constraints `extra`."""
         if (key := extra.tobytes()) not in self._solvers:
-            size, count, jacobian = self.n + len(extra), len(self.above), self.jacobian
-            one, other, diagonal = self.rows[:count], self.columns[:count], np.arange(size)
+            size = self.n + len(extra)
+            count = len(self.above)
+            jacobian = self.jacobian
+            one = self.rows[:count]
+            other = self.columns[:count]
+            diagonal = np.arange(size)
             self._solvers[key] = QpSolver(
                 (self.m, size),
                 (np.concatenate([one, other, diagonal]), np.concatenate([other, one, diagonal])),
@@ -65,9 +73,11 @@ class Layout:
 
     @cached_property
     def lp_solver(self) -> QpSolver:
-        """For a problem with a diagonal Hessian, a slack in each row, and one variable in all."""
-        n, m = self.n, self.m
-        each, diagonal = np.arange(m), np.arange(n + m + 1)
+        """The solver for `attainable_share`: a slack in each constraint, and the share in all."""
+        n = self.n
+        m = self.m
+        each = np.arange(m)
+        diagonal = np.arange(n + m + 1)
         rows = np.concatenate([self.jacobian.rows, each, each])
         columns = np.concatenate([self.jacobian.columns, n + each, np.full(m, n + m)])
         return QpSolver((m, n + m + 1), (diagonal, diagonal), (rows, columns), rough=True)
