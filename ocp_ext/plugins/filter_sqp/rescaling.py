@@ -7,6 +7,7 @@ from ocp_ext.nlp.scaling import RESCALE_RATIO, Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.filter_sqp.iteration import MainPhase
 from ocp_ext.plugins.filter_sqp.search import Search
+from ocp_ext.scaling.rescaling import larger_factors
 
 # Each change empties the filter and forgets a learned Hessian, so they are few and far apart.
 _INTERVAL = 8  # iterates between two looks at the scale factors
@@ -25,7 +26,7 @@ def run_main_phase(search: Search) -> Status:
     changes_left = _MOST_CHANGES
     while True:
         stop = phase.advance()
-        steps = steps + 1
+        steps += 1
         if stop is Status.SUCCESS and search.evaluator.scaling is not task_scaling:
             search.change_scaling(task_scaling)
             if search.residuals.within(search.task.tol):
@@ -34,17 +35,15 @@ def run_main_phase(search: Search) -> Status:
             changes_left = 0
         elif stop:
             return stop
-        elif changes_left and steps % _INTERVAL == 0 and (scaling := _better_units(search)):
+        elif changes_left and steps % _INTERVAL == 0 and (scaling := _larger_factors(search)):
             search.change_scaling(scaling)
             phase = MainPhase(search)
-            changes_left = changes_left - 1
+            changes_left -= 1
 
 
-def _better_units(search: Search) -> Scaling | None:
-    evaluator = search.evaluator
+def _larger_factors(search: Search) -> Scaling | None:
+    """New scale factors, if the iterate has outgrown both the present ones and its start."""
     x = search.here.x
-    if largest(x) <= RESCALE_RATIO * max(largest(search.task.start.x), 1.0):
+    if largest(x) <= RESCALE_RATIO * largest(search.task.start.x):
         return None
-    old = evaluator.scaling.variables
-    new = evaluator.nlp.scaling(evaluator.with_scaling(None), x * old)
-    return new if largest(new.variables / old) >= RESCALE_RATIO / 2 else None
+    return larger_factors(search.evaluator, x, RESCALE_RATIO)
