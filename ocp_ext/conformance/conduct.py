@@ -20,7 +20,7 @@ from ocp_ext.conformance.harness import Refused, close, expect, register, regula
 from ocp_ext.modeling.setpoint.problem import SetpointProblem
 from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.status import Status
-from ocp_ext.plugins.base import DirectPlugin
+from ocp_ext.plugins.base import DirectPlugin, Plugin
 from ocp_ext.solution.solution import Internals
 from ocp_ext.solve import Solver
 
@@ -28,6 +28,7 @@ Identity = Callable[[Array], Array]
 
 
 def _through(identity: Identity | None, value: ca.MX) -> ca.MX:
+    """Pass a value through a black box, by which a check can watch or break the model."""
     return value if identity is None else BlackBox(identity, 1, 1)(value)
 
 
@@ -42,21 +43,22 @@ def _dynamic(identity: Identity | None) -> Any:
 
 
 def _plant(identity: Identity | None) -> Any:
-    c, y = ca.MX.sym("c", 2), ca.MX.sym("y")
+    c = ca.MX.sym("c", 2)
+    y = ca.MX.sym("y")
 
     def measure(setpoints: Array) -> Array:
         a, b = setpoints if identity is None else identity(setpoints)
         return np.array([2 * np.sqrt(a) + b**0.4 + 0.2 * a * b])
 
     cost = -y + ca.sumsqr(c - 0.5)
-    limits = {"lower": 0.1, "upper": 2, "guess": [0.8, 0.7]}
+    bounds = {"lower": 0.1, "upper": 2, "guess": [0.8, 0.7]}
     return SetpointProblem(
-        setpoints=c, outputs=y, cost=cost, model=ca.sum1(c) / 2, plant=measure, **limits
+        setpoints=c, outputs=y, cost=cost, model=ca.sum1(c) / 2, plant=measure, **bounds
     )
 
 
 def _builders(plugin: Any, identity: Identity | None = None) -> Iterator[Callable[..., Solver]]:
-    """For each problem that the plugin takes, a function from keywords to a new solver."""
+    """Yield, for each problem that the plugin takes, a function from keywords to a new solver."""
     taken = False
     for build in (_bounded, _dynamic, _plant):
         with contextlib.suppress(Refused):
@@ -78,7 +80,8 @@ def _solver(
 
 
 @register
-def iteration_limit(plugin: Any) -> None:
+def iteration_limit(plugin: str | Plugin) -> None:
+    """It stops at `max_iter`, with a finite point."""
     for build in _builders(plugin):
         solution = build(max_iter=1).solve()
         expect(
@@ -88,7 +91,8 @@ def iteration_limit(plugin: Any) -> None:
 
 
 @register
-def time_limit(plugin: Any) -> None:
+def time_limit(plugin: str | Plugin) -> None:
+    """It stops at `time_limit`, with a finite point."""
     for build in _builders(plugin):
         solution = build(time_limit=1e-9).solve()
         expect(
@@ -97,7 +101,8 @@ def time_limit(plugin: Any) -> None:
 
 
 @register
-def a_limit_gives_the_best_point(plugin: Any) -> None:
+def a_limit_gives_the_best_point(plugin: str | Plugin) -> None:
+    """At a limit it returns its best feasible iterate, not its last."""
     for build in _builders(plugin):
         for count in range(2, 8):
             solution = build(max_iter=count).solve()
@@ -109,7 +114,8 @@ def a_limit_gives_the_best_point(plugin: Any) -> None:
 
 
 @register
-def no_left_over_state(plugin: Any) -> None:
+def no_left_over_state(plugin: str | Plugin) -> None:
+    """A cold solve takes the same steps, whatever the solver did before."""
     for build in _builders(plugin):
         solver = build()
         first = solver.solve()
@@ -123,7 +129,8 @@ class _Failing:
     """An identity that raises on its fifth call."""
 
     def __init__(self, fail: Callable[[], object]) -> None:
-        self.fail, self.calls = fail, 0
+        self.fail = fail
+        self.calls = 0
 
     def __call__(self, values: Any) -> Any:
         self.calls += 1
@@ -151,7 +158,8 @@ def _raise() -> None:
 
 
 @register
-def exception_in_the_model(plugin: Any) -> None:
+def exception_in_the_model(plugin: str | Plugin) -> None:
+    """The model's own exception reaches the caller at once, and the solver stays usable."""
     failing = _Failing(_raise)
     for build in _builders(plugin, failing):
         failing.calls = 0
@@ -159,7 +167,8 @@ def exception_in_the_model(plugin: Any) -> None:
 
 
 @register
-def ctrl_c(plugin: Any) -> None:
+def ctrl_c(plugin: str | Plugin) -> None:
+    """Ctrl-C reaches the caller at once, and the solver stays usable."""
     for build in _builders(plugin):
         failing = _Failing(partial(signal.raise_signal, signal.SIGINT))
         failing.calls = 3  # so it comes at the first iterate after the start
@@ -167,7 +176,8 @@ def ctrl_c(plugin: Any) -> None:
 
 
 @register
-def silence(plugin: Any) -> None:
+def silence(plugin: str | Plugin) -> None:
+    """It prints nothing."""
     for build in _builders(plugin):
         said = io.StringIO()
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
@@ -176,7 +186,8 @@ def silence(plugin: Any) -> None:
 
 
 @register
-def nothing_outlives_its_use(plugin: Any) -> None:
+def nothing_outlives_its_use(plugin: str | Plugin) -> None:
+    """It keeps no solver, solution or program alive."""
     for build in _builders(plugin):
         solver = build()
         gc.collect()
@@ -192,7 +203,8 @@ def nothing_outlives_its_use(plugin: Any) -> None:
 
 
 @register
-def pickling(plugin: Any) -> None:
+def pickling(plugin: str | Plugin) -> None:
+    """Its solver and its solution survive pickling."""
     for build in _builders(plugin):
         solver = build()
         solution = solver.solve()

@@ -25,20 +25,24 @@ class Refused(Exception):
 
 
 def register(function: Check) -> Check:
+    """Make the function a check, under its own name."""
     REGISTERED[function.__name__] = function
     return function
 
 
-def expect(condition: Any, complaint: str) -> None:
+def expect(condition: Any, message: str) -> None:
+    """Assert the condition, also when Python runs without assertions."""
     if not condition:
-        raise AssertionError(complaint)
+        raise AssertionError(message)
 
 
 def close(found: Any, wanted: Any, tolerance: float = 1e-5) -> None:
+    """Assert that the numbers agree within an absolute tolerance."""
     expect(np.allclose(found, wanted, rtol=0, atol=tolerance), f"Expected {wanted}, got {found}.")
 
 
 def solver_for(problem: Any, plugin: Any, **keywords: Any) -> Solver:
+    """Return a solver, or raise `Refused` if the plugin declines and names an alternative."""
     try:
         return Solver(problem, plugin, **keywords)
     except ModelError as error:
@@ -51,15 +55,17 @@ def solver_for(problem: Any, plugin: Any, **keywords: Any) -> Solver:
 
 
 def solved(problem: Any, plugin: Any, **keywords: Any) -> Solution:
+    """Return the solution, which must be a success."""
     solution = solver_for(problem, plugin, **keywords).solve()
     expect(solution.success, solution.message)
     return solution
 
 
 def regulator(rate: Callable[[ca.MX], ca.MX] = lambda u: u, lower: float | None = None) -> Ocp:
-    """min ∫₀¹ x² + u² with x' = rate(u) and x(0) = 1. As it stands the optimum is tanh 1."""
+    """Return min ∫₀¹ x² + u² with x' = rate(u) and x(0) = 1. By default the optimum is tanh 1."""
     ocp = Ocp(tf=1.0, mesh=Radau(10))
-    x, u = ocp.state("x", initial=1), ocp.control("u")
+    x = ocp.state("x", initial=1)
+    u = ocp.control("u")
     ocp.dynamics(x, rate(u))
     ocp.minimize(ocp.integral(x**2 + u**2))
     if lower is not None:

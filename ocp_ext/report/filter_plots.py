@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 class TradeOff:
     """The iterates that no other beats in both violation and objective, the most feasible first.
 
-    All are in the user's units. A violation is the sum of every row's excess over its limits.
-    `points` has a row for each entry, ordered as `Solution.x` is.
+    Attributes:
+        violations: For each iterate, the sum of every constraint's excess over its bounds.
+        objectives: For each iterate, the objective.
+        points: A row for each iterate, ordered as `Solution.x` is.
     """
 
     violations: Array
@@ -31,7 +33,12 @@ class TradeOff:
         return len(self.violations)
 
     def draw(self, ax: Axes, *, label: str | None = None) -> None:
-        """Add the staircase to these axes."""
+        """Draw the filter as a staircase.
+
+        Args:
+            ax: The Matplotlib axes to draw on.
+            label: Its entry in a legend.
+        """
         violated = self.violations[self.violations > 0]
         if violated.size:
             # Logarithmic, but with room for a violation of zero.
@@ -43,7 +50,14 @@ class TradeOff:
         ax.grid(alpha=0.3)
 
     def plot(self, file: str | PathLike[str] | None = None) -> Figure:
-        """Draw objective against violation, and save the figure if `file` is given."""
+        """Draw the objective against the violation.
+
+        Args:
+            file: Where to save the figure. Without it, pyplot shows it.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from matplotlib.figure import Figure
 
         from ocp_ext.report.plots import finish

@@ -13,7 +13,7 @@ _MOST_CURVES = 100
 
 
 def path_figure(tau: Array, x: Array, objective: Array, names: Sequence[str]) -> Figure:
-    """The variables and the objective over virtual time, and the plane of two variables."""
+    """Draw the variables and the objective over virtual time, and the plane of two variables."""
     count = x.shape[1]
     panels = 3 if count == 2 else 2
     figure = Figure(figsize=(3.6 * panels, 3.0), layout="constrained")

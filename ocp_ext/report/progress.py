@@ -14,7 +14,7 @@ from rich.text import Text
 
 @contextmanager
 def live_progress(title: str) -> Iterator[Callable[[Any], None]]:
-    """Gives a function to call with each iterate. A terminal shows one line; a log gets all."""
+    """Give a function to call with each iterate. A terminal shows one line; a log gets all."""
     console = Console()
 
     def line(step: Any) -> Text:

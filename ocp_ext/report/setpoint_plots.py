@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp_ext.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_DISCS = 3
 _MOST_PANELS = 10
@@ -17,11 +21,16 @@ _MOST_PANELS = 10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlantRuns:
-    """One row for each run, in order and in the user's units.
+    """The runs made on a plant. Each array has a row for each run, in order, and is unscaled.
 
     Attributes:
-        names, lower, upper: Of the set-points.
-        costs, violations: From the measured outputs. A violation is that of the worst constraint.
+        names: The names of the set-points.
+        lower: Their lower bounds.
+        upper: Their upper bounds.
+        setpoints: The set-points that were applied.
+        outputs: The outputs that were measured.
+        costs: The cost, from the measured outputs.
+        violations: The violation of the worst constraint, from the measured outputs.
         conditions: The condition number of each run's differences from the n runs before it.
         discs: With two set-points, the two discs that each run was confined to, as centre and
             half-widths: shaped (runs, 2, 4). Otherwise empty.
@@ -43,8 +52,15 @@ class PlantRuns:
     def __repr__(self) -> str:
         return f"<PlantRuns: {len(self)} runs of {', '.join(self.names)}>"
 
-    def plot(self, file: str | PathLike[str] | None = None) -> Any:
-        """The cost and the set-point path, shown, or saved to `file` if given."""
+    def plot(self, file: str | PathLike[str] | None = None) -> Figure:
+        """Draw the cost and the set-point path.
+
+        Args:
+            file: Where to save the figure. Without it, pyplot shows it.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from ocp_ext.report.plots import finish
 
         return finish(campaign_figure({"plant runs": self}), file)
@@ -52,11 +68,12 @@ class PlantRuns:
 
 def campaign_figure(
     campaigns: Mapping[str, PlantRuns], marks: Mapping[str, tuple[Array, float]] | None = None
-) -> Any:
-    """Costs and paths of campaigns on one plant. `marks` are set-points with their true cost."""
+) -> Figure:
+    """Draw the costs and paths of campaigns on one plant. `marks` are set-points and true costs."""
     from matplotlib.figure import Figure
 
-    marks, first = marks or {}, next(iter(campaigns.values()))
+    marks = marks or {}
+    first = next(iter(campaigns.values()))
     planar = len(first.names) == 2
     count = 2 if planar else 1 + min(len(first.names), _MOST_PANELS)
     columns = min(count, 4)
@@ -108,8 +125,8 @@ def campaign_figure(
     return figure
 
 
-def _draw_discs(axes: Any, runs: PlantRuns) -> None:
-    """The conditioning sets of the first runs, each in the colour of a ring around its run."""
+def _draw_discs(axes: Axes, runs: PlantRuns) -> None:
+    """Draw the first runs' conditioning discs, each in the colour of a ring around its run."""
     from matplotlib.patches import Ellipse
 
     axes.margins(0.35)

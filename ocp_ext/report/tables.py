@@ -44,8 +44,16 @@ def as_markdown(rows: Rows, formats: Mapping[str, str] | None = None) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *body))
 
 
-def as_html(rows: Rows, formats: Mapping[str, str] | None = None, caption: str = "") -> str:
-    """Return a table for a notebook's `_repr_html_`. No name is read as markup or as a formula."""
+def as_html(
+    rows: Rows,
+    formats: Mapping[str, str] | None = None,
+    caption: str = "",
+    notes: Sequence[str] = (),
+) -> str:
+    """Return a table for a notebook's `_repr_html_`, with `notes` as paragraphs under it.
+
+    No name is read as markup or as a formula.
+    """
     header, *body = _cells(rows, formats or {})
     sides = ["left" if _holds_words(rows, column) else "right" for column in header]
     if len(body) > _MOST_HTML_ROWS:
@@ -61,9 +69,10 @@ def as_html(rows: Rows, formats: Mapping[str, str] | None = None, caption: str =
 
     title = f"<caption>{_escaped(caption)}</caption>" if caption else ""
     lines = "\n".join(line("td", cells) for cells in body)
+    paragraphs = "".join(f'\n<p class="{_NO_TYPESETTING}">{_escaped(note)}</p>' for note in notes)
     return (
         f'<table class="{_NO_TYPESETTING}">{title}\n<thead>{line("th", header)}</thead>\n'
-        f"<tbody>\n{lines}\n</tbody></table>"
+        f"<tbody>\n{lines}\n</tbody></table>{paragraphs}"
     )
 
 
