@@ -1,6 +1,7 @@
 import csv
 import json
 
+import casadi as ca
 import pytest
 
 import ocp_ext as ox
@@ -56,3 +57,14 @@ def test_a_wrong_model_is_an_error_and_no_table():
     ocp.state("level")
     with pytest.raises(ox.ModelError, match="'level' has no dynamics"):
         ox.compare(ocp, ["partitioned-bfgs"])
+
+
+def test_stock_ipopt_can_be_named_and_the_table_goes_to_pandas_and_notebooks():
+    pytest.importorskip("pandas")
+    x = ca.MX.sym("x")
+    comparison = ox.compare({"x": x, "f": (x - 1) ** 2 + 3}, ["ipopt-stock", "isope"])
+    frame = comparison.to_pandas()
+    assert list(frame.index) == ["ipopt", "ipopt-lbfgs", "ipopt-stock", "isope"]
+    assert frame["objective"].tolist() == pytest.approx([3, 3, 3, float("nan")], nan_ok=True)
+    page = comparison._repr_html_()
+    assert ">ipopt-stock</td>" in page and "cannot take this problem" in page

@@ -234,3 +234,13 @@ def test_a_tighter_nox_limit_costs_fuel(tmp_path):
     fuel = [float(line.split("|")[3]) for line in table.splitlines()[2:]]
     assert fuel[0] > fuel[1] > fuel[2]
     assert (tmp_path / "diesel_tradeoff.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_table_goes_to_pandas_and_notebooks():
+    pytest.importorskip("pandas")
+    ocp = ox.Ocp(tf=1, mesh=ox.Radau(2))
+    ocp.minimize(ocp.integral(ocp.control("u") ** 2) + ocp.parameter("<i>", 0))
+    results = ox.sweep(ocp, {"<i>": [1, 2]}, workers=0)
+    frame = results.to_pandas()
+    assert frame.loc[1, ["<i>", "objective"]].tolist() == pytest.approx([2, 2])
+    assert ">&lt;i&gt;</th>" in results._repr_html_()

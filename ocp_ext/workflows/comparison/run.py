@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi
 
-from ocp_ext.driver.arguments import check_keywords
+from ocp_ext.driver.arguments import Problem, Strategy, check_keywords
 from ocp_ext.driver.core import Driver
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO, find_plugin
@@ -19,35 +19,51 @@ BASELINES = ("ipopt", "ipopt-lbfgs")
 
 
 def compare(
-    problem: Any, plugins: Iterable[str | Plugin] | str | Plugin = (), **keywords: Any
+    problem: Problem,
+    plugins: Iterable[str | Plugin] | str | Plugin = (),
+    *,
+    strategy: Strategy = "direct",
+    **keywords: Any,
 ) -> Comparison:
-    """Solve with the two baselines and each plugin, all from the same start.
+    """Solve with the two baselines and with each plugin, all from the same start.
 
-    The keywords are those of `solve`. Each time includes that plugin's own build. Nothing is
-    written back into the user's model.
+    The baselines are IPOPT with exact Hessians and with L-BFGS, on our scale factors. Name
+    "ipopt-stock" to add IPOPT as `casadi.nlpsol` runs it. Each time includes that plugin's own
+    build. Nothing is written back into the user's model.
+
+    Args:
+        problem: Anything that `solve` takes.
+        plugins: One or more plugins, as names or objects.
+        strategy: As in `solve`. The default gives every method the same guess and the same mesh.
+        **keywords: The other keywords of `solve`.
+
+    Returns:
+        The solutions by plugin name. One that raised has the status `ERROR`.
+
+    Raises:
+        ModelError: A plugin is unknown, or the problem is at fault, so that no plugin can run.
+
+    Examples:
+        >>> print(ox.compare(ocp, ["partitioned-bfgs", "ipopt-stock"]))
     """
     from ocp_ext.modeling.setpoint.problem import SetpointProblem
 
     check_keywords(keywords)
-    entries: dict[str, str | Plugin] = {}
-    for given in (*BASELINES, *([plugins] if isinstance(plugins, str | Plugin) else plugins)):
-        plugin = AUTO if given == AUTO else find_plugin(given)
-        if plugin not in entries.values():
-            label = name = AUTO if isinstance(plugin, str) else plugin.name
-            for number in range(2, len(entries) + 2):
-                label = f"{name} ({number})" if label in entries else label
-            entries[label] = plugin
+    listed = [plugins] if isinstance(plugins, str | Plugin) else plugins
+    entries = _labelled([*BASELINES, *listed])
     _load_libraries()
-    solutions, errors = {}, []
-    for label, entry in entries.items():
+    solutions = {}
+    errors = {}
+    for label, plugin in entries.items():
         try:
-            solutions[label] = Driver(problem, entry, write_back=False, **keywords).solve()
+            driver = Driver(problem, plugin, strategy=strategy, write_back=False, **keywords)
+            solutions[label] = driver.solve()
         except Exception as error:
-            errors.append(error)
+            errors[label] = error
             solutions[label] = failure(label, error)
     if len(errors) == len(entries):
         # Then the model is at fault. L-BFGS asks the least of it, so its error is the real one.
-        raise errors[BASELINES.index("ipopt-lbfgs")]
+        raise errors["ipopt-lbfgs"]
     if isinstance(problem, SetpointProblem):
         from ocp_ext.workflows.comparison.setpoints import with_plant
 
@@ -55,8 +71,21 @@ def compare(
     return Comparison(solutions)
 
 
+def _labelled(plugins: Iterable[str | Plugin]) -> dict[str, str | Plugin]:
+    """Return each different plugin by its name, numbered where it comes with other options."""
+    entries: dict[str, str | Plugin] = {}
+    for given in plugins:
+        plugin = AUTO if given == AUTO else find_plugin(given)
+        if plugin in entries.values():
+            continue
+        name = AUTO if isinstance(plugin, str) else plugin.name
+        labels = [name, *(f"{name} ({number})" for number in range(2, len(entries) + 2))]
+        entries[next(label for label in labels if label not in entries)] = plugin
+    return entries
+
+
 def _load_libraries() -> None:
-    """So that the first plugin's time does not include loading them."""
+    """Load IPOPT and the front ends now, so that the first plugin's time does not include that."""
     casadi.has_nlpsol("ipopt")
     for module in ("frontends.dispatch", "transcription.nlp"):
         import_module(f"ocp_ext.{module}")

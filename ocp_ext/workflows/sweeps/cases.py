@@ -16,6 +16,7 @@ MAX_RUNS = 1_000_000
 
 
 def list_cases(given: Any) -> list[Mapping[str, Any]]:
+    """Return the parameters of each case, from a list of them or from a grid's axes."""
     if given is None:
         return [{}]
     if isinstance(given, Mapping):
@@ -23,13 +24,13 @@ def list_cases(given: Any) -> list[Mapping[str, Any]]:
         check_size(math.prod(map(len, axes)))
         given = [dict(zip(given, values, strict=True)) for values in itertools.product(*axes)]
     cases = _listed("cases", given)
-    for case in cases:
-        if not isinstance(case, Mapping):
-            raise ModelError(f"The case {case!r:.60} is not a dictionary of names and values.")
+    if wrong := [case for case in cases if not isinstance(case, Mapping)]:
+        raise ModelError(f"The case {wrong[0]!r:.60} is not a dictionary of names and values.")
     return [{name_of(key): value for key, value in case.items()} for case in cases]
 
 
 def list_starts(given: Any, seed: int) -> list[Any]:
+    """Return each start, from a list of them or from a count. None is the model's own guess."""
     if given is None or isinstance(given, Solution):
         return [given]
     if not isinstance(given, numbers.Number):
@@ -41,7 +42,7 @@ def list_starts(given: Any, seed: int) -> list[Any]:
 
 def _listed(what: str, given: Any) -> list[Any]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
-        hint = " The plugin comes after the cases, or as plugin=." * (what == "cases")
+        hint = " The plugin comes after the cases, or as plugin=." if what == "cases" else ""
         raise ModelError(f"{what} is {given!r:.60}, but must be a list.{hint}")
     items = list(itertools.islice(given, MAX_RUNS + 1))
     if not items:
@@ -50,11 +51,13 @@ def _listed(what: str, given: Any) -> list[Any]:
 
 
 def check_count(name: str, value: Any, least: int) -> int:
+    """Return the argument `name` as a whole number that is `least` or more."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{name}={value!r} must be a whole number, {least} or more.")
     return int(value)
 
 
 def check_size(runs: int) -> None:
+    """Refuse a sweep that is too large, before its runs are listed."""
     if runs > MAX_RUNS:
         raise ModelError(f"A sweep takes up to {MAX_RUNS:,} runs. Give fewer cases or starts.")

@@ -23,6 +23,8 @@ _one_at_a_time = threading.RLock()
 
 
 class Report(NamedTuple):
+    """What one run sends back."""
+
     solution: Solution
     outputs: Mapping[str, Any] = {}
     maximize: bool = False
@@ -42,15 +44,18 @@ class Job:
 
     @property
     def name(self) -> str:
+        """The plugin's name."""
         return self.plugin if isinstance(self.plugin, str) else self.plugin.name
 
     @cached_property
     def solver(self) -> Driver:
+        """The solver, built on first use."""
         problem = self.problem() if _is_function(self.problem) else self.problem
         # Written back, one run's optimum would be the next one's guess.
         return Driver(problem, self.plugin, write_back=False, **self.keywords)
 
     def run(self, case: Mapping[str, Any], start: Any) -> Report:
+        """Solve one case from one start, and evaluate the outputs. An error becomes a result."""
         try:
             solver = self.solver
             parameters = {**(self.keywords.get("parameters") or {}), **case}
@@ -58,7 +63,8 @@ class Job:
         except Exception as error:
             failed = failure(self.name, error, traceback=traceback.format_exc())
             return Report(failed, refused=isinstance(error, ModelError))
-        values, message = {}, solution.message
+        values = {}
+        message = solution.message
         for name, output in self.outputs.items():
             try:
                 values[name] = output(solution) if _is_function(output) else solution.value(output)
@@ -69,7 +75,7 @@ class Job:
 
 
 def _is_function(given: Any) -> bool:
-    """Not `callable`, which Pyomo's models and expressions are."""
+    """Return whether it is a function. `callable` would include Pyomo's models and expressions."""
     return inspect.isroutine(given) or isinstance(given, partial)
 
 
@@ -79,6 +85,6 @@ def _unpacked(job: bytes) -> Any:
 
 
 def work(job: bytes, case: bytes, start: bytes) -> bytes:
-    """One run. Bytes go in and out, so that nothing rests on an executor's own pickling."""
+    """Make one run. Bytes go in and out, so nothing rests on an executor's own pickling."""
     with _one_at_a_time:
         return pickling.dumps(_unpacked(job).run(pickling.loads(case), pickling.loads(start)))

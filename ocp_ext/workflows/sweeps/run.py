@@ -9,16 +9,16 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
-from ocp_ext.driver.arguments import check_keywords
+from ocp_ext.driver.arguments import Problem, check_keywords
 from ocp_ext.errors import ConvergenceWarning, ModelError
 from ocp_ext.frontends.dispatch import foreign_to_nlp
 from ocp_ext.nlp import pickling
@@ -31,11 +31,14 @@ from ocp_ext.workflows.sweeps.cases import check_count, check_size, list_cases, 
 from ocp_ext.workflows.sweeps.job import Job, Report, work
 from ocp_ext.workflows.sweeps.results import Sweep
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Progress = bool | Callable[[int, Solution], object]
 
 
 def sweep(
-    problem: Any,
+    problem: Problem | Callable[[], Problem],
     cases: Iterable[Mapping[str, Any]] | Mapping[str, Iterable[Any]] | None = None,
     plugin: str | Plugin = AUTO,
     *,
@@ -43,11 +46,11 @@ def sweep(
     seed: int = 0,
     outputs: Mapping[str, Any] | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | Client | None = None,
     progress: Progress = False,
     **keywords: Any,
 ) -> Sweep:
-    """Solve every case from every start. The other keywords are those of `solve`.
+    """Solve every case from every start, on several processes.
 
     Finished results are kept if a run raises or its worker dies. Ctrl-C stops the workers and
     reaches the caller; the finished runs are the exception's `results`, and are saved in a
@@ -56,13 +59,26 @@ def sweep(
     Args:
         problem: A problem, or a function that builds one, to be called once in each worker.
         cases: A list of `parameters=` dictionaries, or lists of values by name, for their grid.
+        plugin: As in `solve`.
         starts: A count: the model's own guess, then random ones from `seed`. Or a list of
             solutions, of guesses by name, or of vectors of variables.
+        seed: Of the random starts.
         outputs: By name, expressions for `Solution.value` or functions of a solution. The worker
             evaluates them, since symbols do not come back. They are the result's `outputs`.
         workers: Local processes; by default one a core. With 0, all runs in this process.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, in the place of `workers`.
         progress: True for a bar, or a function to be given each run's index and solution.
+        **keywords: The other keywords of `solve`, such as `strategy` and `mesh`.
+
+    Returns:
+        A solution for each case and start. A `ConvergenceWarning` tells of those that failed.
+
+    Raises:
+        ModelError: An argument is wrong, or the problem is refused in every run.
+
+    Examples:
+        >>> results = ox.sweep(ocp, {"weight": [0.1, 1, 10]})
+        >>> results.objectives, results.best
     """
     check_keywords(keywords)
     if workers is not None and executor is not None:
@@ -72,8 +88,10 @@ def sweep(
         raise ModelError(f"outputs={outputs!r:.60} must be a dictionary of names and expressions.")
     check_count("seed", seed, 0)
     job = Job(problem, plugin if plugin == AUTO else find_plugin(plugin), keywords, outputs or {})
-    case_list, start_list = list_cases(cases), list_starts(starts, seed)
-    check_size(runs := len(case_list) * len(start_list))
+    case_list = list_cases(cases)
+    start_list = list_starts(starts, seed)
+    runs = len(case_list) * len(start_list)
+    check_size(runs)
     reports: dict[int, Report] = {}
     with _display(progress, runs) as show:
 
@@ -117,6 +135,7 @@ def _run_all(
     executor: Any,
     receive: processes.Receiver,
 ) -> None:
+    """Make every run: in this process, on local processes, or on the executor."""
     if workers == 0:
         for index, (case, start) in enumerate(itertools.product(cases, starts)):
             receive(index, job.run(case, start))
@@ -136,7 +155,7 @@ def _run_all(
 
 
 def _without_opti(job: Job, cases: list[Mapping[str, Any]]) -> tuple[Job, list[Mapping[str, Any]]]:
-    """An Opti cannot be pickled. Its program can, but then knows parameters by CasADi's names."""
+    """Replace an Opti, which cannot be pickled, by its program, and rename its parameters."""
     keywords = dict(job.keywords)
     shared = keywords.pop("parameters", None) or {}
     nlp = foreign_to_nlp(job.problem, keywords.pop("mesh", None), keywords.pop("blocks", None))
@@ -145,6 +164,7 @@ def _without_opti(job: Job, cases: list[Mapping[str, Any]]) -> tuple[Job, list[M
 
 
 def _report(plugin: str, outcome: Report | bytes | BaseException) -> Report:
+    """Return what a run sent back, or a failed solution if its worker raised or died."""
     if not isinstance(outcome, BaseException):
         return pickling.loads(outcome) if isinstance(outcome, bytes) else outcome
     cause: BaseException | str = outcome
@@ -157,16 +177,18 @@ def _report(plugin: str, outcome: Report | bytes | BaseException) -> Report:
 
 @contextmanager
 def _display(progress: Progress, total: int) -> Iterator[Callable[[int, Solution], object]]:
-    """A terminal shows a bar; a log gets a line for each run."""
+    """Give a function to call with each result. A terminal shows a bar, and a log gets lines."""
     if callable(progress) or not progress:
         yield progress or (lambda *_: None)
         return
     import rich.progress as bars
 
     columns = bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
-    bar, done = bars.Progress("sweep", *columns, "{task.description}"), Counter[bool]()
+    bar = bars.Progress("sweep", *columns, "{task.description}")
+    done = Counter[bool]()  # by success
     live = bar.console.is_terminal or bar.console.is_jupyter
-    task, bar.disable = bar.add_task("", total=total), not live
+    task = bar.add_task("", total=total)
+    bar.disable = not live
 
     def show(index: int, solution: Solution) -> None:
         done[solution.success] += 1
@@ -180,6 +202,7 @@ def _display(progress: Progress, total: int) -> Iterator[Callable[[int, Solution
 
 
 def _warn(result: Sweep) -> None:
+    """Warn once if a case has no successful run, or if a run gave no point."""
     best = result.best_of_each_case()
     failed = [solution for solution in best if not solution.success]
     errors = [solution for solution in result if solution.status is Status.ERROR]

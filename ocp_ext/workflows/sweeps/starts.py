@@ -23,12 +23,17 @@ _KNOTS = 4
 
 @dataclass(frozen=True)
 class RandomStart:
+    """The `number`th random start of a sweep. The worker draws it, as only it has the program."""
+
     seed: int
     number: int
 
 
 def as_start(given: Any, nlp: Nlp | None, parameters: Mapping[str, Any]) -> Solution | None:
-    """`given` is None, a solution, a `RandomStart`, guesses by name, or a vector of variables."""
+    """Return a start in the form that `solve` takes.
+
+    `given` is None, a solution, a `RandomStart`, guesses by name, or a vector of variables.
+    """
     if given is None or isinstance(given, Solution):
         return given
     if nlp is None:
@@ -39,15 +44,19 @@ def as_start(given: Any, nlp: Nlp | None, parameters: Mapping[str, Any]) -> Solu
     elif isinstance(given, Mapping):
         x, paths = _named(nlp, instance, given)
     else:
-        x, paths = as_numbers(given, "start").ravel(), {}
+        x = as_numbers(given, "start").ravel()
+        paths = {}
         if len(x) != nlp.n:
             raise ModelError(f"The start has {len(x)} numbers, but there are {nlp.n} variables.")
     reading = NamedResults({**_read(nlp, instance, x), **paths})
-    # With no vector, the program carries the trajectories over, as from another mesh.
-    g = nlp.postsolve(Point(x, np.zeros(nlp.n), np.zeros(nlp.m)), np.zeros(nlp.m), instance)[
-        0
-    ].lam_g
-    x, g = (x[:0], g[:0]) if paths else (x, 0 * g)
+    if paths:
+        # With no vector, the program carries the trajectories over, as from another mesh.
+        x = np.zeros(0)
+        g = np.zeros(0)
+    else:
+        # A solution has an entry for each of the user's constraints, of which some became bounds.
+        point = Point(x, np.zeros(nlp.n), np.zeros(nlp.m))
+        g = np.zeros_like(nlp.postsolve(point, np.zeros(nlp.m), instance)[0].lam_g)
     blank = replace(failure("", "A guess."), status=Status.NOT_VERIFIED)
     return replace(blank, x=x, g=g, lam_x=0 * x, lam_g=g, _source=reading)
 
@@ -59,12 +68,16 @@ def _read(nlp: Nlp, instance: Instance, x: Array) -> Mapping[str, Trajectory]:
 def _drawn(
     nlp: Nlp, instance: Instance, random: np.random.Generator
 ) -> tuple[Array, dict[str, Trajectory]]:
-    """Uniform between the bounds. A missing bound is the guess's own size, at least 1, away."""
+    """Draw variables and trajectories uniformly between their bounds.
+
+    A missing bound is taken to be the guess's own size, and at least 1, away from the guess.
+    """
     guess = np.clip(instance.guess, instance.lbx, instance.ubx)
     reach = np.maximum(np.abs(guess), 1)
     lower = np.where(instance.lbx > -NO_BOUND, instance.lbx, guess - reach)
     upper = np.where(instance.ubx < NO_BOUND, instance.ubx, guess + reach)
-    x, paths = random.uniform(lower, upper), {}
+    x = random.uniform(lower, upper)
+    paths = {}
     for name, path in _read(nlp, instance, x).items():
         if path.kind != "constant" and len(path.t) > _KNOTS:
             knots = np.linspace(0, len(path.t) - 1, _KNOTS).round().astype(int)
@@ -76,7 +89,9 @@ def _drawn(
 def _named(
     nlp: Nlp, instance: Instance, guesses: Mapping[str, Any]
 ) -> tuple[Array, dict[str, Trajectory]]:
-    x, paths = instance.guess.copy(), {}
+    """Return the model's guess with these guesses in it, for variables and for trajectories."""
+    x = instance.guess.copy()
+    paths = {}
     known = _read(nlp, instance, x)
     given = {name_of(key): guess for key, guess in guesses.items()}
     if isinstance(nlp, OcpNlp):  # a guess for "height" is one for "boost.height" too
@@ -95,6 +110,7 @@ def _named(
 
 
 def _guessed(path: Trajectory, name: str, guess: Any) -> Trajectory:
+    """Return a guess, which is numbers or a function of time, on the points of `path`."""
     if path.kind == "constant":
         return constant_trajectory(
             name, _entries(name, guess, path.size), *path.breakpoints[[0, -1]]

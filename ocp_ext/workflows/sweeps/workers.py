@@ -20,17 +20,21 @@ _POLL_SECONDS = 0.5  # on Windows, Ctrl-C does not end a wait
 
 
 def core_count() -> int:
-    """The cores that this process may use, also in a container."""
+    """Return the number of cores that this process may use, also in a container."""
     return int(loky.cpu_count())
 
 
 def run_locally(calls: Sequence[Callable[[], Any]], workers: int, receive: Receiver) -> None:
-    """A pool fails all its calls when one worker dies, so each worker is a pool of its own."""
+    """Make the calls on new local processes, and hand each outcome to `receive`.
+
+    A pool fails all its calls when one worker dies, so each worker is a pool of its own.
+    """
     waiting = list(enumerate(calls))[::-1]
     pools = [_pool() for _ in range(min(workers, len(calls)))]
     running: dict[Future[Any], tuple[int, int]] = {}
 
     def feed(slot: int) -> None:
+        """Give the next call to this worker, which is replaced if it has died."""
         if waiting:
             number, call = waiting.pop()
             try:
@@ -59,7 +63,10 @@ def run_locally(calls: Sequence[Callable[[], Any]], workers: int, receive: Recei
 
 
 def run_on(executor: Executor, calls: Sequence[Callable[[], Any]], receive: Receiver) -> None:
-    """The executor stays open. Calls that have not started by the end are withdrawn."""
+    """Make the calls on the user's executor, and hand each outcome to `receive`.
+
+    The executor stays open. Calls that have not started by the end are withdrawn.
+    """
     running: dict[Future[Any], int] = {}
     try:
         for number, call in enumerate(calls):
@@ -83,17 +90,22 @@ def run_on(executor: Executor, calls: Sequence[Callable[[], Any]], receive: Rece
 def _pool() -> Any:
     # Workers that each started a thread for every core would fight over them.
     threads = {name: os.environ.get(name, "1") for name in _THREADS}
-    deaf = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    return loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=deaf, env=threads)
+    # Ctrl-C is the parent's to handle.
+    ignore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    return loky.ProcessPoolExecutor(
+        1, timeout=_IDLE_SECONDS, initializer=ignore_ctrl_c, env=threads
+    )
 
 
 def _outcome(future: Future[Any]) -> Any:
+    """Return a finished call's result, or the exception that took its place."""
     if future.cancelled():
         return RuntimeError("the executor cancelled the call")
     return future.exception() or future.result()
 
 
 def _salvage(running: dict[Future[Any], int], receive: Receiver) -> None:
+    """Hand over the results that were ready when Ctrl-C came."""
     for future, number in running.items():
         if future.done() and not isinstance(result := _outcome(future), BaseException):
             receive(number, result)
