@@ -23,17 +23,19 @@ TOL = 1e-8
 
 
 def vector(problem: Problem, key: str) -> Vector:
-    """The start or a bound, with an entry for each variable."""
+    """Return the start or a bound, with an entry for each variable."""
     given = problem.get(key, {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf}[key])
     return np.full(problem["x"].numel(), given, dtype=float)
 
 
 def value_and_gradient(problem: Problem) -> Callable[[Vector], tuple[float, Vector]]:
-    """Through CasADi's buffers, so that SciPy pays for no conversions."""
-    x, f = problem["x"], problem["f"]
+    """Return f and its gradient as one function. CasADi's buffers spare SciPy any conversion."""
+    x = problem["x"]
+    f = problem["f"]
     function = ca.Function("both", [x], [ca.densify(ca.vertcat(f, ca.gradient(f, x)))])
     buffer, evaluate = function.buffer()
-    given, result = np.empty(x.numel()), np.empty(1 + x.numel())
+    given = np.empty(x.numel())
+    result = np.empty(1 + x.numel())
     buffer.set_arg(0, given.data)
     buffer.set_res(0, result.data)
 
@@ -46,7 +48,8 @@ def value_and_gradient(problem: Problem) -> Callable[[Vector], tuple[float, Vect
 
 
 def ours(problem: Problem, **options: Any) -> Solve:
-    solver = ox.Solver(problem, ox.LimitedIntegrator(**options), tol=TOL)
+    """Return the limited integrator, which like the others may try only the start it is given."""
+    solver = ox.Solver(problem, ox.LimitedIntegrator(**options), tol=TOL, strategy="direct")
 
     def solve(start: Vector) -> tuple[Vector, int]:
         with warnings.catch_warnings():
@@ -58,6 +61,7 @@ def ours(problem: Problem, **options: Any) -> Solve:
 
 
 def stock_ipopt(problem: Problem) -> Solve:
+    """Return IPOPT with exact Hessians, through `casadi.nlpsol`."""
     options = {"print_time": False, "show_eval_warnings": False}
     quiet = {"print_level": 0, "sb": "yes", "tol": TOL}
     symbols = {key: problem[key] for key in ("x", "f")}
@@ -78,6 +82,7 @@ def _scaled(
 
 
 def scipy_method(problem: Problem, method: str) -> Solve:
+    """Return a method of `scipy.optimize.minimize`, with exact gradients."""
     both = value_and_gradient(problem)
     bounds = optimize.Bounds(vector(problem, "lbx"), vector(problem, "ubx"), keep_feasible=True)
     options = {

@@ -6,6 +6,7 @@ For the study of a it is γ = 0.01, since only a short first step shows the pape
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,15 +21,21 @@ from ocp_ext.report.tables import as_markdown
 from .. import isope_example as example
 from .. import williams_otto
 
+DURATION = "about 15 seconds"
+QUICK = {"reactor": False}
+QUICK_DURATION = "about 10 seconds"
+
 MOST_RUNS = 60
 RANGE = 2.0  # of each set-point in the example
 NAMES = {"linearized": "ISOPEDL", "dual": "ISOPED", "classic": "classic ISOPE"}
 
 Trials = Mapping[str, ox.Solution]
 
+log = logging.getLogger(__name__)
+
 
 def published(variant: Any, rho: float, a: float = 10, gamma: float = 0.1) -> ox.Solution:
-    """The example under the paper's algorithm. Some of these are meant to fail."""
+    """Solve the example by the paper's algorithm. Some settings are meant to fail."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         options = ox.Isope(
             variant=variant, rho=rho, condition_limit=a, first_step=gamma / RANGE, scaled=False
@@ -36,14 +43,16 @@ def published(variant: Any, rho: float, a: float = 10, gamma: float = 0.1) -> ox
         return ox.solve(example.build(), options, max_iter=MOST_RUNS)
 
 
-def run(folder: Path) -> str:
-    """Write the figures into `folder`, and return the tables."""
+def run(folder: Path, *, reactor: bool = True) -> str:
+    """Write the figures into `folder`, and return the tables. `reactor` adds Williams-Otto."""
+    log.info("the condition limit a")
     by_limit = {
         f"{NAMES[variant]}, ρ = {rho}": {
             f"a = {a}": published(variant, rho, a, 0.01) for a in (4, 3, 2)
         }
         for variant, rho in (("linearized", 1), ("dual", 0.2))
     }
+    log.info("the weight ρ")
     by_weight = {
         f"ρ = {rho}": {name: published(variant, rho) for variant, name in NAMES.items()}
         for rho in (1, 0.5, 0.2)
@@ -52,6 +61,7 @@ def run(folder: Path) -> str:
         name: ox.solve(example.build(), ox.Isope(variant=variant))  # type: ignore[arg-type]
         for variant, name in NAMES.items()
     }
+    log.info("the figures")
     _draw(by_limit, folder / "isope-condition-limit.png")
     _draw(by_weight, folder / "isope-rho.png")
     defaults["ISOPED"].plot(folder / "isope-example.png")
@@ -61,8 +71,9 @@ def run(folder: Path) -> str:
         "### The weight ρ, with a = 10 (figures 7 to 10), and the self-tuning default",
         _table({**by_weight, "default": defaults}),
     ]
-    for constrained, case in ((False, "classic"), (True, "constrained")):
-        comparison = ox.compare(williams_otto.build(constrained), ["isope"])
+    for case in ("classic", "constrained") if reactor else ():
+        log.info("Williams-Otto, %s case", case)
+        comparison = ox.compare(williams_otto.build(case == "constrained"), ["isope"])
         comparison.plot(folder / f"isope-williams-otto-{case}.png")
         sections += [
             f"### Williams-Otto, {case} case",
@@ -90,7 +101,7 @@ def _table(groups: Mapping[str, Trials]) -> str:
 
 
 def _draw(groups: Mapping[str, Trials], file: Path) -> None:
-    """A column for each group: the plant's cost above, and the set-point path below."""
+    """Draw a column for each group: the plant's cost above, and the set-point path below."""
     figure = Figure(figsize=(3.4 * len(groups), 5.4), layout="constrained")
     columns = figure.subplots(2, len(groups), squeeze=False).T
     for (costs, path), (title, trials) in zip(columns, groups.items(), strict=True):

@@ -4,6 +4,7 @@ After Zhang, Du, Hu and Huang. SciPy's solvers and stock IPOPT stand in for MATL
 RK45 and BDF for ode45 and ode15s.
 """
 
+import logging
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -23,10 +24,16 @@ from ocp_ext.report.tables import as_markdown
 from .. import box_degenerate, box_quadratic, genwood, heat_shield
 from ._box_solvers import BASELINES, Problem, Solve, Vector, ours, vector
 
+DURATION = "about 3 minutes"
+QUICK = {"starts": 1, "baselines": False}
+QUICK_DURATION = "about 20 seconds"
+
 # The paper's tolerances for its integrators.
 TRACING: dict[str, Any] = {"mode": "trajectory", "rtol": 1e-3, "atol": 1e-6}
 # A run that ends further than this from the minimiser, in any variable, has failed.
 MISS = 1e-3
+
+log = logging.getLogger(__name__)
 
 
 def _path(problem: Problem, **options: Any) -> Any:
@@ -65,7 +72,7 @@ def _box(ax: Axes, low: float, high: float, color: str = "k") -> None:
 
 
 def _unsafe_limiter(gain: Any) -> Any:
-    """Example 1 under the plain limiter with a coupled gain, which the plugin refuses to run."""
+    """Trace example 1 by the plain limiter with a coupled gain, which the plugin refuses."""
 
     def rate(_: float, theta: Vector) -> Vector:
         inside = np.clip(theta, 0, 10)
@@ -84,7 +91,8 @@ def _example_1(folder: Path) -> str:
     figure, (geometry, methods, starts, coupled) = _panels(
         "1. The minimum", "2. Both methods, diagonal gain", "3. Other starts", "4. A coupled gain"
     )
-    problem, gain = box_quadratic.build(), box_quadratic.GAIN
+    problem = box_quadratic.build()
+    gain = box_quadratic.GAIN
     for ax in (geometry, starts):
         _contours(ax, problem, -2, 11)
         _box(ax, 0, 10)
@@ -141,7 +149,8 @@ def _example_4(folder: Path) -> tuple[str, Vector]:
     _curves(motion, path.tau, path.x)
     motion.set_xscale("symlog", linthresh=1e-4)
     motion.set_xlim(left=0)
-    temperatures, found = np.linspace(heat_shield.COLD, heat_shield.HOT, 101), path.x[-1]
+    temperatures = np.linspace(heat_shield.COLD, heat_shield.HOT, 101)
+    found = path.x[-1]
     for theta, label, style in ((heat_shield.TRUTH, "true", "-"), (found, "identified", "--")):
         curve.plot(temperatures, heat_shield.conductivity(theta, temperatures), style, label=label)
     curve.set_xlabel("T, K")
@@ -157,10 +166,10 @@ def _example_4(folder: Path) -> tuple[str, Vector]:
 
 
 def _least_deviation() -> float:
-    """The Cramér-Rao bound on k, at the node where it is largest."""
+    """Return the Cramér-Rao bound on k, at the node where it is largest."""
     theta = ca.MX.sym("theta", 5)
-    slopes = ca.Function("slopes", [theta], [ca.jacobian(heat_shield.readings(theta), theta)])
-    fit = np.tri(5) @ np.linalg.pinv(slopes(heat_shield.TRUTH).full())
+    jacobian = ca.Function("readings", [theta], [ca.jacobian(heat_shield.readings(theta), theta)])
+    fit = np.tri(5) @ np.linalg.pinv(jacobian(heat_shield.TRUTH).full())
     return float(heat_shield.NOISE * np.linalg.norm(fit, axis=1).max())
 
 
@@ -170,9 +179,12 @@ def _table(
     starts: Sequence[Vector],
     minimiser: Vector,
 ) -> str:
+    """Return each method's times, iterations and failures, from the paper's start and `starts`."""
     rows = []
     for name, build in methods.items():
-        solve, runs = build(problem), []
+        log.info("%d variables: %s", len(minimiser), name)
+        solve = build(problem)
+        runs = []
         solve(minimiser)  # so that no time holds what is built on first use
         for start in [vector(problem, "x0"), *starts]:
             began = time.perf_counter()
@@ -191,17 +203,23 @@ def _table(
     return as_markdown(rows, dict.fromkeys(rows[0], ".3g"))
 
 
-def run(folder: Path, *, starts: int = 50, seed: int = 0) -> str:
-    """`starts` is the number of random starts in each table."""
+def run(folder: Path, *, starts: int = 50, seed: int = 0, baselines: bool = True) -> str:
+    """Write the figures into `folder`, and return the findings and the tables.
+
+    Each table has this many random `starts`, drawn from `seed`. `baselines` adds SciPy and IPOPT.
+    """
     if not isinstance(starts, int) or starts < 1:
         raise ox.ModelError(f"starts={starts!r} must be a whole number, 1 or more.")
     random = np.random.default_rng(seed)
+    others = BASELINES if baselines else {}
+    log.info("examples 1 to 3")
     findings = [_example_1(folder), _example_2(folder), _example_3(folder)]
+    log.info("example 4")
     finding, identified = _example_4(folder)
     tracing = partial(ours, gain=1, **TRACING)
     first = _table(
         genwood.build(),
-        {"steady state": ours, "trajectory": partial(tracing, horizon=10), **BASELINES},
+        {"steady state": ours, "trajectory": partial(tracing, horizon=10), **others},
         list(random.uniform(genwood.LOWER, genwood.UPPER, (starts, 100))),
         np.tile(genwood.MINIMISER, 25),
     )
@@ -212,7 +230,7 @@ def run(folder: Path, *, starts: int = 50, seed: int = 0) -> str:
     }
     second = _table(
         heat_shield.build(),
-        {**methods, **BASELINES},
+        {**methods, **others},
         list(random.uniform(0, 2, (starts, 5))),
         identified,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -11,12 +12,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import ocp_ext as ox
+from ocp_ext.files import write_atomically
 from ocp_ext.report.tables import as_markdown
 
 from .. import navier_stokes
 
+DURATION = "about 15 minutes, nearly all on the finest mesh"
+QUICK = {"coarsest": 1, "finest": 2}
+QUICK_DURATION = "about 5 seconds"
+
 TOL = 1e-6  # the paper's last residuals are just below this
 SETS = tuple(navier_stokes.SETS)
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -31,11 +39,18 @@ class Case:
     steps: dict[str, list[dict[str, Any]]]  # the outer iterations, by inner solver
 
 
+def _log_iteration(step: Any) -> None:
+    log.info("  iteration %d: residual %.1e", step.iteration, step.optimality)
+
+
 def solve_case(refinements: int, name: str, both: bool, progress: bool, ax: Any = None) -> Case:
     """Solve from u = 0, as the paper does. With `both`, also by Algorithm 4.1."""
-    problem, steps = navier_stokes.build(refinements, name), dict[str, Any]()
-    for plugin in [ox.ConvexActiveSet(inner="active-set")] * both + [ox.ConvexActiveSet()]:
-        solution = ox.solve(problem, plugin, tol=TOL, progress=progress)
+    problem = navier_stokes.build(refinements, name)
+    papers = [ox.ConvexActiveSet(inner="active-set")] if both else []
+    steps = {}
+    for plugin in [*papers, ox.ConvexActiveSet()]:
+        log.info("%d cells a side, the %s set, %s", 2**refinements, name, plugin.inner)
+        solution = ox.solve(problem, plugin, tol=TOL, progress=progress or _log_iteration)
         if not solution.success:
             raise RuntimeError(f"The {name} case with {plugin.inner!r} failed. {solution.message}")
         steps[plugin.inner] = solution.steps
@@ -47,7 +62,11 @@ def solve_case(refinements: int, name: str, both: bool, progress: bool, ax: Any 
 
 
 def run(folder: Path, *, coarsest: int = 3, finest: int = 5, progress: bool = False) -> str:
-    """The meshes have 2^coarsest to 2^finest cells a side. The paper's finest takes minutes."""
+    """Write the figures into `folder`, and return the tables.
+
+    The meshes have 2^coarsest to 2^finest cells a side. The tables so far are written to
+    navier-stokes.md after each mesh, so a run that is stopped leaves them behind.
+    """
     if not 1 <= coarsest < finest:
         raise ox.ModelError(
             f"coarsest={coarsest} and finest={finest} give no two meshes. Expected "
@@ -56,16 +75,20 @@ def run(folder: Path, *, coarsest: int = 3, finest: int = 5, progress: bool = Fa
     folder.mkdir(parents=True, exist_ok=True)
     snapshots = Figure(figsize=(9, 3.8), layout="constrained")
     axes = dict(zip(SETS, snapshots.subplots(1, 2), strict=True))
-    cases = [
-        solve_case(r, name, r < finest, progress, axes[name] if r == finest else None)
-        for r in range(coarsest, finest + 1)
-        for name in SETS
-    ]
+    cases = []
+    for refinements in range(coarsest, finest + 1):
+        is_finest = refinements == finest
+        for name in SETS:
+            ax = axes[name] if is_finest else None
+            cases.append(solve_case(refinements, name, not is_finest, progress, ax))
+        text = report(cases, folder)
+        write_atomically(folder / "navier-stokes.md", text)
     snapshots.savefig(folder / "navier-stokes-controls.png", dpi=80)
-    return report(cases, folder)
+    return text
 
 
 def report(cases: list[Case], folder: Path) -> str:
+    """Draw the errors of these cases into `folder`, and return their tables."""
     _plot_errors(cases, "", folder / "navier-stokes-errors.png")
     _plot_errors(cases, "post ", folder / "navier-stokes-postprocessed.png")
     box, polar = [case for case in cases if "active-set" in case.steps][-2:]
@@ -123,7 +146,8 @@ def _effort(case: Case) -> list[Any]:
     def counts(steps: list[dict[str, Any]]) -> str:
         return f"{len(steps) - 1} outer, {steps[-1]['sweeps']} sweeps"
 
-    ours, papers = case.steps["semismooth"], case.steps.get("active-set")
+    ours = case.steps["semismooth"]
+    papers = case.steps.get("active-set")
     row = [case.name, case.sizes[0], counts(ours), f"{ours[-1]['error']:.1e}"]
     if papers is None:
         return [*row, "not run", ""]

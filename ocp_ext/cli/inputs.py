@@ -11,13 +11,15 @@ from dataclasses import fields
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ocp_ext as ox
+from ocp_ext.driver.arguments import Meshes, Problem
 from ocp_ext.errors import unknown_name
 from ocp_ext.io.signals import Signals
 from ocp_ext.modeling.mesh import Collocation, Mesh
 from ocp_ext.modeling.ocp import own_mesh
+from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import find_plugin
 
 MODELS = "ocp_ext.models"
@@ -29,33 +31,43 @@ SCHEMES = {
     "single-shooting": "SingleShooting",
 }
 
+# The flags that are passed on under their own names, to `solve` and to `read_signals`.
+_SOLVING = ("strategy", "tol", "max_iter", "time_limit", "progress")
+_READING = ("names", "gaps", "time_format", "decimal", "encoding", "sheet")
 
-def prepare(options: Namespace) -> tuple[Callable[[], Any], Any, dict[str, Any]]:
-    """A function that builds the problem, the problem, and the keywords of `solve`."""
-    build, settings = _builder(options.model), dict(options.set)
+
+class Prepared(NamedTuple):
+    """What the flags ask for: the problem, a function that builds it anew, and how to solve it."""
+
+    problem: Problem
+    rebuild: Callable[[], Problem]
+    keywords: dict[str, Any]
+
+
+def prepare(options: Namespace) -> Prepared:
+    """Read the files that the flags name, and build the problem."""
+    build = _builder(options.model)
+    settings = dict(options.set)
     takes_cycle = "cycle" in inspect.signature(build).parameters
-    if options.signals is None and (options.column or options.decimal or options.encoding):
-        raise ox.ModelError("--column, --decimal and --encoding describe the file of --signals.")
+    _check_reading_flags(options)
     if options.signals and takes_cycle:
-        units = getattr(build, "__globals__", {}).get("CYCLE_UNITS", {})
-        settings["cycle"] = _signals(options, [n for n in units if n != "time"], units=units)
-    rebuild = partial(_build, options.model, settings)
-    problem = call(build, options.model, settings)
+        settings["cycle"] = _cycle(options, build)
+    problem = call_with_settings(build, options.model, settings)
     if problem is None:
         raise ox.ModelError(f"build() in {options.model} returned nothing. Return the problem.")
     parameters = dict(options.parameter)
     if options.signals and not takes_cycle:
         parameters = {**_new_signals(options, problem), **parameters}
-    keywords = {key: getattr(options, key) for key in ("tol", "max_iter", "time_limit", "progress")}
+    keywords = {key: vars(options)[key] for key in _SOLVING}
     start = None if options.start is None else ox.load(options.start)
     keywords.update(mesh=_mesh(options, problem), parameters=parameters, start=start)
-    return rebuild, problem, keywords
+    return Prepared(problem, partial(_build, options.model, settings), keywords)
 
 
-def call(
+def call_with_settings(
     function: Callable[..., Any], owner: str, settings: dict[str, Any], *arguments: Any
 ) -> Any:
-    """Call with what --set gave."""
+    """Call `function` with what --set gave. `owner` names it if a setting is not its own."""
     signature = inspect.signature(function)
     try:
         signature.bind(*arguments, **settings)
@@ -65,8 +77,8 @@ def call(
     return function(*arguments, **settings)
 
 
-def configured(name: str, settings: dict[str, Any]) -> Any:
-    """The plugin with what --option gave. What it does not know itself goes to IPOPT."""
+def configured_plugin(name: str, settings: dict[str, Any]) -> str | Plugin:
+    """Return the plugin with what --option gave. What it does not know itself goes to IPOPT."""
     if not settings:
         return name
     if name == "auto":
@@ -84,9 +96,11 @@ def _build(model: str, settings: dict[str, Any]) -> Any:
 
 
 def _builder(model: str) -> Callable[..., Any]:
+    """Return the `build` function of a case study, a Python file or an .nl file."""
     path = Path(model)
     if path.suffix.lower() not in (".py", ".nl"):
-        known, name = import_module(MODELS).catalogue(), model.replace("-", "_").lower()
+        known = import_module(MODELS).catalogue()
+        name = model.replace("-", "_").lower()
         if name not in known:
             listed = "Run 'ocp-ext list', or give a .py or .nl file."
             raise ox.ModelError(f"{unknown_name('case study', model, known)} {listed}")
@@ -104,21 +118,39 @@ def _builder(model: str) -> Callable[..., Any]:
     return build  # type: ignore[no-any-return]
 
 
-def _signals(options: Namespace, names: list[str], **checks: Any) -> Signals:
+def _check_reading_flags(options: Namespace) -> None:
+    given = [key for key in ("column", "marker", *_READING) if vars(options)[key] not in (None, [])]
+    if given and options.signals is None:
+        flags = ", ".join(f"--{key.replace('_', '-')}" for key in given)
+        raise ox.ModelError(f"Flags such as {flags} describe the file of --signals. Give one.")
+
+
+def _cycle(options: Namespace, build: Callable[..., Any]) -> Signals:
+    """Read the columns that the model's file lists in CYCLE_UNITS, with its CYCLE_MARKERS."""
+    constants = build.__globals__ if inspect.isfunction(build) else {}
+    units = constants.get("CYCLE_UNITS", {})
+    names = [name for name in units if name != "time"]
+    return _signals(options, names, constants.get("CYCLE_MARKERS", {}), units=units)
+
+
+def _signals(
+    options: Namespace, names: list[str], markers: dict[str, float], **checks: Any
+) -> Signals:
+    """Read these signals from the file of --signals, and print what was read."""
     headings = dict(options.column)
     time = headings.pop("time", None)
-    for name in headings:
-        if names and name not in names:
-            raise ox.ModelError(f"--column: {unknown_name('signal', name, ['time', *names])}")
+    if names and (unknown := [name for name in headings if name not in names]):
+        raise ox.ModelError(f"--column: {unknown_name('signal', unknown[0], ['time', *names])}")
     columns = {**{name: name for name in names}, **headings}
-    reading = {"decimal": options.decimal, "encoding": options.encoding}
+    reading = {key: vars(options)[key] for key in _READING}
+    reading["markers"] = {**markers, **dict(options.marker)}
     signals = ox.read_signals(options.signals, columns, time=time, **reading, **checks)
     print(f"{options.signals}: {signals}\n", flush=True)
     return signals
 
 
 def _new_signals(options: Namespace, problem: Any) -> Signals:
-    """New data for all of a model's signals, on its own horizon."""
+    """Read new data for all of a model's signals, on its own horizon."""
     declared = problem._scope().signals if isinstance(problem, ox.Ocp | ox.Phases) else []
     names = [signal.name for signal in declared]
     if not names:
@@ -127,15 +159,15 @@ def _new_signals(options: Namespace, problem: Any) -> Signals:
             "no argument named cycle."
         )
     # A phase's own signal need cover only that phase, which the solve checks.
-    fixed = isinstance(problem, ox.Ocp) and problem.tf.is_constant()
-    return _signals(
-        options, names, horizon=(float(problem.t0), float(problem.tf)) if fixed else None
-    )
+    is_fixed = isinstance(problem, ox.Ocp) and problem.tf.is_constant()
+    horizon = (float(problem.t0), float(problem.tf)) if is_fixed else None
+    return _signals(options, names, {}, horizon=horizon)
 
 
-def _mesh(options: Namespace, problem: Any) -> Any:
-    """The model's own mesh, with what the flags change."""
-    changes = {k: v for k in ("intervals", "degree") if (v := getattr(options, k)) is not None}
+def _mesh(options: Namespace, problem: Problem) -> Meshes | None:
+    """Return the model's own mesh with what the flags change, or None if they change nothing."""
+    changes = {"intervals": options.intervals, "degree": options.degree}
+    changes = {key: value for key, value in changes.items() if value is not None}
     if not changes and options.scheme is None:
         return None
     if isinstance(problem, ox.Phases):
@@ -147,6 +179,7 @@ def _mesh(options: Namespace, problem: Any) -> Any:
 
 
 def _changed(mesh: Mesh, scheme: str | None, changes: dict[str, Any]) -> Any:
+    """Return the mesh under this scheme, with these changes and what else it can keep."""
     kind = type(mesh) if scheme is None else getattr(ox, SCHEMES[scheme])
     known = {field.name for field in fields(kind)}
     if "degree" in changes and "degree" not in known:

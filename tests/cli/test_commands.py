@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -113,7 +114,7 @@ def test_compare_with_new_signals(run):
     code, out, _ = run(f"compare model.py {signals} --csv a.csv --json a.json --plot a.svg")
     rows = table("a.csv")
     assert code == 0
-    assert "drift.csv: 2 rows: time 0 to 1, drift 0.5 to 1.5" in out
+    assert "drift.csv: 2 rows: time 0 to 1 s, drift 0.5 to 1.5" in out
     assert [row["plugin"] for row in rows] == ["ipopt", "ipopt-lbfgs", "partitioned-bfgs"]
     assert [float(row["objective"]) for row in rows] == pytest.approx([2] * 3)
     assert len(json.loads(Path("a.json").read_text())["rows"]) == 3
@@ -228,3 +229,55 @@ def test_flags_reach_each_phase(run):
     assert run(f"solve trip.py --intervals 3 {signals} --save trip.json")[0] == 0
     saved = ox.load("trip.json")
     assert (saved.mesh, saved.objective) == ({"p": ox.Gauss(3, 2)}, pytest.approx(2))
+
+
+def test_version(run):
+    assert run("--version")[:2] == (0, f"ocp_ext {ox.__version__}\n")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp932"])
+def test_output_survives_any_console_encoding(run, monkeypatch, encoding):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", stream)
+    assert main(["list"]) == 0
+    print("ł ℓ₁ − 🙂")
+    assert stream.buffer.getvalue().splitlines()[-1] == rb"l l1 - \U0001f642" or encoding == "cp932"
+    assert ("ρ" if encoding == "cp932" else "rho") in stream.buffer.getvalue().decode(encoding)
+
+
+@pytest.mark.parametrize(
+    ("line", "strategy"),
+    [
+        ("solve", "auto"),
+        ("solve --strategy direct", "direct"),
+        ("compare", "direct"),
+        ("compare --strategy auto", "auto"),
+        ("sweep --over x=1,2 --workers 0 --strategy direct", "direct"),
+    ],
+)
+def test_the_strategy_reaches_every_solve(run, monkeypatch, line, strategy):
+    seen = set()
+    build = Driver.__init__
+
+    def spy(self, *arguments, **keywords):
+        seen.add(keywords["strategy"])
+        build(self, *arguments, **keywords)
+
+    monkeypatch.setattr(Driver, "__init__", spy)
+    assert (run(f"{line} model.py")[0], seen) == (0, {strategy})
+
+
+def test_flags_describe_an_awkward_file(run):
+    Path("log.txt").write_text("0:00,calm\n0:01,NA\n0:02,1\n")
+    line = "solve model.py --set tf=2 --signals log.txt --names time,drift --time-format mm:ss"
+    code, _, err = run(f"{line} --marker calm=0")
+    assert code == 2 and "line 2: 'drift' has a gap" in err
+    assert run(f"{line} --marker calm=0 --gaps linear --save a.json")[0] == 0
+    assert ox.load("a.json").objective == pytest.approx(4 / 3)
+
+
+def test_a_study_says_how_long_it_takes_and_shows_progress(run):
+    pytest.importorskip("skfem")
+    code, out, err = run("study navier-stokes --quick")
+    assert err.startswith("The quick form takes about") and "] 4 cells a side, the box set" in err
+    assert (code, out.strip()) == (0, Path("navier-stokes.md").read_text(encoding="utf-8"))
