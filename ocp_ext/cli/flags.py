@@ -83,6 +83,7 @@ def _plugin_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _model_flags(parser: argparse.ArgumentParser, strategy: Strategy) -> None:
+    """Add the flags that all solving commands share. `strategy` is the command's own default."""
     parser.add_argument("model", help="a case study, a .py file with build(), or an .nl file")
     add = parser.add_argument_group("the model").add_argument
     add("--set", **_pairs("an argument of the model's build()"))
@@ -106,7 +107,6 @@ def _model_flags(parser: argparse.ArgumentParser, strategy: Strategy) -> None:
     add(
         "--strategy",
         choices=get_args(Strategy),
-        default=strategy,
         help=f"auto tries other starts, direct only the guess; default: {strategy}",
     )
     add("--start", **_file("a solution that --save wrote"))

@@ -58,7 +58,7 @@ def prepare(options: Namespace) -> Prepared:
     parameters = dict(options.parameter)
     if options.signals and not takes_cycle:
         parameters = {**_new_signals(options, problem), **parameters}
-    keywords = {key: vars(options)[key] for key in _SOLVING}
+    keywords = {key: vars(options)[key] for key in _SOLVING if vars(options)[key] is not None}
     start = None if options.start is None else ox.load(options.start)
     keywords.update(mesh=_mesh(options, problem), parameters=parameters, start=start)
     return Prepared(problem, partial(_build, options.model, settings), keywords)

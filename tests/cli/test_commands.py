@@ -260,7 +260,7 @@ def test_the_strategy_reaches_every_solve(run, monkeypatch, line, strategy):
     build = Driver.__init__
 
     def spy(self, *arguments, **keywords):
-        seen.add(keywords["strategy"])
+        seen.add(keywords.get("strategy", "auto"))
         build(self, *arguments, **keywords)
 
     monkeypatch.setattr(Driver, "__init__", spy)
