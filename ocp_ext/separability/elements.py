@@ -38,7 +38,7 @@ Output = tuple[int, list[tuple[int, float]]]  # a node, and its (row, coefficien
 
 @dataclass(frozen=True, eq=False)
 class SeparableForm:
-    """(f, g) = offset + given_rows @ data + linear @ x + elements.
+    """(f, g) = offset + parameter_terms @ data + linear @ x + elements.
 
     `data` is `constants`, then the parameters, then `derived` of the parameters.
     """
@@ -48,7 +48,7 @@ class SeparableForm:
     offset: Array
     constants: Array
     parameters: int
-    given_rows: sparse.csr_array | None
+    parameter_terms: sparse.csr_array | None
     derived: ca.Function | None
     blocks: sparse.csr_array  # (blocks, variables)
     linking: Indices
@@ -57,7 +57,7 @@ class SeparableForm:
         """An instance's `data` and `offset`."""
         derived = [] if self.derived is None else self.derived(parameters).full().ravel()
         data = np.concatenate([self.constants, parameters, derived])
-        given = 0.0 if self.given_rows is None else self.given_rows @ data[len(self.constants) :]
+        given = 0.0 if self.parameter_terms is None else self.parameter_terms @ data[len(self.constants) :]
         return data, self.offset + given
 
 
@@ -177,18 +177,18 @@ def assemble(graph: Graph, found: Blocks) -> SeparableForm:
                 _weights([uses for outputs in shape.outputs for _, uses in outputs], rows),
             )
         )
-    given_rows = None
+    parameter_terms = None
     if fixed:
         width = graph.parameters + (0 if derived is None else derived.nnz_out(0))
         picked = incidence([[slots[node]] for node in fixed], width)
-        given_rows = _weights([terms.uses[node] for node in fixed], rows) @ picked
+        parameter_terms = _weights([terms.uses[node] for node in fixed], rows) @ picked
     return SeparableForm(
         terms.linear,
         elements,
         terms.offset,
         np.concatenate([[], *constants]),
         graph.parameters,
-        given_rows,
+        parameter_terms,
         derived,
         incidence(blocks, graph.variables),
         found.linking,

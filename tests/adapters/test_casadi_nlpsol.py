@@ -172,7 +172,7 @@ def test_a_name_that_several_parameters_share_is_refused():
 def test_a_dropped_solver_is_freed():
     solver = ox.nlpsol("s", "partitioned-secant", hs071(ca.MX))
     solver(**CALL)
-    reference = weakref.ref(solver._program)
+    reference = weakref.ref(solver._calls.nlp)
     del solver
     gc.collect()
     assert reference() is None

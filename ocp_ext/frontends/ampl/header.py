@@ -61,7 +61,7 @@ def read_header(stream: TextIO) -> Header:
         (objectives, 1, "objectives; keep one"),
         (sum(discrete), 0, "integer or binary variables, and only continuous ones are solved"),
         (functions[1], 0, "external functions, whose code is not in the file"),
-        (nonlinear[2], 0, "complementarity conditions; write them as ordinary constraints"),
+        (sum(nonlinear[2:4]), 0, "complementarity conditions; write them as ordinary constraints"),
         (logical, 0, "logical constraints; write them as ordinary constraints"),
     ):
         if count > most:

@@ -16,8 +16,7 @@ from ocp_ext.frontends.ampl.header import Unreadable, check_complete, read_heade
 from ocp_ext.frontends.ampl.parser import NlText
 from ocp_ext.frontends.base import SeparableNlp, block_indices, position, separate_graph
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.problem import Nlp
-from ocp_ext.nlp.scaling import Scaling
+from ocp_ext.nlp.scaling import Scaling, gradient_scaling
 from ocp_ext.separability.graph import collector_paused
 
 _MOST_BYTES = 1 << 30
@@ -94,12 +93,7 @@ class AmplNlp(SeparableNlp):
 
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
         """As AMPL's IPOPT would scale it, unless the file has factors of its own."""
-        owner = SeparableNlp if self._scales else Nlp
-        return owner.scaling(self, evaluator, x)
-
-    def rescaling(self, evaluator: Evaluator, x: Array) -> Scaling | None:
-        owner = SeparableNlp if self._scales else Nlp
-        return owner.rescaling(self, evaluator, x)
+        return super().scaling(evaluator, x) if self._scales else gradient_scaling(evaluator, x)
 
     def variable_name(self, index: int) -> str:
         return self._variables[index] if self._variables else super().variable_name(index)

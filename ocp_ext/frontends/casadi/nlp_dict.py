@@ -2,43 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.base import SeparableNlp
 from ocp_ext.frontends.casadi.symbols import (
+    FREE_SYMBOLS,
+    Symbolic,
+    SymbolStack,
+    as_matrix,
     as_value,
+    check_no_free_symbols,
+    entries_of,
     function_of,
-    numbers,
-    places_of,
     separate_symbolic,
-    symbol_at,
 )
+from ocp_ext.frontends.casadi.tape import as_one_element
+from ocp_ext.nlp.compiled import CompiledElement, entries
+from ocp_ext.nlp.element import Element
+from ocp_ext.nlp.mapped import Mapped, nonzeros
 from ocp_ext.nlp.problem import Instance, Point
+from ocp_ext.nlp.user_input import checked_vector
 
-# The arguments of a solver's call, with their defaults.
+# The arguments of a solver's call, in their order: which of x, p and g each has the shape of, and
+# its default.
 ARGUMENTS = {
-    "x0": 0.0,
-    "p": 0.0,
-    "lbx": -np.inf,
-    "ubx": np.inf,
-    "lbg": -np.inf,
-    "ubg": np.inf,
-    "lam_x0": 0.0,
-    "lam_g0": 0.0,
+    "x0": ("x", 0.0),
+    "p": ("p", 0.0),
+    "lbx": ("x", -np.inf),
+    "ubx": ("x", np.inf),
+    "lbg": ("g", -np.inf),
+    "ubg": ("g", np.inf),
+    "lam_x0": ("x", 0.0),
+    "lam_g0": ("g", 0.0),
 }
 
 
-def _column(kind: Any, key: str, given: Any) -> Any:
+class DictProblem:
+    """A checked dictionary. Nothing is derived from it yet, so it is quick to make.
+
+    Args:
+        problem: The keys x, f, g and p, and any of `ARGUMENTS`.
+
+    Attributes:
+        x: The variables.
+        p: The parameters.
+        f: The objective.
+        g: The constraints, as a dense column.
+        model: The function from (x, p) to (f, g).
+        shapes: The shapes of "x", "p" and "g" as the user wrote them.
+        arguments: The numbers that the dictionary gives for the arguments of a call.
+
+    Raises:
+        ModelError: A key or a value is wrong.
+    """
+
+    def __init__(self, problem: Mapping[str, Any]) -> None:
+        keys = ["x", "f", "g", *ARGUMENTS]
+        if unknown := [key for key in problem if key not in keys]:
+            raise ModelError(unknown_name("key", unknown[0], keys))
+        kind = _kind(problem.get("x"))
+        f = _column(kind, "f", problem.get("f", []))
+        if f.numel() > 1:
+            raise ModelError(f"The objective 'f' has {f.numel()} entries. Expected one; sum them.")
+        self.f = ca.densify(f) if f.numel() else kind(0)
+        self.g = ca.densify(_column(kind, "g", problem.get("g", [])))
+        self.x = SymbolStack(_symbols(kind, "x", problem["x"]))
+        self.p = SymbolStack(_symbols(kind, "p", problem.get("p", [])))
+        inputs = [self.x.column, self.p.column]
+        self.model = ca.Function(
+            "nlp", inputs, [self.f, self.g], ["x", "p"], ["f", "g"], {"allow_free": True}
+        )
+        check_no_free_symbols(self.model, FREE_SYMBOLS)
+        self.shapes = {
+            "x": _written_shape(problem["x"], self.x.column),
+            "p": _written_shape(problem.get("p"), self.p.column),
+            "g": _written_shape(problem.get("g"), self.g),
+        }
+        given = [key for key in ARGUMENTS if key in problem and key != "p"]
+        self.arguments = {key: self.numbers(key, problem[key]) for key in given}
+
+    def numbers(self, key: str, given: Any) -> Array:
+        """One of a call's arguments, checked and flat."""
+        given = unwrapped(given)
+        if isinstance(given, ca.SX | ca.MX):
+            raise ModelError(f"{key!r} is the expression {given!s:.60}. Expected numbers.")
+        return checked_vector(repr(key), given, self.shapes[ARGUMENTS[key][0]])
+
+    def default(self, key: str) -> Array:
+        """The value of an argument that a call leaves out."""
+        owner, value = ARGUMENTS[key]
+        rows, columns = self.shapes[owner]
+        return self.arguments.get(key, np.full(rows * columns, value))
+
+    def variable_name(self, index: int) -> str:
+        """The name of a variable's symbol, with a subscript if that is a vector or a matrix."""
+        symbol, subscript = self.x.at(index)
+        return str(symbol.name()) + subscript
+
+
+def unwrapped(given: Any) -> Any:
+    """The column within a structure of `casadi.tools`. Anything else is returned as it is."""
+    return getattr(given, "cat", given)
+
+
+def _kind(variables: Any) -> type[Symbolic]:
+    """Whether the problem is written in SX or in MX."""
+    first = variables[0] if isinstance(variables, list | tuple) and variables else variables
+    if not isinstance(unwrapped(first), ca.SX | ca.MX):
+        raise ModelError(
+            f"The problem's 'x' is {variables!r:.60}. Expected its variables, as SX or MX symbols."
+        )
+    return type(unwrapped(first))
+
+
+def _column(kind: type[Symbolic], key: str, given: Any) -> Symbolic:
+    parts = given if isinstance(given, list | tuple) else [given]
     try:
-        parts = given if isinstance(given, list | tuple) else [given]
-        parts = [part.cat if hasattr(part, "cat") else part for part in parts]
-        return ca.vcat([kind(0, 1), *(ca.vec(kind(part)) for part in parts)])
+        return ca.vcat([kind(0, 1), *(ca.vec(kind(unwrapped(part))) for part in parts)])
     except (NotImplementedError, TypeError, RuntimeError):
         raise ModelError(
             f"{key!r} is {given!r:.60}. Expected {kind.__name__} expressions, as 'x' is "
@@ -46,17 +133,9 @@ def _column(kind: Any, key: str, given: Any) -> Any:
         ) from None
 
 
-def _kind(given: Any) -> Any:
-    first = given[0] if isinstance(given, list | tuple) and given else given
-    first = getattr(first, "cat", first)
-    return type(first) if isinstance(first, ca.SX | ca.MX) else None
-
-
-def _symbols(kind: Any, key: str, given: Any) -> Any:
+def _symbols(kind: type[Symbolic], key: str, given: Any) -> Symbolic:
     column = _column(kind, key, given)
-    found = ca.symvar(column)
-    entries = len(found) if kind is ca.SX else sum(symbol.nnz() for symbol in found)
-    if not (column.is_valid_input() and column.is_dense() and entries == column.numel()):
+    if not (column.is_valid_input() and column.is_dense() and _are_distinct(column)):
         raise ModelError(
             f"{key!r} is {given!s:.60}. Expected symbols, each once, such as those of "
             f"{kind.__name__}.sym, stacked with vertcat."
@@ -64,81 +143,144 @@ def _symbols(kind: Any, key: str, given: Any) -> Any:
     return column
 
 
-class DictNlp(SeparableNlp):
-    """`parameters=` takes any argument of an nlpsol call, or a symbol's name within `p`."""
+def _are_distinct(symbols: Symbolic) -> bool:
+    try:
+        ca.Function("inputs", [symbols], [])
+    except RuntimeError:
+        return False
+    return True
 
-    def __init__(self, problem: Mapping[str, Any], blocks: Any = None) -> None:
-        for key in problem.keys() - {"x", "f", "g", *ARGUMENTS}:
-            raise ModelError(unknown_name("key", key, ["x", "f", "g", *ARGUMENTS]))
-        if (kind := _kind(problem.get("x"))) is None:
-            raise ModelError(
-                f"The problem's 'x' is {problem.get('x')!r:.60}. Expected its variables, as SX or "
-                "MX symbols."
-            )
-        f, g = (_column(kind, key, problem.get(key, [])) for key in "fg")
-        if f.numel() > 1:
-            raise ModelError(f"The objective 'f' has {f.numel()} entries. Expected one; sum them.")
-        x, p = (_symbols(kind, key, problem.get(key, [])) for key in "xp")
-        self.x, self.p = x, p
-        self.rows = rows = ca.vertcat(f if f.numel() else kind(0), g)
-        super().__init__(separate_symbolic(x, p, rows, blocks, self.variable_name))
-        shapes = {key: getattr(problem.get(key), "shape", None) for key in "xpg"}
-        self.shapes = {
-            key: shapes[key] or (column.numel(), 1)
-            for key, column in zip("xpg", (x, p, g), strict=True)
-        }
-        given = {key: problem[key] for key in problem.keys() & ARGUMENTS.keys() - {"p"}}
-        self._arguments = {key: self.numbers(key, value) for key, value in given.items()}
+
+def _written_shape(given: Any, column: Symbolic) -> tuple[int, int]:
+    shape: tuple[int, int] = (given if isinstance(given, ca.SX | ca.MX) else column).shape
+    return shape
+
+
+class DictNlp(SeparableNlp):
+    """The program of a dictionary.
+
+    Its `parameters=` takes any argument of an `nlpsol` call, or symbols of `p` or their names.
+
+    Args:
+        problem: The dictionary.
+        blocks: The user's Hessian blocks, if any.
+        hessian: The user's Hessian of the Lagrangian, as a function of (x, p, lam_f, lam_g). With
+            it, the model stays one element.
+    """
+
+    def __init__(
+        self,
+        problem: Mapping[str, Any] | DictProblem,
+        blocks: Sequence[Any] | None = None,
+        hessian: ca.Function | None = None,
+    ) -> None:
+        self.problem = problem if isinstance(problem, DictProblem) else DictProblem(problem)
+        self._hessian = hessian
+        x = self.problem.x.column
+        p = self.problem.p.column
+        functions = ca.vertcat(self.problem.f, self.problem.g)
+        if hessian is None:
+            super().__init__(separate_symbolic(x, p, functions, blocks, self.variable_name))
+        else:
+            super().__init__(as_one_element(function_of([x, p], functions, FREE_SYMBOLS)))
         if not p.numel():
             self.default = self.instance({})
 
+    @cached_property
+    def compiled(self) -> tuple[CompiledElement, ...]:
+        if self._hessian is None:
+            return super().compiled
+        return (_WithGivenHessian(self.elements[0], self._hessian),)
+
     def variable_name(self, index: int) -> str:
-        symbol, entry = symbol_at(self.x, index)
-        return str(symbol.name()) + entry
+        return self.problem.variable_name(index)
 
-    def numbers(self, key: str, given: Any) -> Array:
-        """One of a call's arguments, checked and flat."""
-        owner = "p" if key == "p" else "g" if key in ("lbg", "ubg", "lam_g0") else "x"
-        given = getattr(given, "cat", given)
-        return numbers(repr(key), given, self.shapes[owner])
-
-    def instance(self, parameters: Mapping[str, Any]) -> Instance:
-        given = dict(self._arguments)
-        given.update((k, self.numbers(k, v)) for k, v in parameters.items() if k in ARGUMENTS)
-        values = self._parameter_values(given.get("p"), parameters)
-        x0, _, lbx, ubx, lbg, ubg, lam_x, lam_g = (
-            given[key] if key in given else self.numbers(key, default)
-            for key, default in ARGUMENTS.items()
-        )
-        return self.filled(
-            x0, (lbx, ubx, lbg, ubg), values, multipliers=(lam_x, lam_g), parameters=parameters
-        )
-
-    def _parameter_values(self, whole: Array | None, parameters: Mapping[str, Any]) -> Array:
-        values = np.full(self.p.numel(), np.nan) if whole is None else whole.copy()
-        named = [name for name in parameters if name not in ARGUMENTS]
-        if not named and not np.isnan(values).any():
-            return values
-        places: dict[str, list[tuple[Any, slice]]] = {}
-        for symbol, place in places_of(self.p):
-            places.setdefault(symbol.name(), []).append((symbol, place))
-        for name in named:
-            if name not in places:
-                raise ModelError(unknown_name("parameter", name, [*places, *ARGUMENTS]))
-            (symbol, place), *others = places[name]
-            if others:
-                raise ModelError(f"Several parameters are named {name!r}. Give all of 'p' instead.")
-            values[place] = numbers(repr(name), parameters[name], symbol.shape)
-        for index in np.flatnonzero(np.isnan(values)).tolist():
-            name = symbol_at(self.p, index)[0].name()
+    def instance(self, parameters: Mapping[Any, Any]) -> Instance:
+        """The numbers for one solve. Where two keys name the same entries, the later one counts."""
+        given = {key: self.problem.default(key) for key in ARGUMENTS}
+        given["p"] = np.full(self.problem.p.size, np.nan)
+        for key, value in parameters.items():
+            if _is_argument(key):
+                given[key] = self.problem.numbers(key, value)
+            else:
+                symbol, place = self._parameter(key)
+                given["p"][place] = checked_vector(repr(str(key)), value, symbol.shape)
+        if (missing := np.flatnonzero(np.isnan(given["p"]))).size:
+            name = self.problem.p.at(int(missing[0]))[0].name()
             raise ModelError(
                 f"The parameter {name!r} has no value. Give parameters={{'p': values}}."
             )
-        return values
+        return self.filled(
+            given["x0"],
+            (given["lbx"], given["ubx"], given["lbg"], given["ubg"]),
+            given["p"],
+            multipliers=(given["lam_x0"], given["lam_g0"]),
+            parameters=parameters,
+        )
+
+    def parameter_value(self, key: Any, instance: Instance) -> Array:
+        """The value of what `key` names, shaped as `parameters={key: value}` takes it."""
+        values = self.parameter_values(instance)
+        if not _is_argument(key):
+            symbol, place = self._parameter(key)
+            return np.asarray(as_value(as_matrix(symbol, values[place])))
+        if key == "p":
+            return values
+        if key in instance.parameters:
+            return self.problem.numbers(key, instance.parameters[key])
+        return self.problem.default(key)
+
+    def _parameter(self, key: Any) -> tuple[Symbolic, slice | Indices]:
+        """What a name or a selection of symbols stands for, and where that lies in p."""
+        stack = self.problem.p
+        if isinstance(key, type(stack.column)):
+            if (selected := entries_of(stack.column, key)) is None:
+                raise ModelError(f"{key!s:.60} is not a parameter in use, nor a slice of one.")
+            return key, selected
+        if key not in self._parameters_by_name:
+            known = [*self._parameters_by_name, *ARGUMENTS]
+            raise ModelError(unknown_name("parameter", key, known))
+        first, *others = self._parameters_by_name[key]
+        if others:
+            raise ModelError(f"Several parameters are named {key!r}. Give all of 'p' instead.")
+        return first
+
+    @cached_property
+    def _parameters_by_name(self) -> dict[str, list[tuple[Symbolic, slice]]]:
+        found: dict[str, list[tuple[Symbolic, slice]]] = {}
+        for symbol, place in self.problem.p.places():
+            found.setdefault(symbol.name(), []).append((symbol, place))
+        return found
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
-        kind = type(self.x)
+        inputs = [self.problem.x.column, self.problem.p.column]
+        kind = type(inputs[0])
         if not isinstance(expression, kind):
             raise ModelError(f"value() was given {expression!r:.60}. Expected {kind.__name__}.")
-        function = function_of([self.x, self.p], expression, "not part of this problem.")
+        function = function_of(inputs, expression, "not part of this problem.")
         return as_value(function(point.x, self.parameter_values(instance)))
+
+
+def _is_argument(key: Any) -> bool:
+    return isinstance(key, str) and key in ARGUMENTS
+
+
+class _WithGivenHessian(CompiledElement):
+    """A whole model, whose second derivatives come from the user and not from CasADi."""
+
+    def __init__(self, element: Element, hessian: ca.Function) -> None:
+        super().__init__(element)
+        self._given = hessian
+
+    @cached_property
+    def hessian(self) -> tuple[Mapped, Indices, Indices]:
+        x, p = self.element.function.mx_in()
+        multipliers = ca.MX.sym("multipliers", self.element.outputs)
+        lam_f, lam_g = ca.vertsplit(multipliers, [0, 1, self.element.outputs])
+        triangle = ca.triu(self._given(x, p, lam_f, lam_g))
+        function = ca.Function("hessian", [x, p, multipliers], [nonzeros(triangle)])
+        return Mapped(function, may_raise=True), *entries(triangle.sparsity())
+
+    @cached_property
+    def missing_hessian(self) -> str | None:
+        return None

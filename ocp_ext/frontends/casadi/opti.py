@@ -1,12 +1,17 @@
-"""Models written with `casadi.Opti`."""
+"""Models written with `casadi.Opti`.
+
+Opti calls assembling its expressions into x, p, f and g "baking". We keep a baked copy, so that a
+solution still has its own model after the user has changed the Opti.
+"""
 
 from __future__ import annotations
 
+import linecache
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,134 +19,131 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.casadi.symbols import (
+    SymbolStack,
+    as_matrix,
     as_value,
     entries_of,
-    numbers,
-    places_of,
     separate_symbolic,
-    symbol_at,
 )
 from ocp_ext.frontends.simple_bounds import SimpleBoundsNlp
+from ocp_ext.nlp.mapped import nonzeros
 from ocp_ext.nlp.problem import Instance, Point
+from ocp_ext.nlp.user_input import checked_vector
 from ocp_ext.scaling.from_equations import SERIES
 
-
-def _source(description: str) -> tuple[str, str]:
-    """The line number and the text of the statement that Opti's description points to."""
-    found = re.search(r"from .*:(\d+).*(?:\n  (.*))?", description)
-    return (found[1], (found[2] or "").strip()) if found else ("", "")
-
-
-def _statements(opti: Any) -> list[int]:
-    """What tells an Opti's objective and constraints from others."""
-    copy = opti.advanced
-    constraints = copy.constraints()
-    copy.subject_to()  # or asking for the objective would assemble them all
-    return [hash(copy.objective()), *map(hash, constraints)]
+# A statement that gives one new symbol a name, such as "speed = opti.variable(3)".
+_DECLARATION = re.compile(r"([\w.]+)\s*=\s*[\w.]+\.(?:variable|parameter)\([^()]*\)\s*(#.*)?")
 
 
 class OptiNlp(SimpleBoundsNlp):
-    """Initial guesses and parameter values are read from the Opti at each solve."""
+    """The program of an Opti. Guesses and parameter values are read from the Opti at each solve.
 
-    def __init__(self, opti: ca.Opti, blocks: Any = None) -> None:
-        self._opti: Any = opti
-        self._baked: Any = opti.advanced
-        if not self._baked.symvar() or not (self._baked.constraints() or opti.f.numel()):
-            raise ModelError("The Opti is empty. Give it variables, an objective or constraints.")
-        self._statements = _statements(opti)
-        self._baked.bake()
+    Args:
+        opti: The user's model.
+        blocks: The user's Hessian blocks, if any.
+
+    Raises:
+        ModelError: The Opti is empty, or has integer variables or semidefinite constraints.
+    """
+
+    def __init__(self, opti: ca.Opti, blocks: Sequence[Any] | None = None) -> None:
+        self._opti: Any = opti  # None in another process, as is `_baked`
+        self._fingerprint = _fingerprint(opti)
+        self._baked: Any = _bake(opti).advanced
         baked = self._baked
-        self.x, self.p, self.lam_g = (
-            ca.vcat([ca.MX(0, 1), s]) for s in (baked.x, baked.p, baked.lam_g)
+        if not baked.symvar() or not (baked.constraints() or baked.f.numel()):
+            raise ModelError("The Opti is empty. Give it variables, an objective or constraints.")
+        self._x = _stack(baked.x)
+        self._p = _stack(baked.p)
+        self._lam_g = _column(baked.lam_g)
+        self._refuse_what_is_no_nlp()
+        functions = ca.vertcat(baked.f if baked.f.numel() else ca.MX(0), baked.g)
+        separable = separate_symbolic(
+            self._x.column, self._p.column, functions, blocks, self.variable_name
         )
-        self._check()
-        f = baked.f if baked.f.numel() else ca.MX(0)
-        rows = ca.vertcat(f, baked.g)
-        separable = separate_symbolic(self.x, self.p, rows, blocks, self.variable_name)
-        lbg, ubg = (ca.densify(ca.vcat([ca.MX(0, 1), b])) for b in (baked.lbg, baked.ubg))
-        self._limits = ca.Function("limits", [self.p], [lbg, ubg])
-        changing = np.zeros(lbg.numel(), dtype=bool)
-        changing[self._limits.jac_sparsity(0, 0).row()] = True
-        self._read()
+        # Opti's constraints have bounds that may depend on the parameters.
+        bounds = [ca.densify(_column(baked.lbg)), ca.densify(_column(baked.ubg))]
+        self._constraint_bounds = ca.Function("bounds", [self._p.column], bounds)
+        changing = np.zeros(bounds[0].numel(), dtype=bool)
+        changing[self._constraint_bounds.jac_sparsity(0, 0).row()] = True
+        self._read_numbers()
         values = np.nan_to_num(self._values)
         super().__init__(separable, self._bounds(values), values, changing)
-        self._scales = [
-            np.array(scale, dtype=float).ravel()
-            for scale in (baked.x_linear_scale, baked.f_linear_scale, baked.g_linear_scale)
-        ]
+        self._variable_scales = np.ravel(baked.x_linear_scale.nonzeros())
+        self._function_scales = np.append(baked.f_linear_scale, baked.g_linear_scale.nonzeros())
 
-    def _check(self) -> None:
-        for symbol in ca.symvar(self.x):
-            if self._baked.get_meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
+    def _refuse_what_is_no_nlp(self) -> None:
+        for symbol in self._x.symbols:
+            if self._baked.get_meta(symbol).domain == ca.OPTI_DOMAIN_INTEGER:
                 raise ModelError(
                     f"The variable {self._symbol_name(symbol)} is integer, but only continuous "
                     "problems are solved. Relax it, or make it a parameter."
                 )
         for constraint in self._baked.constraints():
             if self._baked.get_meta_con(constraint).type == ca.OPTI_PSD:
-                text = _source(self._baked.describe(constraint))[1] or constraint
+                text = self._statement(constraint).text or constraint
                 raise ModelError(
                     f"{text!s:.80} is a semidefinite constraint. For one on each entry of a "
                     "matrix, write it with casadi.vec."
                 )
 
-    def _current(self, symbols: ca.MX, initial: list[ca.MX]) -> Array:
-        if not symbols.numel():
-            return np.zeros(0)
-        return np.ravel(self._opti.value(symbols, initial), "F").astype(float)
+    # The numbers of a solve.
 
-    def _read(self) -> None:
+    def _read_numbers(self) -> None:
+        """Read the Opti's present guesses and parameter values. NaN stands for no value."""
         if self._opti is None:
             return
-        initial = self._opti.initial()
-        self._guess, self._multipliers = (self._current(s, initial) for s in (self.x, self.lam_g))
-        try:
-            self._values = self._current(self.p, [])
-        except RuntimeError:  # some have no value, which parameters= may yet give
-            self._values = np.concatenate([self._given(symbol) for symbol in ca.symvar(self.p)])
-
-    def _given(self, parameter: ca.MX) -> Array:
-        try:
-            return self._current(parameter, [])
-        except RuntimeError:
-            return np.full(parameter.numel(), np.nan)
+        present = _bake(self._opti)
+        self._guess = _flat(present.active_values(ca.OPTI_VAR))
+        self._multipliers = _flat(present.active_values(ca.OPTI_DUAL_G))
+        self._values = _flat(present.active_values(ca.OPTI_PAR))
 
     def _bounds(self, values: Array) -> list[Array]:
-        free = np.full(self.x.numel(), np.inf)
-        return [-free, free, *(limit.full().ravel() for limit in self._limits(values))]
+        """The bounds lbx, ubx, lbg and ubg. Opti itself has bounds only on constraints."""
+        free = np.full(self._x.size, np.inf)
+        lbg, ubg = self._constraint_bounds(values)
+        return [-free, free, lbg.full().ravel(), ubg.full().ravel()]
 
     def instance(self, parameters: Mapping[Any, Any]) -> Instance:
         """The keys of `parameters` are Opti's parameters, slices of them, or their names."""
-        if self._opti is not None and _statements(self._opti) != self._statements:
+        if self._opti is not None and _fingerprint(self._opti) != self._fingerprint:
             raise ModelError(
                 "The Opti's objective or constraints have changed since this Solver was built. "
                 "Build a new one."
             )
-        self._read()
-        values, given = self._values.copy(), np.zeros(len(self._values), dtype=bool)
+        self._read_numbers()
+        values = self._values.copy()
+        replaced = np.zeros(len(values), dtype=bool)
         for key, value in parameters.items():
             symbol, place = self._parameter(key)
-            values[place] = numbers(f"The parameter {key!s:.60}", value, symbol.shape)
-            given[place] = True
-        for index in np.flatnonzero(np.isnan(values)).tolist():
+            matrix = checked_vector(f"The parameter {key!s:.60}", value, symbol.shape)
+            values[place] = matrix[symbol.sparsity().find()]
+            replaced[place] = True
+        if (missing := np.flatnonzero(np.isnan(values))).size:
+            name = self._symbol_name(self._p.at(int(missing[0]))[0])
             raise ModelError(
-                f"The parameter {self._symbol_name(symbol_at(self.p, index)[0])} has no value. "
+                f"The parameter {name} has no value. "
                 "Give it one with opti.set_value, or with parameters={symbol: value}."
             )
-        named = {name: values[at] for name, (_, at) in self._places.items() if given[at].any()}
-        multipliers = np.zeros(self.n), self._multipliers
+        by_name = {
+            name: as_matrix(symbol, values[place]).full().ravel("F")
+            for name, (symbol, place) in self._places.items()
+            if replaced[place].any()
+        }
+        multipliers = (np.zeros(self.n), self._multipliers)
         return self.filled(
-            self._guess, self._bounds(values), values, multipliers=multipliers, parameters=named
+            self._guess, self._bounds(values), values, multipliers=multipliers, parameters=by_name
         )
 
-    @cached_property
-    def _places(self) -> dict[str, tuple[ca.MX, slice]]:
-        return {symbol.name(): (symbol, place) for symbol, place in places_of(self.p)}
+    def parameter_value(self, key: Any, instance: Instance) -> Array:
+        """The value of what `key` names, shaped as `parameters={key: value}` takes it."""
+        symbol, place = self._parameter(key)
+        return np.asarray(as_value(as_matrix(symbol, self.parameter_values(instance)[place])))
 
     def _parameter(self, key: Any) -> tuple[ca.MX, slice | Indices]:
         """What a key of `parameters` stands for, and where that lies in p."""
         if isinstance(key, ca.MX) and not key.is_symbolic():
-            if (entries := entries_of(self.p, key)) is None:
+            if (entries := entries_of(self._p.column, key)) is None:
                 raise ModelError(f"{key!s:.60} is not a parameter in use, nor a slice of one.")
             return key, entries
         name = key.name() if isinstance(key, ca.MX) else str(key)
@@ -150,15 +152,23 @@ class OptiNlp(SimpleBoundsNlp):
         return self._places[self._parameter_names.get(name, name)]
 
     @cached_property
+    def _places(self) -> dict[str, tuple[ca.MX, slice]]:
+        return {symbol.name(): (symbol, place) for symbol, place in self._p.places()}
+
+    @cached_property
     def _parameter_names(self) -> dict[str, str]:
         """Opti's names, by the user's. A name that a loop gave to several stands for none."""
-        pairs = [(self._symbol_name(symbol), symbol.name()) for symbol in ca.symvar(self.p)]
+        pairs = [(self._symbol_name(symbol), symbol.name()) for symbol in self._p.symbols]
         counts = Counter(name for name, _ in pairs)
         return {name if counts[name] == 1 else own: own for name, own in pairs}
 
+    # What the scaling asks.
+
     def given_scale_factors(self) -> tuple[Array, Array]:
-        variables, objective, rows = (np.where(s == 1, np.nan, s) for s in self._scales)
-        return variables, np.append(objective, rows[self.kept_rows])
+        """Opti reports a factor of one wherever the user has set none."""
+        variables = np.where(self._variable_scales == 1, np.nan, self._variable_scales)
+        functions = np.where(self._function_scales == 1, np.nan, self._function_scales)
+        return variables, np.append(functions[0], functions[1:][self.kept_constraints])
 
     def families(self) -> Indices:
         return self._families
@@ -167,47 +177,62 @@ class OptiNlp(SimpleBoundsNlp):
     def _families(self) -> Indices:
         """Time runs along a matrix's long side, or through the symbols made on one line."""
         labels: list[int] = []
-        known: dict[Any, int] = {}
-        for symbol in ca.symvar(self.x):
-            line, text = _source(self._baked.describe(symbol))
-            origin = line if line and text.count("variable(") == 1 else symbol.name()
-            rows, columns = np.indices(symbol.shape).reshape(2, -1, order="F")
+        known: dict[tuple[int | str, int], int] = {}
+        for symbol in self._x.symbols:
+            line, text = self._statement(symbol)
+            origin = line if text.count("variable(") == 1 else symbol.name()
+            rows, columns = symbol.sparsity().get_triplet()
             entries = columns if symbol.size1() > max(SERIES, symbol.size2()) else rows
-            labels += [known.setdefault((origin, entry), len(known)) for entry in entries.tolist()]
+            labels += [known.setdefault((origin, entry), len(known)) for entry in entries]
         return np.array(labels, dtype=np.intp)
 
+    # Names, from the lines of the user's program.
+
+    def _statement(self, subject: ca.MX) -> _Statement:
+        """Where a symbol or a constraint was made."""
+        if self._baked is None:
+            return _Statement()
+        read_record = self._baked.get_meta if subject.is_symbolic() else self._baked.get_meta_con
+        frames = read_record(subject).extra.get("stacktrace")
+        if not frames:
+            return _Statement()
+        line = frames[0]["line"]
+        return _Statement(line, linecache.getline(frames[0]["file"], line).strip())
+
     def _symbol_name(self, symbol: ca.MX) -> str:
-        """The Python name that it was assigned to, where that can be seen."""
-        text = "" if self._baked is None else _source(self._baked.describe(symbol))[1]
-        found = re.fullmatch(
-            r"([\w.]+)\s*=\s*[\w.]+\.(?:variable|parameter)\([^()]*\)\s*(#.*)?", text
-        )
+        """The Python name that it was assigned to, where that can be seen, or else Opti's own."""
+        found = _DECLARATION.fullmatch(self._statement(symbol).text)
         return str(found[1] if found else symbol.name())
 
     def variable_name(self, index: int) -> str:
-        symbol, entry = symbol_at(self.x, index)
-        return self._symbol_name(symbol) + entry
+        symbol, subscript = self._x.at(index)
+        return self._symbol_name(symbol) + subscript
 
-    def user_row_name(self, index: int) -> str:
-        line, text = ("", "") if self._baked is None else _source(self._baked.g_describe(index))
+    def user_constraint_name(self, index: int) -> str:
+        if self._baked is None:
+            return f"g[{index}]"
+        line, text = self._statement(self._baked.g_lookup(int(index)))
         return f"g[{index}] (line {line}: {text:.80})" if text else f"g[{index}]"
+
+    # Results.
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
         try:
             expression = ca.MX(expression)
         except (NotImplementedError, TypeError):
             raise ModelError(f"value() was given {expression!r:.60}. Expected MX.") from None
-        inputs = [self.x, self.p, self.lam_g]
+        inputs = [self._x.column, self._p.column, self._lam_g]
         values = [point.x, self.parameter_values(instance), point.lam_g]
         function = ca.Function("value", inputs, [expression], {"allow_free": True})
         # Symbols that the problem does not use keep the values that they were given.
         for symbol in function.free_mx():
             try:
-                given = self._opti.value(symbol, self._opti.initial())
+                guesses = [each for each in self._opti.initial() if each.is_op(ca.OP_EQ)]
+                given = np.ravel(self._opti.value(nonzeros(symbol), guesses))
             except (RuntimeError, AttributeError):
                 raise ModelError(f"{symbol.name()} is not part of this problem.") from None
             inputs.append(symbol)
-            values.append(np.reshape(given, symbol.shape))
+            values.append(as_matrix(symbol, given))
         if function.has_free():
             function = ca.Function("value", inputs, [expression])
         return as_value(function(*values))
@@ -222,8 +247,69 @@ class OptiNlp(SimpleBoundsNlp):
             ) from None
         return self.value(multiplier, point, instance)
 
+    def solved_copy(self, point: Point, instance: Instance) -> ca.Opti:
+        """A copy of the Opti that holds this point and its parameters, as if it had solved it."""
+        if self._baked is None:
+            raise ModelError("The Opti stayed in the process that built it. Use value() instead.")
+        copy = self._baked.advanced
+        values = self.parameter_values(instance)
+        for symbol, place in self._p.places():
+            copy.set_value(symbol, as_matrix(symbol, values[place]))
+        self._store(copy, point)
+        return copy
+
+    def write_back(self, point: Point, instance: Instance) -> None:
+        """Let `opti.value` give the optimum, unless that is one for other parameter values."""
+        if self._opti is not None and not instance.parameters:
+            self._store(_bake(self._opti), point)
+
+    def _store(self, opti: ca.OptiAdvanced, point: Point) -> None:
+        """Hand a baked Opti the point, scaled as its own solver would have returned it."""
+        offsets = np.ravel(opti.x_linear_scale_offset.nonzeros())
+        x = (point.x - offsets) / self._variable_scales
+        lam_g = point.lam_g * self._function_scales[1:] / self._function_scales[0]
+        opti.res({"x": ca.DM(x), "lam_g": ca.DM(lam_g)})
+
     def __getstate__(self) -> dict[str, Any]:
-        self._read()
+        """An Opti cannot be pickled, so all that is read from it is read now."""
+        self._read_numbers()
         described = {"_families": self._families, "_parameter_names": self._parameter_names}
-        state = {**super().__getstate__(), **described, "_opti": None, "_baked": None}
-        return {key: value for key, value in state.items() if key != "_places"}
+        return {**super().__getstate__(), **described, "_opti": None, "_baked": None}
+
+
+class _Statement(NamedTuple):
+    """A line of the user's program. Its text is empty where Opti does not know it."""
+
+    line: int = 0
+    text: str = ""
+
+
+def _bake(opti: ca.Opti) -> ca.OptiAdvanced:
+    """The Opti itself, baked. Unlike `opti.advanced`, the result is no copy."""
+    same = ca.OptiAdvanced(opti)
+    if same.problem_dirty():
+        same.bake()
+    return same
+
+
+def _fingerprint(opti: ca.Opti) -> list[int]:
+    """What tells an Opti's objective and constraints from others."""
+    copy = opti.advanced
+    constraints = copy.constraints()
+    copy.subject_to()  # or asking for the objective would assemble them all
+    return [hash(copy.objective()), *map(hash, constraints)]
+
+
+def _flat(matrices: Sequence[ca.DM]) -> Array:
+    return np.array([entry for matrix in matrices for entry in matrix.nonzeros()], dtype=float)
+
+
+def _column(expression: ca.MX) -> ca.MX:
+    """The same, but with the shape (0, 1) if it is empty."""
+    return ca.vcat([ca.MX(0, 1), expression])
+
+
+def _stack(symbols: ca.MX) -> SymbolStack:
+    """Opti's x or p, without the structural zeros of sparse symbols."""
+    parts = [nonzeros(s) if not s.is_dense() else ca.vec(s) for s in ca.symvar(symbols) if s.nnz()]
+    return SymbolStack(ca.vcat([ca.MX(0, 1), *parts]))

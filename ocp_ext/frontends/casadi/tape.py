@@ -1,10 +1,13 @@
-"""Finds the elements of a CasADi function, by reading its scalar operations into a graph."""
+"""Finds the elements of a CasADi function, by reading its scalar operations into a graph.
+
+Some models are left as one element, since they have no blocks or would take too long to read.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -20,98 +23,143 @@ from ocp_ext.separability.blocks import WIDE, incidence
 from ocp_ext.separability.elements import SeparableForm
 from ocp_ext.separability.graph import MINUS, Graph, Operand, collector_paused
 
-# Longer functions are left whole: reading them would cost more than any solve.
-_MOST_OPERATIONS = 5_000_000
-_LONG_VECTOR = 2_500
+
+@dataclass(frozen=True)
+class _Settings:
+    # Longer functions are left whole: reading them would cost more than any solve.
+    most_operations: int = 5_000_000
+    # A model counts as vectorised from this many variables, with this many for each MX node.
+    long_vector: int = 2_500
+    variables_per_node: int = 20
+
+
+_SETTINGS = _Settings()
 
 
 def separate_function(
-    function: ca.Function, blocks: Sequence[Indices] | None, name: Callable[[int], str]
+    model: ca.Function, blocks: Sequence[Indices] | None, variable_name: Callable[[int], str]
 ) -> SeparableForm:
-    """`function` maps dense (x, p) to the dense column (f, g)."""
-    if blocks is None and (whole := _vectorised_with_bounds(function)):
+    """Split a model into its linear part and its elements.
+
+    Args:
+        model: Maps the dense columns x and p to the dense column (f, g).
+        blocks: The user's blocks, as indices into x. None to find them.
+        variable_name: Names a variable in messages.
+
+    Raises:
+        ModelError: The model does not fit the user's blocks.
+    """
+    if blocks is None and (whole := _vectorised_with_bounds(model)):
         return whole
-    sealer = CallNodeKeeper()
-    scalar = _expanded(function, sealer)
-    if scalar is None or scalar.n_instructions() > _MOST_OPERATIONS:
+    keeper = CallNodeKeeper()
+    scalar = _expanded(model, keeper)
+    if scalar is None or scalar.n_instructions() > _SETTINGS.most_operations:
         if blocks is not None:
             raise ModelError(
                 "This model cannot be expanded into scalar operations, so it cannot be split into "
                 "the given blocks. Leave blocks= out."
             )
-        return _whole(function)
-    if blocks is None and _densely_coupled(function, scalar):
-        return _whole(function)
+        return as_one_element(model)
+    if blocks is None and _densely_coupled(model, scalar):
+        return as_one_element(model)
     with collector_paused():
-        return separate_graph(*_read(scalar, sealer.contents), blocks, name)
+        graph, functions = _read(scalar, keeper.bodies)
+        return separate_graph(graph, functions, blocks, variable_name)
 
 
-def _expanded(function: ca.Function, sealer: CallNodeKeeper) -> ca.Function | None:
-    """None if it holds an operation that only MX has."""
-    if function.is_a("SXFunction"):
-        return function
+def as_one_element(model: ca.Function, functions: int | None = None) -> SeparableForm:
+    """The whole model as one element.
+
+    Args:
+        model: Maps the dense columns x and p to the leading entries of (f, g).
+        functions: The length of (f, g), where the model does not give all of it.
+    """
+    n = model.nnz_in(0)
+    parameters = model.nnz_in(1)
+    functions = functions or model.nnz_out(0)
+    element = Element(
+        "the model",
+        model,
+        np.arange(n)[None],
+        np.arange(parameters)[None],
+        sparse.eye_array(functions, model.nnz_out(0), format="csr"),
+        expand=False,
+    )
+    return SeparableForm(
+        linear=sparse.csr_array((functions, n)),
+        elements=[element],
+        offset=np.zeros(functions),
+        constants=np.zeros(0),
+        parameters=parameters,
+        parameter_terms=None,
+        derived=None,
+        blocks=incidence([range(n)], n),
+        linking=np.zeros(0, dtype=np.intp),
+    )
+
+
+def _expanded(model: ca.Function, keeper: CallNodeKeeper) -> ca.Function | None:
+    """The model in scalar operations. None if it holds an operation that only MX has."""
+    if model.is_a("SXFunction"):
+        return model
     with suppress(RuntimeError):
-        return sealer.sealed(function).expand()
+        return keeper.with_calls_kept(model).expand()
     with suppress(RuntimeError):
-        return function.expand()
+        return model.expand()
     return None
 
 
-def _densely_coupled(function: ca.Function, scalar: ca.Function) -> bool:
-    """Dense matrix products have no blocks, and are far quicker to differentiate unexpanded."""
-    n = function.nnz_in(0)
+def _densely_coupled(model: ca.Function, scalar: ca.Function) -> bool:
+    """Whether the Hessian is wide and dense, as that of a matrix product is.
+
+    Such a model has no blocks, and is far quicker to differentiate unexpanded.
+    """
+    n = model.nnz_in(0)
     if n <= WIDE or scalar.n_instructions() < WIDE * n or scalar.find_functions(0):
         return False
-    x, p = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    [rows] = function.call([x, p], True, False)
-    gradient = ca.gradient(ca.dot(rows, type(x).sym("weights", rows.numel())), x)
+    x, p = model.sx_in() if model.is_a("SXFunction") else model.mx_in()
+    [functions] = model.call([x, p], True, False)
+    multipliers = type(x).sym("multipliers", functions.numel())
+    gradient = ca.gradient(ca.dot(functions, multipliers), x)
     return bool(ca.jacobian_sparsity(gradient, x).nnz() > WIDE * n)
 
 
-def _vectorised_with_bounds(function: ca.Function) -> SeparableForm | None:
-    """A long objective in a few vector operations is left whole, if any rows are simple bounds.
+def _vectorised_with_bounds(model: ca.Function) -> SeparableForm | None:
+    """The objective as one element, if it is vectorised and every constraint is a simple bound.
 
-    Reading it entry by entry would take far longer than solving it.
+    Reading such a model entry by entry would take far longer than solving it.
     """
-    n = function.nnz_in(0)
-    if n < _LONG_VECTOR or not function.is_a("MXFunction") or function.n_nodes() > n / 20:
+    n = model.nnz_in(0)
+    if n < _SETTINGS.long_vector or not model.is_a("MXFunction"):
         return None
-    if function.find_functions(0):
+    if model.n_nodes() > n / _SETTINGS.variables_per_node or model.find_functions(0):
         return None
-    x, p = function.mx_in()
-    [rows] = function.call([x, p], True, False)
-    if rows.numel() == 1:
-        return _whole(function)
-    f, g = ca.vertsplit(rows, [0, 1, rows.numel()])
+    x, p = model.mx_in()
+    [functions] = model.call([x, p], True, False)
+    if functions.numel() == 1:
+        return as_one_element(model)
+    f, g = ca.vertsplit(functions, [0, 1, functions.numel()])
     pattern = ca.jacobian_sparsity(g, x)
-    if len(set(pattern.row())) < pattern.nnz() or ca.depends_on(g, p) or not ca.is_linear(g, x):
+    one_variable_each = len(set(pattern.row())) == pattern.nnz()
+    if not one_variable_each or ca.depends_on(g, p) or not ca.is_linear(g, x):
         return None
-    line = ca.Function("line", [x, p], [ca.vertcat(0, g), ca.jacobian(ca.vertcat(0, g), x)])
-    offset, slopes = line(0, 0)
-    whole = _whole(ca.Function("objective", [x, p], [f]), rows.numel())
-    return replace(whole, linear=sparse.csr_array(slopes.sparse()), offset=offset.full().ravel())
+    linear_part = ca.vertcat(0, g)
+    offset, jacobian = ca.Function("line", [x, p], [linear_part, ca.jacobian(linear_part, x)])(0, 0)
+    whole = as_one_element(ca.Function("objective", [x, p], [f]), functions.numel())
+    return replace(whole, linear=sparse.csr_array(jacobian.sparse()), offset=offset.full().ravel())
 
 
-def _whole(function: ca.Function, rows: int | None = None) -> SeparableForm:
-    """One element, whose outputs are the first rows."""
-    n, outputs = function.nnz_in(0), function.nnz_out(0)
-    rows = rows or outputs
-    variables, data = np.arange(n)[None], np.arange(function.nnz_in(1))[None]
-    weights = sparse.eye_array(rows, outputs, format="csr")
-    element = Element("the model", function, variables, data, weights, expand=False)
-    linear, blocks = sparse.csr_array((rows, n)), incidence([range(n)], n)
-    offset, linking = np.zeros(rows), np.zeros(0, dtype=np.intp)
-    return SeparableForm(
-        linear, [element], offset, np.zeros(0), data.size, None, None, blocks, linking
-    )
+def _read(scalar: ca.Function, bodies: dict[int, ca.Function]) -> tuple[Graph, list[Operand]]:
+    """Run through an SX function's instructions, with a graph's nodes in the place of numbers.
 
-
-def _read(function: ca.Function, contents: dict[int, ca.Function]) -> tuple[Graph, list[Operand]]:
+    `bodies` gives what each kept call stands for. The result is the graph, and (f, g) in it.
+    """
     graph = Graph()
     inputs = (
-        [graph.variable() for _ in range(function.nnz_in(0))],
-        [graph.parameter() for _ in range(function.nnz_in(1))],
+        [graph.variable() for _ in range(scalar.nnz_in(0))],
+        [graph.parameter() for _ in range(scalar.nnz_in(1))],
     )
+    # The operations that may be linear. The graph takes all others to be nonlinear.
     rules: dict[int, Callable[..., Operand]] = {
         ca.OP_ADD: graph.add,
         ca.OP_SUB: lambda a, b: graph.add(a, b, MINUS),
@@ -124,24 +172,30 @@ def _read(function: ca.Function, contents: dict[int, ca.Function]) -> tuple[Grap
         ca.OP_ASSIGN: lambda a: a,
         ca.OP_LIFT: lambda a, _: a,
     }
-    rows: list[Operand] = [0.0] * function.nnz_out(0)
-    work: dict[int, Any] = {}
-    nodes = function.instructions_sx() if function.find_functions(0) else None
-    steps = range(function.n_instructions())
-    readers = (function.instruction_id, function.instruction_input, function.instruction_output)
-    for step, op, read, write in zip(steps, *(map(r, steps) for r in readers), strict=True):
+    functions: list[Operand] = [0.0] * scalar.nnz_out(0)
+    work: dict[int, Any] = {}  # what each slot of CasADi's work vector holds
+    expressions = scalar.instructions_sx() if scalar.find_functions(0) else None
+    steps = range(scalar.n_instructions())
+    instructions = zip(
+        steps,
+        map(scalar.instruction_id, steps),
+        map(scalar.instruction_input, steps),
+        map(scalar.instruction_output, steps),
+        strict=True,
+    )
+    for step, op, read, write in instructions:
         if op in rules:
             work[write[0]] = rules[op](*[work[slot] for slot in read])
         elif op == ca.OP_CONST:
-            work[write[0]] = function.instruction_constant(step)
+            work[write[0]] = scalar.instruction_constant(step)
         elif op == ca.OP_INPUT:
             work[write[0]] = inputs[read[0]][read[1]]
         elif op == ca.OP_OUTPUT:
-            rows[write[1]] = work[read[0]]
-        elif op == ca.OP_CALL and nodes is not None:
-            callee = nodes[step].which_function()
-            results = graph.call(contents.get(hash(callee), callee), [work[slot] for slot in read])
+            functions[write[1]] = work[read[0]]
+        elif op == ca.OP_CALL and expressions is not None:
+            callee = expressions[step].which_function()
+            results = graph.call(bodies.get(hash(callee), callee), [work[slot] for slot in read])
             work.update(zip(write, results, strict=True))
         else:
             work[write[0]] = graph.apply(op, *[work[slot] for slot in read])
-    return graph, rows
+    return graph, functions

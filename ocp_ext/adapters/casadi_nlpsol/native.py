@@ -1,0 +1,215 @@
+"""CasADi's own IPOPT on the user's graph, with no Python in its iterations.
+
+This is the quickest way to solve a model that IPOPT can solve as it stands. Its result counts only
+if it passes `check`. A point that narrowly fails is resumed once, since IPOPT then scales the
+problem at that point and no longer at a start that may have been far steeper.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.adapters.casadi_nlpsol.check import Checked, KktCheck, Numbers
+from ocp_ext.adapters.casadi_nlpsol.options import NlpsolOptions
+from ocp_ext.engines.ipopt import QUIET, STATUSES
+from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.status import Status
+from ocp_ext.plugins.ipopt.options import warm_options
+
+STOPPED = "User_Requested_Stop"
+_POINT_OUTPUTS = [ca.nlpsol_out().index(name) for name in ("x", "lam_x", "lam_g")]
+
+
+@dataclass(frozen=True)
+class _Settings:
+    # The result is moved into its bounds before the check. With IPOPT's own relaxation of 1e-8,
+    # that move would often fail it, and with none, some problems would have no interior.
+    bound_relaxation: float = 1e-10
+    # A resumed run that needs more iterations than this was not nearly done.
+    resumed_iterations: int = 20
+
+
+_SETTINGS = _Settings()
+# CasADi is to print nothing, to raise nothing, and to evaluate nothing outside IPOPT. A call through
+# buffers could not carry an exception.
+_CASADI_OPTIONS = {
+    "print_time": False,
+    "record_time": True,
+    "show_eval_warnings": False,
+    "inputs_check": False,
+    "error_on_fail": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """What the user asked of each call. A limit is None where none was given."""
+
+    tol: float
+    max_iter: int | None
+    time_limit: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class NativeRun:
+    """One run of CasADi's IPOPT.
+
+    Attributes:
+        reason: Why it was made.
+        checked: Its last point.
+        status: Our verdict.
+        statistics: CasADi's, with IPOPT's own verdict.
+    """
+
+    reason: str
+    checked: Checked
+    status: Status
+    statistics: Mapping[str, Any]
+
+    @property
+    def iterations(self) -> int:
+        """How many it made. CasADi's count is undefined if IPOPT never started."""
+        return int(self.statistics["iter_count"]) if "iterations" in self.statistics else 0
+
+    @property
+    def was_stopped(self) -> bool:
+        """Whether the user's iteration callback ended it."""
+        return bool(self.statistics["return_status"] == STOPPED)
+
+
+class NativeIpopt:
+    """Makes checked runs of CasADi's IPOPT on one model.
+
+    Args:
+        model: From (x, p) to (f, g).
+        options: Those of `nlpsol`.
+        ipopt: The user's options for IPOPT, which override ours.
+        limits: For each call.
+
+    Attributes:
+        solver: The `casadi.nlpsol` for a start without multipliers.
+
+    Raises:
+        RuntimeError: CasADi cannot build the solver, as for a model without second derivatives.
+    """
+
+    def __init__(
+        self, model: ca.Function, options: NlpsolOptions, ipopt: Mapping[str, Any], limits: Limits
+    ) -> None:
+        self._model = model
+        self._options = options
+        self._ipopt = ipopt
+        self._limits = limits
+        self._functions: dict[str, ca.Function] = {}
+        self._warm_solvers: dict[tuple[float, bool], _Buffered] = {}
+        self._cold_solver = self._build({})
+        self.solver = self._cold_solver.function
+        self._functions = {n: self.solver.get_function(n) for n in self.solver.get_function()}
+        if options.evaluation.keys() & {"grad_f", "jac_g", "detect_simple_bounds"}:
+            # IPOPT then sees the user's derivatives, or fewer constraints. The check must not.
+            gradient = model.factory("gradient", ["x", "p"], ["f", "grad:f:x"])
+            jacobian = model.factory("jacobian", ["x", "p"], ["g", "jac:g:x"])
+        else:
+            model = self.solver.oracle()  # expanded, if the user asked for that
+            gradient = self._functions["nlp_grad_f"]
+            jacobian = self._functions["nlp_jac_g"]
+        self.check = KktCheck(model, gradient, jacobian)
+
+    def _build(self, start_options: Mapping[str, Any], max_iter: int | None = None) -> _Buffered:
+        """A solver with these further IPOPT options. All but the first reuse its derivatives."""
+        options = self._options
+        limits = self._limits
+        ipopt = {**QUIET, "bound_relax_factor": _SETTINGS.bound_relaxation, **start_options}
+        ipopt.update(self._ipopt, tol=limits.tol)
+        if (max_iter := max_iter or limits.max_iter) is not None:
+            ipopt["max_iter"] = min(max_iter, 2**31 - 1)
+        if limits.time_limit is not None:
+            ipopt["max_wall_time"] = min(limits.time_limit, 1e20)
+        settings = {**_CASADI_OPTIONS, **options.evaluation, "cache": self._functions}
+        settings["ipopt"] = ipopt
+        if options.hessian is not None:
+            settings["hess_lag"] = options.hessian
+        if options.callback is not None:
+            settings.update(options.callback.as_casadi_options())
+        return _Buffered(ca.nlpsol("solver", "ipopt", self._model, settings))
+
+    def _warm_solver(self, error: float, *, resumed: bool = False) -> _Buffered:
+        """A solver's options are fixed, so there is one for each decade of a start's KKT error."""
+        decade = 10.0 ** math.ceil(math.log10(np.clip(error, self._limits.tol, 10.0)))
+        key = (decade, resumed)
+        if key not in self._warm_solvers:
+            max_iter = _SETTINGS.resumed_iterations if resumed else None
+            self._warm_solvers[key] = self._build(warm_options(decade, self._limits.tol), max_iter)
+        return self._warm_solvers[key]
+
+    def solve(self, numbers: Numbers) -> list[NativeRun]:
+        """Make one run, or two. The last one holds the result."""
+        started = time.perf_counter()
+        solver = self._cold_solver
+        has_multipliers = numbers.lam_x0.any() or numbers.lam_g0.any()
+        if has_multipliers and self._ipopt.get("warm_start_init_point") != "no":
+            solver = self._warm_solver(self.at_start(numbers).residuals.error)
+        first = self._run(solver, numbers, "from the guess, on the model as it stands")
+        if not self._is_worth_resuming(first, time.perf_counter() - started):
+            return [first]
+        point = first.checked.point
+        resumed = replace(numbers, x0=point.x, lam_x0=point.lam_x, lam_g0=point.lam_g)
+        solver = self._warm_solver(first.checked.residuals.error, resumed=True)
+        second = self._run(solver, resumed, "from that point, as it failed the check")
+        if second.status is Status.MAX_ITERATIONS:  # that limit was ours, and not the user's
+            second = replace(second, status=Status.STALLED)
+        return [first, second]
+
+    def at_start(self, numbers: Numbers) -> Checked:
+        """The check of a call's starting point."""
+        return self.check.measure(Point(numbers.x0, numbers.lam_x0, numbers.lam_g0), numbers)
+
+    def _is_worth_resuming(self, run: NativeRun, seconds: float) -> bool:
+        limits = self._limits
+        return (
+            run.status is Status.NOT_VERIFIED
+            and not run.checked.is_badly_scaled
+            and run.iterations + _SETTINGS.resumed_iterations <= (limits.max_iter or math.inf)
+            and seconds < (limits.time_limit or math.inf)
+        )
+
+    def _run(self, solver: _Buffered, numbers: Numbers, reason: str) -> NativeRun:
+        point, statistics = solver(numbers)
+        checked = self.check.measure(point, numbers)
+        status = STATUSES.get(statistics["return_status"], Status.STALLED)
+        if status is Status.SUCCESS and not checked.residuals.within(self._limits.tol):
+            status = Status.NOT_VERIFIED
+        return NativeRun(reason, checked, status, statistics)
+
+
+class _Buffered:
+    """Calls a solver on NumPy's own memory. Converting arrays costs as much as a small solve."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._buffer, self._evaluate = function.buffer()
+
+    def __call__(self, numbers: Numbers) -> tuple[Point, dict[str, Any]]:
+        """The last point, and CasADi's statistics."""
+        point = Point(numbers.x0.copy(), numbers.lam_x0.copy(), numbers.lam_g0.copy())
+        for index, argument in enumerate(vars(numbers).values()):
+            if argument.size:
+                self._buffer.set_arg(index, argument.data)
+        for index, result in zip(_POINT_OUTPUTS, vars(point).values(), strict=True):
+            if result.size:
+                self._buffer.set_res(index, result.data)
+        try:
+            self._evaluate()
+        except SystemError as error:
+            # CasADi has stopped for Ctrl-C, and has left Python's exception pending.
+            raise (error.__cause__ or error) from None
+        return point, self._buffer.stats()
