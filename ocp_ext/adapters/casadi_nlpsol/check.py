@@ -125,7 +125,9 @@ class KktCheck:
         to_scaled = variable_factors / function_factors[0]
         term_sizes = np.abs(terms) * to_scaled[self._variables]
         cap = _SETTINGS.most_cancellation * term_sizes.max(initial=1.0, where=self._functions == 0)
-        cancelling = np.minimum(np.maximum(np.bincount(self._variables, term_sizes, self._n), 1), cap)
+        cancelling = np.minimum(
+            np.maximum(np.bincount(self._variables, term_sizes, self._n), 1), cap
+        )
         stationarity = largest((total + lam_x) * to_scaled / cancelling)
         # Feasibility and complementarity, of the variables and then the constraints.
         stacked = np.concatenate([x, values[1:]])

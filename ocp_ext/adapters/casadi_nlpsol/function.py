@@ -249,7 +249,7 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
 
     def __del__(self, forget: Callable[[], None] = forget_unused) -> None:
         # Dropping CasADi's function first lets the callback go too, unless an expression uses it.
-        vars(self).pop("this", None)
+        self.__dict__.pop("this", None)
         forget()
 
 

@@ -37,8 +37,8 @@ class _Settings:
 
 
 _SETTINGS = _Settings()
-# CasADi is to print nothing, to raise nothing, and to evaluate nothing outside IPOPT. A call through
-# buffers could not carry an exception.
+# CasADi is to print nothing, to raise nothing, and to evaluate nothing outside IPOPT. A call
+# through buffers could not carry an exception.
 _CASADI_OPTIONS = {
     "print_time": False,
     "record_time": True,

@@ -28,7 +28,7 @@ def native_message(run: NativeRun) -> str:
         return STOPPED_MESSAGE
     residuals = run.checked.residuals
     if run.status is Status.SUCCESS:
-        return run.status.value
+        return str(run.status.value)
     return (
         f"{run.status.value} The violation is {residuals.user_violation:.3g} and the optimality "
         f"error {residuals.optimality:.3g}."
