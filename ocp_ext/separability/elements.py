@@ -57,7 +57,11 @@ class SeparableForm:
         """An instance's `data` and `offset`."""
         derived = [] if self.derived is None else self.derived(parameters).full().ravel()
         data = np.concatenate([self.constants, parameters, derived])
-        given = 0.0 if self.parameter_terms is None else self.parameter_terms @ data[len(self.constants) :]
+        given = (
+            0.0
+            if self.parameter_terms is None
+            else self.parameter_terms @ data[len(self.constants) :]
+        )
         return data, self.offset + given
 
 
