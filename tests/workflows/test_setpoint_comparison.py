@@ -31,7 +31,7 @@ def test_the_table_shows_the_plant_beside_the_model_alone(tmp_path):
 
 def test_the_models_optimum_is_approached_within_the_move_limit_and_breaks_a_limit():
     problem = williams_otto.build(True, move_limit=[0.2, 1.5])
-    problem._statement = dataclasses.replace(problem._statement, guess=np.array([4.4, 81.0]))
+    problem._data = dataclasses.replace(problem._data, guess=np.array([4.4, 81.0]))
     alone = ox.compare(problem, ["isope"]).rows()[0]
     assert alone["true cost"] == pytest.approx(-40.8811, abs=1e-3)
     assert alone["true violation"] == pytest.approx(0.0072, abs=1e-4)

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, Mask
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.direct import DirectProblem
 from ocp_ext.modeling.setpoint import validation as check
-from ocp_ext.modeling.setpoint.data import Measurement, SetpointData, Symbols
+from ocp_ext.modeling.setpoint.data import Measurement, Reading, SetpointData, Symbols
 from ocp_ext.modeling.setpoint.steady_state import SteadyStateModel
+
+Expressions: TypeAlias = "ca.SX | ca.MX | Sequence[ca.SX | ca.MX]"
+Numbers: TypeAlias = "ArrayLike | Sequence[float | None]"
+
+# An optimum from IPOPT is a natural guess, and may lie this far outside its bounds.
+_GUESS_TOL = 1e-7
 
 
 class SetpointProblem(DirectProblem):
     """Minimise `cost` over the set-points c of a plant with steady outputs y.
 
+    A keyword that takes numbers takes one for all entries, or one for each.
+
     Args:
-        setpoints, outputs: CasADi symbols c and y, all SX or all MX.
+        setpoints: The CasADi symbols c. A problem's symbols are all SX or all MX.
+        outputs: The CasADi symbols y.
         cost: The expression in c and y to minimise.
         model: The outputs as the model predicts them, in c, the parameters and the states.
             Leave it out if `equations` define the outputs themselves.
@@ -28,7 +38,8 @@ class SetpointProblem(DirectProblem):
             takes up whatever they cannot explain, so none are needed.
         plant: Maps a NumPy vector of set-points to the measured outputs. `IsopeSession`
             needs none.
-        lower, upper: Bounds on c. No set-point outside them is ever applied.
+        lower: The lower bounds on c. No set-point outside the bounds is ever applied.
+        upper: The upper bounds on c.
         guess: The first set-point applied. Default: the middle of the bounds.
         constraints: Relations in c and y, as a list or as a dictionary by name.
         move_limit: The largest change in each set-point from one run to the next.
@@ -36,14 +47,28 @@ class SetpointProblem(DirectProblem):
         scale: The size of a large change in each set-point. Default: its range.
         equations: Steady-state equations, as expressions that are zero.
         states: The unknowns of `equations`, beside the outputs if there is no `model`.
-        state_guess, state_lower, state_upper: For those unknowns: the states, then any outputs.
+        state_guess: A guess of those unknowns: the states, then any outputs. Default: ones.
+        state_lower: Their lower bounds, which rule out unphysical roots.
+        state_upper: Their upper bounds.
         parameter_guess: The nominal parameters. Default: zeros, or ones if zeros would
             switch part of the model off.
-        parameter_lower, parameter_upper: Bounds on the estimates.
+        parameter_lower: The lower bounds on the estimates.
+        parameter_upper: The upper bounds on the estimates.
 
     Attributes:
         plant: As given. It may be replaced.
         measurements: Every run made through `plant`, kept whatever becomes of the solve.
+
+    Raises:
+        ModelError: A keyword is invalid, or the model has no steady state at the guess.
+
+    Examples:
+        >>> c, y = ca.SX.sym("c"), ca.SX.sym("y")
+        >>> problem = ox.SetpointProblem(
+        ...     setpoints=c, outputs=y, cost=c**2 - y, model=c, plant=lambda c: 2 * c, guess=2
+        ... )
+        >>> ox.solve(problem).x.round(2)
+        array([1.])
     """
 
     default_plugin: ClassVar[str] = "isope"
@@ -51,27 +76,27 @@ class SetpointProblem(DirectProblem):
     def __init__(
         self,
         *,
-        setpoints: Any,
-        outputs: Any,
-        cost: Any,
-        model: Any = None,
-        parameters: Any = None,
-        plant: Callable[[Array], Any] | None = None,
-        lower: Any = None,
-        upper: Any = None,
-        guess: Any = None,
-        constraints: Any = None,
-        move_limit: Any = None,
-        noise: Any = None,
-        scale: Any = None,
-        equations: Any = None,
-        states: Any = None,
-        state_guess: Any = None,
-        state_lower: Any = None,
-        state_upper: Any = None,
-        parameter_guess: Any = None,
-        parameter_lower: Any = None,
-        parameter_upper: Any = None,
+        setpoints: Expressions,
+        outputs: Expressions,
+        cost: Expressions,
+        model: Expressions | None = None,
+        parameters: Expressions | None = None,
+        plant: Callable[[Array], Reading] | None = None,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        guess: Numbers | None = None,
+        constraints: Expressions | Mapping[str, Expressions] | None = None,
+        move_limit: Numbers | None = None,
+        noise: Numbers | None = None,
+        scale: Numbers | None = None,
+        equations: Expressions | None = None,
+        states: Expressions | None = None,
+        state_guess: Numbers | None = None,
+        state_lower: Numbers | None = None,
+        state_upper: Numbers | None = None,
+        parameter_guess: Numbers | None = None,
+        parameter_lower: Numbers | None = None,
+        parameter_upper: Numbers | None = None,
     ) -> None:
         first = setpoints[0] if isinstance(setpoints, list | tuple) and setpoints else setpoints
         kind = ca.SX if isinstance(first, ca.SX) else ca.MX
@@ -88,26 +113,22 @@ class SetpointProblem(DirectProblem):
             raise ModelError(f"plant is {plant!r}, but must be a function of the set-points.")
         self.plant = plant
         self.measurements: list[Measurement] = []
-        # The saved state of each solve that an exception ended, for its repeat to take over.
         self._interrupted: dict[Any, str] = {}
 
         guess, lower, upper = _bounded("", setpoint_names, guess, lower, upper)
-        rows, equalities, constraint_names = check.constraint_rows(constraints, kind)
-        values = _cost_and_rows(c, y, check.column("cost", cost, kind), rows, constraint_names)
+        g, equalities, constraint_names = check.constraints(constraints, kind)
+        values = _cost_and_constraints(c, y, check.column("cost", cost, kind), g, constraint_names)
         is_equality = np.array(equalities, dtype=bool)
         needs_outputs = np.array(ca.which_depends(values, y, 1, True)[1:], dtype=bool)
-        for i in np.flatnonzero(is_equality & ~needs_outputs).tolist():
-            if ca.depends_on(ca.jacobian(rows[i], c), c):
-                raise ModelError(
-                    f"{constraint_names[i]} is a nonlinear equality between set-points, so no run "
-                    "could probe the plant across it. Solve it for one set-point, and leave that "
-                    "one out."
-                )
+        _require_linear(g, c, is_equality & ~needs_outputs, constraint_names)
 
         if model is None:
             if equations is None:
                 raise ModelError("Give a model for the outputs, or equations that define them.")
-            model, x, state_names = y, ca.vertcat(x, y), state_names + output_names
+            # The outputs are unknowns of the equations too.
+            model = y
+            x = ca.vertcat(x, y)
+            state_names += output_names
         function = _model_function(c, x, alpha, model, equations, output_names, state_names)
         x_guess, x_lower, x_upper = _bounded(
             "state_", state_names, state_guess, state_lower, state_upper, np.ones(x.numel())
@@ -121,7 +142,7 @@ class SetpointProblem(DirectProblem):
             parameter_upper,
             neutral,
         )
-        self._statement = SetpointData(
+        self._data = SetpointData(
             symbols=Symbols(c, y, alpha, x),
             setpoint_names=setpoint_names,
             output_names=output_names,
@@ -137,40 +158,43 @@ class SetpointProblem(DirectProblem):
             parameter_lower=parameter_lower,
             parameter_upper=parameter_upper,
             model=SteadyStateModel(function, guess, nominal, x_guess, x_lower, x_upper),
-            cost_and_rows=ca.Function("performance", [c, y], [values]),
+            cost_and_constraints=ca.Function("performance", [c, y], [values]),
             is_equality=is_equality,
             needs_outputs=needs_outputs,
         )
-        predicted = self._statement.model(guess, nominal).outputs
-        complaint = "The model gives {name} = {v} at the guess. Change guess or parameter_guess."
-        check.require(np.isfinite(predicted), output_names, complaint, v=predicted)
+        predicted = self._data.model(guess, nominal).outputs
+        message = "The model gives {name} = {v} at the guess. Change guess or parameter_guess."
+        check.require(np.isfinite(predicted), output_names, message, v=predicted)
 
     @property
     def lower(self) -> Array:
         """The lower bound of each set-point."""
-        return self._statement.lower.copy()
+        return self._data.lower.copy()
 
     @property
     def upper(self) -> Array:
         """The upper bound of each set-point."""
-        return self._statement.upper.copy()
+        return self._data.upper.copy()
 
     @property
     def guess(self) -> Array:
         """The set-points at which a solve begins."""
-        return self._statement.guess.copy()
+        return self._data.guess.copy()
 
     def to_nlp(self) -> dict[str, Any]:
-        """The problem on the nominal model alone, which is what other plugins solve.
+        """Write the problem on the nominal model alone, which is what other plugins solve.
 
-        Returns x, f and g as `casadi.nlpsol` takes them, with x0, lbx, ubx, lbg and ubg. The
-        set-points come first in x and the constraints first in g; the unknowns and the
-        equations of an implicit model follow.
+        Returns:
+            x, f and g as `casadi.nlpsol` takes them, with x0, lbx, ubx, lbg and ubg. The
+            set-points come first in x and the constraints first in g. The unknowns and the
+            equations of an implicit model follow.
         """
-        problem = self._statement
-        model, c, x = problem.model, problem.symbols.setpoints, problem.symbols.unknowns
+        problem = self._data
+        model = problem.model
+        c = problem.symbols.setpoints
+        x = problem.symbols.unknowns
         outputs, equations = model.function(c, x, problem.parameter_guess)
-        values = problem.cost_and_rows(c, outputs)
+        values = problem.cost_and_constraints(c, outputs)
         zeros = np.zeros(equations.numel())
         return {
             "x": ca.vertcat(c, x),
@@ -183,53 +207,79 @@ class SetpointProblem(DirectProblem):
             "ubg": np.zeros(problem.is_equality.size + zeros.size),
         }
 
-    def _measure(self, setpoints: Array) -> Measurement:
-        """Run the plant once, and add the result to `measurements`."""
-        if self.plant is None:
+    def __repr__(self) -> str:
+        problem = self._data
+        setpoints = ", ".join(problem.setpoint_names)
+        outputs = ", ".join(problem.output_names)
+        return f"<SetpointProblem: from {setpoints} to {outputs}>"
+
+
+class SetpointInternals:
+    """The package's own access to a `SetpointProblem`. It is no part of the public interface.
+
+    Attributes:
+        data: The checked problem.
+        interrupted: The saved state of each solve that an exception ended, for its repeat.
+    """
+
+    def __init__(self, problem: SetpointProblem) -> None:
+        self._problem = problem
+        self.data = problem._data
+        self.interrupted = problem._interrupted
+
+    def measure(self, setpoints: Array) -> Measurement:
+        """Run the plant once, and add the result to the problem's `measurements`."""
+        plant = self._problem.plant
+        if plant is None:
             raise ModelError(
                 "The problem has no plant function. Give plant=, or take the measurements "
                 "yourself and report them to an IsopeSession."
             )
-        run = self._statement.checked(setpoints, self.plant(np.array(setpoints, dtype=float)))
-        self.measurements.append(run)
+        run = self.data.checked(setpoints, plant(np.array(setpoints, dtype=float)))
+        self._problem.measurements.append(run)
         return run
 
-    def __repr__(self) -> str:
-        problem = self._statement
-        setpoints, outputs = ", ".join(problem.setpoint_names), ", ".join(problem.output_names)
-        return f"<SetpointProblem: from {setpoints} to {outputs}>"
+
+def _require_linear(g: Any, c: Any, chosen: Mask, names: list[str]) -> None:
+    """Refuse a nonlinear one among the `chosen` equalities, which hold set-points alone."""
+    for i in np.flatnonzero(chosen).tolist():
+        if ca.depends_on(ca.jacobian(g[i], c), c):
+            raise ModelError(
+                f"{names[i]} is a nonlinear equality between set-points, so no run could probe "
+                "the plant across it. Solve it for one set-point, and leave that one out."
+            )
 
 
 def _scale(given: Any, names: tuple[str, ...], guess: Array, span: Array) -> Array:
     by_guess = np.where(guess != 0, np.abs(guess), 1.0)
     by_range = np.where(np.isfinite(span) & (span > 0), span, by_guess)
     scale = check.vector("scale", given, names, by_range)
-    complaint = "The scale of {name} is {v}, but must be positive."
-    check.require(np.isfinite(scale) & (scale > 0), names, complaint, v=scale)
+    message = "The scale of {name} is {v}, but must be positive."
+    check.require(np.isfinite(scale) & (scale > 0), names, message, v=scale)
     return scale
 
 
 def _move_limit(given: Any, names: tuple[str, ...]) -> Array:
     limit = check.vector("move_limit", given, names, np.inf)
-    complaint = (
+    message = (
         "The move_limit of {name} is {v}, but must be positive. "
         "To hold a set-point, give it equal bounds."
     )
-    check.require(limit > 0, names, complaint, v=limit)
+    check.require(limit > 0, names, message, v=limit)
     return limit
 
 
 def _noise(given: Any, names: tuple[str, ...]) -> Array:
     noise = check.vector("noise", given, names, 0.0)
-    complaint = "The noise of {name} is {v}, but must be a standard deviation, 0 or more."
-    check.require(np.isfinite(noise) & (noise >= 0), names, complaint, v=noise)
+    message = "The noise of {name} is {v}, but must be a standard deviation, 0 or more."
+    check.require(np.isfinite(noise) & (noise >= 0), names, message, v=noise)
     return noise
 
 
-def _cost_and_rows(c: Any, y: Any, cost: Any, rows: Any, names: list[str]) -> Any:
+def _cost_and_constraints(c: Any, y: Any, cost: Any, g: Any, names: list[str]) -> Any:
     if cost.numel() != 1:
         raise ModelError(f"cost has {cost.numel()} entries, but must be one. Sum them.")
-    values = ca.vertcat(cost, rows)
+    values = ca.vertcat(cost, g)
     advice = "Make any other quantity an output, or put in its value."
     for i, name in enumerate(["cost", *names]):
         check.require_only(name, values[i], {"set-points": c, "outputs": y}, advice)
@@ -244,23 +294,22 @@ def _bounded(
     upper: Any,
     preferred: Array | None = None,
 ) -> tuple[Array, Array, Array]:
-    """A guess and its bounds. The default guess is `preferred`, or else the middle."""
+    """Return a guess and its bounds. The default guess is `preferred`, or else the middle."""
     low = check.vector(f"{prefix}lower", lower, names, -np.inf)
     high = check.vector(f"{prefix}upper", upper, names, np.inf)
-    complaint = "The bounds of {name} leave no room: lower is {low} and upper is {high}."
+    message = "The bounds of {name} leave no room: lower is {low} and upper is {high}."
     roomy = (low <= high) & (low < np.inf) & (high > -np.inf)
-    check.require(roomy, names, complaint, low=low, high=high)
+    check.require(roomy, names, message, low=low, high=high)
     if preferred is None:
         closed = np.isfinite(low) & np.isfinite(high)
         preferred = (np.where(closed, low, 0.0) + np.where(closed, high, 0.0)) / 2
     start = check.vector(f"{prefix}guess", guess, names, np.clip(preferred, low, high))
-    # An optimum from IPOPT, which relaxes bounds a little, is a natural guess.
     inside = np.clip(start, low, high)
-    near = np.isfinite(start) & np.isclose(start, inside, rtol=1e-7, atol=1e-7)
-    complaint = (
+    near = np.isfinite(start) & np.isclose(start, inside, rtol=_GUESS_TOL, atol=_GUESS_TOL)
+    message = (
         f"The {prefix}guess of {{name}} is {{v}}, but must be finite and in [{{low}}, {{high}}]."
     )
-    check.require(near, names, complaint, v=start, low=low, high=high)
+    check.require(near, names, message, v=start, low=low, high=high)
     return inside, low, high
 
 
@@ -273,7 +322,7 @@ def _model_function(
     output_names: tuple[str, ...],
     state_names: tuple[str, ...],
 ) -> Any:
-    """The CasADi function from set-points, unknowns and parameters to outputs and equations."""
+    """Build the function from set-points, unknowns and parameters to outputs and equations."""
     model = check.column("model", model, type(c))
     listed = equations if isinstance(equations, list | tuple) else [equations]
     residuals = [check.residual(check.column("equations", e, type(c))) for e in listed]
@@ -299,16 +348,15 @@ def _model_function(
 
 
 def _neutral_parameters(function: Any, setpoints: Array, unknowns: Array) -> Array:
-    """Zeros, which suit offsets, unless they spoil the model as they do gains: then ones."""
+    """Return default parameters: zeros, which suit offsets, or ones if some are gains."""
     count = function.numel_in(2)
     if not count:
         return np.zeros(0)
     z = ca.MX.sym("z", setpoints.size + unknowns.size + count)
-    values = ca.vertcat(
-        *function(*ca.vertsplit(z, [0, setpoints.size, z.numel() - count, z.numel()]))
-    )
-    table = ca.Function("slopes", [z], [ca.horzcat(ca.jacobian(values, z), values)])
+    arguments = ca.vertsplit(z, [0, setpoints.size, z.numel() - count, z.numel()])
+    values = ca.vertcat(*function(*arguments))
+    table = ca.Function("derivatives", [z], [ca.horzcat(ca.jacobian(values, z), values)])
     at_zero, at_one = (table(np.r_[setpoints, unknowns, [v] * count]).full() for v in (0.0, 1.0))
     switched_off = np.any((at_zero[:, :-1] == 0) & (at_one[:, :-1] != 0))
-    spoilt = np.isfinite(at_one).all() and (switched_off or not np.isfinite(at_zero).all())
-    return np.full(count, float(spoilt))
+    spoiled = np.isfinite(at_one).all() and (switched_off or not np.isfinite(at_zero).all())
+    return np.full(count, float(spoiled))

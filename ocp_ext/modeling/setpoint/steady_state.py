@@ -1,4 +1,8 @@
-"""The steady-state model of a set-point problem, evaluated on NumPy vectors."""
+"""The steady-state model of a set-point problem, evaluated on NumPy vectors.
+
+Where equations h(c, x, α) = 0 define unknowns x, Newton's method solves them, and the implicit
+function theorem gives the outputs' total derivatives: dF/dc = F_c − F_x h_x⁻¹ h_c.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,12 @@ from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
 
 _QUIET = {"error_on_fail": False, "show_eval_warnings": False}
+# If Newton's method fails, the way from the reference point is cut into this many stages.
+_CONTINUATION_STAGES = (1, 4, 24)
+# A root may lie outside its bounds by this share of its size, through round-off.
+_BOUND_TOL = 1e-9
+# A point is a root if the Newton step that remains is below this share of its size.
+_ROOT_TOL = 1e-8
 
 
 class Prediction(NamedTuple):
@@ -30,7 +40,7 @@ class SteadyStateModel:
 
     def __init__(
         self,
-        function: Any,
+        function: ca.Function,
         setpoints: Array,
         parameters: Array,
         guess: Array,
@@ -39,23 +49,27 @@ class SteadyStateModel:
     ) -> None:
         """`function` maps (c, x, α) to (F, h). `guess`, `lower` and `upper` are for x."""
         self.function = function
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         self._setpoints = setpoints.size
         self._outputs = int(function.numel_out(0))
         self._reference = np.concatenate([setpoints, parameters])
         self._scale = np.where(guess != 0, np.abs(guess), 1.0)
 
-        given, x = ca.MX.sym("given", self._reference.size), ca.MX.sym("x", guess.size)
+        # The table has F and h in column 0, then their Jacobian in `given`, which is (c, α), and x.
+        given = ca.MX.sym("given", self._reference.size)
+        x = ca.MX.sym("x", guess.size)
         outputs, equations = function(given[: setpoints.size], x, given[setpoints.size :, 0])
         values = ca.vertcat(outputs, equations)
         table = ca.densify(ca.horzcat(values, ca.jacobian(values, ca.vertcat(given, x))))
         self._table = ca.Function("model", [given, x], [table])
         self.steady_state = guess
         if guess.size:
-            slopes = self._table(self._reference, guess).full()[self._outputs :, -guess.size :]
-            rows = np.nan_to_num(np.abs(slopes) @ self._scale, posinf=0.0)
+            # Newton's method works on scaled unknowns and scaled equations.
+            by_unknowns = self._table(self._reference, guess).full()[self._outputs :, -guess.size :]
+            sizes = np.nan_to_num(np.abs(by_unknowns) @ self._scale, posinf=0.0)
             residual = ca.Function("residual", [x, given], [equations])(x * self._scale, given)
-            scaled = {"x": x, "p": given, "g": residual / np.where(rows > 0, rows, 1.0)}
+            scaled = {"x": x, "p": given, "g": residual / np.where(sizes > 0, sizes, 1.0)}
             options = {"abstol": 1e-14, "abstolStep": 1e-14, "max_iter": 40, **_QUIET}
             self._newton = ca.rootfinder("steady_state", "newton", scaled, options)
             self.steady_state = self._first_steady_state(scaled, guess)
@@ -66,15 +80,17 @@ class SteadyStateModel:
         # An integrator or root finder inside the user's expression fails by raising.
         with suppress(RuntimeError):
             implicit = self.steady_state.size
-            table = self._follow(given) if implicit else self._table(given, []).full()
+            table = (
+                self._continue_from_reference(given) if implicit else self._table(given, []).full()
+            )
         if table is None:
             table = np.full((self._outputs, 1 + given.size), np.nan)
         split = 1 + self._setpoints
         return Prediction(table[:, 0], table[:, 1:split], table[:, split:])
 
-    def _follow(self, given: Array) -> Array | None:
-        """Newton's method from the reference steady state, in more stages if it fails."""
-        for stages in (1, 4, 24):
+    def _continue_from_reference(self, given: Array) -> Array | None:
+        """Run Newton's method from the reference steady state, in more stages if it fails."""
+        for stages in _CONTINUATION_STAGES:
             x = self.steady_state
             for share in np.arange(stages - 1, -1, -1) / stages:
                 found = self._solve(given + share * (self._reference - given), x)
@@ -86,23 +102,25 @@ class SteadyStateModel:
         return None
 
     def _solve(self, given: Array, start: Array) -> tuple[Array, Array] | None:
-        """The unknowns, and the outputs beside their total derivatives. None on failure."""
+        """Return the unknowns, and the outputs beside their total derivatives. None on failure."""
         x = self._newton(start / self._scale, given).full().ravel() * self._scale
-        margin = 1e-9 * self._scale
+        margin = _BOUND_TOL * self._scale
         if not np.all((x >= self.lower - margin) & (x <= self.upper + margin)):
             return None
         table = self._table(given, x).full()
-        m, split = self._outputs, 1 + given.size
+        m = self._outputs
+        split = 1 + given.size
         try:
             moves = np.linalg.solve(table[m:, split:], table[m:, :split])
         except np.linalg.LinAlgError:
             return None
         # The first column is the Newton step that remains, so this checks the root itself.
-        if not largest(moves[:, 0] / (self._scale + np.abs(x))) < 1e-8:
+        if not largest(moves[:, 0] / (self._scale + np.abs(x))) < _ROOT_TOL:
             return None
         return x, table[:m, :split] - table[:m, split:] @ moves
 
     def _first_steady_state(self, scaled: dict[str, Any], guess: Array) -> Array:
+        """Find the reference steady state by Newton's method or, failing that, with IPOPT."""
         found = self._solve(self._reference, guess)
         if found is None:
             options = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False, **_QUIET}

@@ -8,12 +8,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, Mask
 from ocp_ext.errors import ModelError
+from ocp_ext.nlp.user_input import checked_vector
 
 
 def column(keyword: str, given: Any, kind: Any) -> Any:
-    """An expression, a number or a list of them as one column of `kind`, SX or MX."""
+    """Stack an expression, a number or a list of them into one column of `kind`, SX or MX."""
     if given is None:
         return kind(0, 1)
     parts = given if isinstance(given, list | tuple) else [given]
@@ -27,7 +28,7 @@ def column(keyword: str, given: Any, kind: Any) -> Any:
 
 
 def symbols(keyword: str, given: Any, kind: Any) -> tuple[Any, tuple[str, ...]]:
-    """A column of plain symbols, and a name for each entry."""
+    """Return a column of plain symbols, and a name for each entry."""
     stacked = column(keyword, given, kind)
     if not stacked.is_valid_input():
         raise ModelError(
@@ -55,32 +56,23 @@ def require_only(what: str, expression: Any, allowed: Mapping[str, Any], advice:
 
 
 def vector(keyword: str, given: Any, names: Sequence[str], default: float | Array) -> Array:
-    """One number for each name. A single number stands for all, and None for the default."""
-    fallback = np.broadcast_to(default, len(names)).astype(float)
-    if given is None:
-        return fallback
-    expected = f"one number, or one for each of {', '.join(names)}"
-    try:
-        entries = np.array(given.full() if isinstance(given, ca.DM) else given, dtype=object)
-        entries = np.broadcast_to(entries if entries.ndim == 0 else entries.ravel(), len(names))
-        values = np.array(
-            [d if v is None else float(v) for v, d in zip(entries, fallback, strict=True)]
-        )
-    except (TypeError, ValueError, RuntimeError):
-        raise ModelError(f"{keyword} is {given!r}, but must be {expected}.") from None
-    if np.isnan(values).any():
-        raise ModelError(f"{keyword} holds NaN: {values.tolist()}. It must be {expected}.")
-    return values
+    """Return one number for each name. A single number stands for all, and None for the default."""
+    return checked_vector(keyword, given, len(names), default=default, names=names)
 
 
-def require(holds: Any, names: Sequence[str], complaint: str, **values: Array) -> None:
-    """Raise `complaint`, filled in for the first entry at which `holds` is false."""
-    for i in np.flatnonzero(~holds).tolist():
-        raise ModelError(complaint.format(name=names[i], **{k: v[i] for k, v in values.items()}))
+def require(holds: Mask, names: Sequence[str], message: str, **values: Array) -> None:
+    """Raise `ModelError` with `message`, filled in for the first entry where `holds` is false."""
+    if not holds.all():
+        first = int(np.argmin(holds))
+        entries = {key: vector[first] for key, vector in values.items()}
+        raise ModelError(message.format(name=names[first], **entries))
 
 
 def reading(what: str, given: Any, names: Sequence[str]) -> Array:
-    """Exactly one finite number for each name: a vector, or a mapping by name."""
+    """Return exactly one finite number for each name, from a vector or a mapping by name.
+
+    Unlike a setting, a measurement has no default, and one number does not stand for several.
+    """
     expected = f"one finite number for each of {', '.join(names)}"
     if isinstance(given, Mapping):
         if set(given) != set(names):
@@ -102,49 +94,55 @@ def reading(what: str, given: Any, names: Sequence[str]) -> Array:
     return values
 
 
-def constraint_rows(given: Any, kind: Any) -> tuple[Any, list[bool], list[str]]:
-    """Relations as rows g ≤ 0 or g = 0: the rows, which are equalities, and their names."""
+def constraints(given: Any, kind: Any) -> tuple[Any, list[bool], list[str]]:
+    """Write relations as g ≤ 0 or g = 0. Return g, which are equalities, and their names."""
     if isinstance(given, Mapping):
         labelled = [(str(name), relation) for name, relation in given.items()]
+    elif given is None:
+        labelled = []
     else:
-        listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        listed = given if isinstance(given, list | tuple) else [given]
         labelled = [(f"constraints[{i}]", relation) for i, relation in enumerate(listed)]
-    rows, equalities, names = [], [], []
+    functions = []
+    equalities = []
+    names = []
     for label, relation in labelled:
         found = _split(label, column(label, relation, kind))
-        for i, (row, equality) in enumerate(found):
-            rows.append(row)
+        for i, (function, equality) in enumerate(found):
+            functions.append(function)
             equalities.append(equality)
             names.append(label if len(found) == 1 else f"{label}[{i}]")
-    return column("constraints", rows, kind), equalities, names
+    return column("constraints", functions, kind), equalities, names
 
 
 def _split(label: str, relation: Any) -> list[tuple[Any, bool]]:
+    """Return each scalar constraint of a relation, and whether it is an equality."""
     if isinstance(relation, ca.SX) and relation.numel() > 1:
-        return [row for part in ca.vertsplit(relation) for row in _split(label, part)]
+        return [entry for part in ca.vertsplit(relation) for entry in _split(label, part)]
     if relation.is_constant():  # CasADi has already decided it, as it does y**2 >= 0
         if not np.all(ca.evalf(relation).full() == 1):
             raise ModelError(f"{label} can never hold, whatever the set-points are. Correct it.")
         return []
     if relation.is_op(ca.OP_VERTCAT):
-        return [row for i in range(relation.n_dep()) for row in _split(label, relation.dep(i))]
+        return [entry for i in range(relation.n_dep()) for entry in _split(label, relation.dep(i))]
     if not any(relation.is_op(op) for op in (ca.OP_LE, ca.OP_LT, ca.OP_EQ)):
         raise ModelError(
             f"{label} is {relation}, but must be a relation in the set-points and outputs, "
             "written with <=, >= or ==."
         )
-    left, right = relation.dep(0), relation.dep(1)
+    left = relation.dep(0)
+    right = relation.dep(1)
     # Python has no a <= x <= b for symbols; CasADi users write (a <= x) <= b or a <= (x <= b).
     if left.is_op(ca.OP_LE) or left.is_op(ca.OP_LT):
         return _split(label, left) + _split(label, left.dep(1) <= right)
     if right.is_op(ca.OP_LE) or right.is_op(ca.OP_LT):
         return _split(label, left <= right.dep(0)) + _split(label, right)
-    rows = ca.vertsplit(ca.densify(left - right))
-    return [(row, bool(relation.is_op(ca.OP_EQ))) for row in rows]
+    entries = ca.vertsplit(ca.densify(left - right))
+    return [(entry, bool(relation.is_op(ca.OP_EQ))) for entry in entries]
 
 
 def residual(equation: Any) -> Any:
-    """An equation as an expression that is zero, also if it was written with ==."""
+    """Return an equation as an expression that is zero, also if it was written with ==."""
     if isinstance(equation, ca.SX) and equation.numel() > 1:
         return ca.vertcat(*(residual(part) for part in ca.vertsplit(equation)))
     if not equation.numel():

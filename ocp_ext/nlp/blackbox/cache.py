@@ -14,33 +14,38 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.blackbox.derivative_check import jacobian_fault, mixes_points
 from ocp_ext.nlp.blackbox.finite_differences import Stencil, derivative_error, differences
-from ocp_ext.nlp.blackbox.function import ROUNDING, BoxFunction
+from ocp_ext.nlp.blackbox.function import ROUNDING, BlackBoxFunction
 from ocp_ext.nlp.blackbox.noise import measure_noise
 
-_MEMORY_BYTES = 32 * 2**20  # per generation of one memory
-_AUDITED = 4  # points of each box
-_current: ContextVar[BoxSession | None] = ContextVar("box_session", default=None)
+# The size of each of a cache's two generations, and what Python adds to each entry.
+_CACHE_BYTES = 32 * 2**20
+_ENTRY_BYTES = 300
+# How many points of each black box are checked against differences. More would cost calls.
+_AUDITED_POINTS = 4
+_current: ContextVar[BlackBoxSession | None] = ContextVar("black_box_session", default=None)
 
 
-class _Memory:
-    """Results by point. When full, the older half is forgotten."""
+class _PointCache:
+    """Results by point, in two generations. When the newer is full, the older is forgotten."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
         self._recent: dict[bytes, bytes] = {}
         self._older: dict[bytes, bytes] = {}
-        self._capacity = _MEMORY_BYTES // (8 * int(np.prod(shape)) + 300)
+        self._capacity = _CACHE_BYTES // (8 * int(np.prod(shape)) + _ENTRY_BYTES)
 
     def holds(self, points: Array) -> Mask:
+        """Mark the points whose results are in the newer generation."""
         return np.array(list(map(self._recent.__contains__, _row_bytes(points + 0.0))), dtype=bool)
 
     def fetch(self, points: Array, compute: Callable[[Indices], Array]) -> Array:
-        """Results for all points; `compute` gets the positions of those never seen."""
+        """Return results for all points. `compute` gets the positions of those never seen."""
         keys = _row_bytes(points + 0.0)  # adding zero turns -0.0 into 0.0
         position = dict(zip(keys, range(len(keys)), strict=True))
         if len(self._recent) > max(self._capacity, 2 * len(keys)):
-            self._older, self._recent = self._recent, {}
-        # A difference of key views would walk the whole memory.
+            self._older = self._recent
+            self._recent = {}
+        # A difference of key views would walk the whole cache.
         absent = set(filterfalse(self._recent.__contains__, position))
         kept = set(filter(self._older.__contains__, absent))
         self._recent.update(zip(kept, map(self._older.__getitem__, kept), strict=True))
@@ -56,168 +61,220 @@ def _row_bytes(rows: Array) -> list[bytes]:
     return list(packed.ravel().tolist())
 
 
-class BoxSampler:
+class BlackBoxSampler:
     """Evaluates one black box, never twice at a point. Outside its domain the result is NaN."""
 
-    def __init__(self, box: BoxFunction, session: BoxSession) -> None:
-        self.box, self._session = box, session
-        self._values = _Memory((box.outputs,))
-        self._jacobians: dict[tuple[bool, bytes], _Memory] = {}
+    def __init__(self, black_box: BlackBoxFunction, session: BlackBoxSession) -> None:
+        self.black_box = black_box
+        self._session = session
+        self._values = _PointCache((black_box.outputs,))
+        self._jacobians: dict[tuple[bool, bytes], _PointCache] = {}
         self._latest: tuple[Array, Stencil] | None = None  # where Jacobians were last wanted
 
     def audit(self, thorough: bool) -> str | None:
-        """What a few of the latest points show to be wrong with the user's functions."""
-        box = self.box
-        if self._latest is None or not (box.jacobian or (thorough and box.vectorized)):
+        """Check the user's functions at a few of the latest points, and describe any fault."""
+        black_box = self.black_box
+        if self._latest is None or not (black_box.jacobian or (thorough and black_box.vectorized)):
             return None
         points, stencil = self._latest
-        values, noise = self.values(points), self._session.noise(box)
+        values = self.values(points)
+        noise = self._session.noise(black_box)
         good = np.flatnonzero(np.isfinite(values).all(axis=1))
-        few = good[np.unique(np.linspace(0, len(good) - 1, min(len(good), _AUDITED)).astype(int))]
+        spaced = np.linspace(0, len(good) - 1, min(len(good), _AUDITED_POINTS))
+        few = good[np.unique(spaced.astype(int))]
         if not len(few):
             return None
-        if thorough and box.vectorized and mixes_points(self._evaluate, points, few, noise):
+        if thorough and black_box.vectorized and mixes_points(self._evaluate, points, few, noise):
             return (
-                f"The black box {box.name!r} is vectorised, but its result for one point depends "
-                "on the others. Look for a sum, norm or maximum without axis=0."
+                f"The black box {black_box.name!r} is vectorised, but its result for one point "
+                "depends on the others. Look for a sum, norm or maximum without axis=0."
             )
-        if box.jacobian is None:
+        if black_box.jacobian is None:
             return None
         jacobians = partial(self.jacobians, stencil=stencil)
         with np.errstate(invalid="ignore"):
             fault = jacobian_fault(self.values, jacobians, points[few], stencil, noise)
         return fault and (
-            f"In the black box {box.name!r}, {fault}. Correct its jacobian, or leave that out."
+            f"In the black box {black_box.name!r}, {fault}. "
+            "Correct its jacobian, or leave that out."
         )
 
     def values(self, points: Array) -> Array:
+        """Return the outputs at the rows of `points`, shaped (points, outputs)."""
         points = self._snapped(points)
         return self._values.fetch(points, lambda new: self._inside(self._evaluate, points[new]))
 
     def jacobians(self, points: Array, stencil: Stencil, wanted: Indices | None = None) -> Array:
-        """`wanted` narrows the stencil for points that have no whole Jacobian yet."""
-        box, session, points = self.box, self._session, self._snapped(points)
-        central = session.central and box.jacobian is None
+        """Return the Jacobians at the rows of `points`, shaped (points, outputs, inputs).
+
+        Args:
+            points: Where to differentiate.
+            stencil: How to take differences, if the user gave no Jacobian.
+            wanted: Narrows the stencil's inputs, at points whose whole Jacobian is not known yet.
+        """
+        black_box = self.black_box
+        session = self._session
+        points = self._snapped(points)
+        central = session.central and black_box.jacobian is None
         self._latest = points, stencil
 
         def differentiate(inside: Array) -> Array:
-            if box.jacobian is not None:
+            if black_box.jacobian is not None:
                 session.counts["black_box_jacobian"] += len(inside)
-                return box.jacobians(inside)
+                return black_box.jacobians(inside)
             values = self.values(inside)
-            result = np.full((len(inside), box.outputs, box.inputs), np.nan)
+            result = np.full((len(inside), black_box.outputs, black_box.inputs), np.nan)
             good = np.isfinite(values).all(axis=1)
-            if not box.noise_declared and box not in session.measured_noise and good.any():
+            if (
+                not black_box.noise_declared
+                and black_box not in session.measured_noise
+                and good.any()
+            ):
                 middle = inside[good][np.count_nonzero(good) // 2]
-                session.measured_noise[box] = measure_noise(self._evaluate, middle, stencil)
+                session.measured_noise[black_box] = measure_noise(self._evaluate, middle, stencil)
             result[good] = differences(
-                self._evaluate, inside[good], values[good], stencil, session.noise(box), central
+                self._evaluate,
+                inside[good],
+                values[good],
+                stencil,
+                session.noise(black_box),
+                central,
             )
             return result
 
-        key = (central, b"" if box.jacobian else stencil.inputs.tobytes())
-        memory = self._jacobians.setdefault(key, _Memory((box.outputs, box.inputs)))
-        if wanted is not None and box.jacobian is None and len(wanted) < len(stencil.inputs):
-            held, result = memory.holds(points), np.empty((len(points), box.outputs, box.inputs))
+        key = (central, b"" if black_box.jacobian else stencil.inputs.tobytes())
+        cache = self._jacobians.setdefault(key, _PointCache((black_box.outputs, black_box.inputs)))
+        if wanted is not None and black_box.jacobian is None and len(wanted) < len(stencil.inputs):
+            held = cache.holds(points)
+            result = np.empty((len(points), black_box.outputs, black_box.inputs))
             for chosen, own in ((held, stencil), (~held, replace(stencil, inputs=wanted))):
                 if chosen.any():
                     result[chosen] = self.jacobians(points[chosen], own)
             return result
-        return memory.fetch(points, lambda new: self._inside(differentiate, points[new]))
+        return cache.fetch(points, lambda new: self._inside(differentiate, points[new]))
 
     def _snapped(self, points: Array) -> Array:
-        """Points that only rounding put outside the domain, moved onto its edge."""
-        clipped = np.clip(points, self.box.lower, self.box.upper)
+        """Move onto the domain's edge the points that only rounding put outside it."""
+        clipped = np.clip(points, self.black_box.lower, self.black_box.upper)
         return np.where(np.abs(points - clipped) <= 8 * ROUNDING * np.abs(clipped), clipped, points)
 
     def _inside(self, compute: Callable[[Array], Array], points: Array) -> Array:
-        box = self.box
-        allowed = np.isfinite(points) & (points >= box.lower) & (points <= box.upper)
+        """Apply `compute` to the points in the domain, give NaN for the rest, and note any failure."""
+        black_box = self.black_box
+        allowed = np.isfinite(points) & (points >= black_box.lower) & (points <= black_box.upper)
         inside = np.asarray(allowed.all(axis=1))
         computed = compute(points[inside])
         result = np.full((len(points), *computed.shape[1:]), np.nan)
         result[inside] = computed
-        for index in np.flatnonzero(~np.isfinite(result.reshape(len(points), -1)).all(axis=1))[:1]:
+        failed = ~np.isfinite(result.reshape(len(points), -1)).all(axis=1)
+        if failed.any():
+            index = int(np.argmax(failed))
             fault = "gave no finite result" if inside[index] else "was needed outside its domain,"
             at = np.array2string(points[index], precision=6, separator=", ", threshold=12)
-            self._session.last_fault = f"The black box {box.name!r} {fault} at {at}."
+            self._session.last_fault = f"The black box {black_box.name!r} {fault} at {at}."
         return result
 
     def _evaluate(self, points: Array) -> Array:
         self._session.counts["black_box"] += len(points)
-        return self.box.values(points)
+        return self.black_box.values(points)
 
 
-class BoxSession:
-    """What the black boxes of one solve share."""
+class BlackBoxSession:
+    """What the black boxes of one solve share.
+
+    Attributes:
+        central: Whether differences are central, and not forward.
+        counts: At how many points the functions and the Jacobians have been called.
+        last_fault: A sentence on the latest point at which a black box failed.
+        measured_noise: The relative noise of each black box that declares none.
+    """
 
     def __init__(self) -> None:
         self.central = False
         self.counts = {"black_box": 0, "black_box_jacobian": 0}
         self.last_fault = ""
-        self.measured_noise: dict[BoxFunction, float] = {}
-        self._samplers: dict[BoxFunction, BoxSampler] = {}
+        self.measured_noise: dict[BlackBoxFunction, float] = {}
+        self._samplers: dict[BlackBoxFunction, BlackBoxSampler] = {}
         self._error: BaseException | None = None
-        self._served: dict[tuple[BoxFunction, bool], dict[bytes, Array]] = {}
+        self._served: dict[tuple[BlackBoxFunction, bool], dict[bytes, Array]] = {}
         self._batching = False
 
-    def sampler(self, box: BoxFunction) -> BoxSampler:
-        if box not in self._samplers:
-            self._samplers[box] = BoxSampler(box, self)
-        return self._samplers[box]
+    def sampler(self, black_box: BlackBoxFunction) -> BlackBoxSampler:
+        """Return the one sampler that a black box has in this session."""
+        if black_box not in self._samplers:
+            self._samplers[black_box] = BlackBoxSampler(black_box, self)
+        return self._samplers[black_box]
 
     def audit(self, *, thorough: bool) -> str | None:
-        """A fault of any box that voids the check. `thorough` looks for causes of failure too."""
+        """Describe a fault that voids the optimality check. `thorough` looks for more."""
         return next(filter(None, (s.audit(thorough) for s in self._samplers.values())), None)
 
-    def noise(self, box: BoxFunction) -> float:
-        return self.measured_noise.get(box, box.noise)
+    def noise(self, black_box: BlackBoxFunction) -> float:
+        """Return the relative error of a black box's values."""
+        return self.measured_noise.get(black_box, black_box.noise)
 
-    def jacobian_error(self, box: BoxFunction) -> float:
-        """The relative error of the box's derivatives, as they are now taken."""
-        return self.noise(box) if box.jacobian else derivative_error(self.noise(box), self.central)
+    def jacobian_error(self, black_box: BlackBoxFunction) -> float:
+        """Return the relative error of a black box's derivatives, as they are now taken."""
+        return (
+            self.noise(black_box)
+            if black_box.jacobian
+            else derivative_error(self.noise(black_box), self.central)
+        )
 
     @contextmanager
     def serving_callbacks(self, *, batching: bool = False) -> Iterator[None]:
-        """Serve the boxes that CasADi calls itself, and raise what they raise, unchanged.
+        """Serve the black boxes that CasADi calls itself, and raise what they raise, unchanged.
 
         `batching` says that every point will need its Jacobian, so that they are taken together.
         """
-        token, self._batching = _current.set(self), batching
+        token = _current.set(self)
+        self._batching = batching
         try:
             yield
         finally:
             _current.reset(token)
             self._served = {}
-            error, self._error = self._error, None
+            error = self._error
+            self._error = None
             if error is not None:
                 raise error
 
     @staticmethod
-    def sample(box: BoxFunction, point: Array, *, derivative: bool) -> Array:
-        """The value or Jacobian at one point, for a call that comes through CasADi."""
+    def sample(black_box: BlackBoxFunction, point: Array, *, derivative: bool) -> Array:
+        """Return the value or the Jacobian at one point, for a call that comes through CasADi.
+
+        An exception cannot cross CasADi, so within `serving_callbacks` it is kept for later.
+        """
         active = _current.get()
-        session = active or BoxSession()
+        session = active or BlackBoxSession()
         session.central |= active is None
         if session._error is None:
             try:
-                return session._serve(box, point.tobytes(), derivative)
+                return session._serve(black_box, point.tobytes(), derivative)
             except BaseException as error:
                 if active is None:
                     raise
                 session._error = error
-        return np.full((box.outputs, box.inputs) if derivative else box.outputs, np.nan)
+        return np.full(
+            (black_box.outputs, black_box.inputs) if derivative else black_box.outputs, np.nan
+        )
 
-    def _serve(self, box: BoxFunction, key: bytes, derivative: bool) -> Array:
-        known = self._served.setdefault((box, derivative), {})
+    def _serve(self, black_box: BlackBoxFunction, key: bytes, derivative: bool) -> Array:
+        """Look a point up. The first Jacobian of a batch is taken at all points seen so far."""
+        known = self._served.setdefault((black_box, derivative), {})
         if key not in known:
-            passed = self._served.get((box, False), ()) if derivative and self._batching else ()
-            keys = list(dict.fromkeys([key, *filterfalse(known.__contains__, passed)]))
-            points, sampler = (
-                np.frombuffer(b"".join(keys)).reshape(len(keys), -1),
-                self.sampler(box),
+            passed = (
+                self._served.get((black_box, False), ()) if derivative and self._batching else ()
             )
-            stencil = Stencil(np.arange(box.inputs), np.ones(box.inputs), box.lower, box.upper)
+            keys = list(dict.fromkeys([key, *filterfalse(known.__contains__, passed)]))
+            points = np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
+            sampler = self.sampler(black_box)
+            stencil = Stencil(
+                np.arange(black_box.inputs),
+                np.ones(black_box.inputs),
+                black_box.lower,
+                black_box.upper,
+            )
             found = sampler.jacobians(points, stencil) if derivative else sampler.values(points)
             known.update(zip(keys, found, strict=True))
         return known[key]
@@ -225,3 +282,6 @@ class BoxSession:
     def clear_cache(self) -> None:
         """Release what is remembered."""
         self._samplers.clear()
+
+
+BoxSession = BlackBoxSession  # until its last users import the new name

@@ -12,9 +12,11 @@ from ocp_ext.nlp.blackbox.finite_differences import Stencil
 Evaluate = Callable[[Array], Array]
 
 # An adaptive inner solver, or a simplified Jacobian, may be off by this much without harm.
-_ALLOWED = 1e-3
-_STEPS = (1e-4, 1e-2)  # the longer one sees through noise that was not declared
-_MOST_SEARCHED = 50  # inputs, to name the one at fault
+_RELATIVE_TOL = 1e-3
+# A derivative is wrong if both steps say so. The longer sees through noise that was not declared.
+_STEPS = (1e-4, 1e-2)
+# This many inputs are tried one by one, to name the one at fault.
+_MOST_SEARCHED = 50
 
 
 def mixes_points(evaluate: Evaluate, points: Array, few: Indices, noise: float) -> bool:
@@ -22,37 +24,40 @@ def mixes_points(evaluate: Evaluate, points: Array, few: Indices, noise: float) 
     together = evaluate(points)
     alone = np.vstack([evaluate(points[[index]]) for index in few])
     size = np.where(np.isfinite(together), np.abs(together), 0.0).max(axis=0)
-    return bool((np.abs(alone - together[few]) > 10 * max(_ALLOWED, noise) * size).any())
+    return bool((np.abs(alone - together[few]) > 10 * max(_RELATIVE_TOL, noise) * size).any())
 
 
 def jacobian_fault(
     values: Evaluate, jacobians: Evaluate, points: Array, stencil: Stencil, noise: float
 ) -> str | None:
-    """Describes a slope that differences contradict, if there is one."""
+    """Describe a derivative that differences contradict, if there is one."""
     room = (stencil.upper - stencil.lower) / (2 * max(_STEPS))
     sizes = np.minimum(np.maximum(np.abs(points).max(axis=0), stencil.typical), room)
 
     def contradiction(direction: Array) -> tuple[int, float, float] | None:
-        """An output, with its claimed and its seen slope along `direction`."""
+        """Return an output whose derivative along `direction` is wrong, as claimed and as seen."""
         misses = []
         for step in _STEPS:
             move = step * direction
             centre = np.clip(points, stencil.lower + move, stencil.upper - move)
-            here, slopes = values(centre), jacobians(centre)
+            here = values(centre)
+            jacobian = jacobians(centre)
             ahead, behind = ((values(centre + s * move) - here) / (s * step) for s in (1, -1))
-            # The truth lies between the slopes on the two sides, at a kink too.
-            claimed = slopes @ direction
+            # The truth lies between the two one-sided differences, at a kink too.
+            claimed = jacobian @ direction
             seen = np.clip(claimed, np.minimum(ahead, behind), np.maximum(ahead, behind))
-            reach = np.fmax.reduce(np.abs(slopes) @ sizes, axis=0)
-            slack = _ALLOWED * reach + 10 * noise / step * (reach + np.abs(here))
-            misses.append(np.where(np.abs(claimed - seen) > slack, claimed - seen, 0.0))
+            reach = np.fmax.reduce(np.abs(jacobian) @ sizes, axis=0)
+            allowed = _RELATIVE_TOL * reach + 10 * noise / step * (reach + np.abs(here))
+            misses.append(np.where(np.abs(claimed - seen) > allowed, claimed - seen, 0.0))
             if not misses[-1].any():
                 return None
-        for point, output in np.argwhere(misses[0] * misses[1] > 0):
-            return int(output), claimed[point, output], (ahead + behind)[point, output] / 2
-        return None
+        wrong = np.argwhere(misses[0] * misses[1] > 0)
+        if not len(wrong):
+            return None
+        point, output = wrong[0]
+        return int(output), claimed[point, output], (ahead + behind)[point, output] / 2
 
-    # Uneven, so that errors in two inputs do not cancel.
+    # One direction tests all inputs. It is uneven, so that errors in two inputs do not cancel.
     mixed = np.zeros(len(sizes))
     mixed[stencil.inputs] = (sizes * (2 + np.cos(np.arange(len(sizes)) + 0.5)) / 3)[stencil.inputs]
     if (found := contradiction(mixed)) is None:

@@ -1,4 +1,9 @@
-"""Finite differences of a black box, at many points in one call."""
+"""Finite differences of a black box, at many points in one call.
+
+For values with the relative noise ε, the step that balances noise against truncation is ε^(1/2) of
+the input's size for forward differences, and ε^(1/3) for central ones. Beside a bound, central
+differences give way to a one-sided formula of the same order.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from ocp_ext.arrays import Array, Indices
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """Which inputs to perturb, their usual sizes, and the limits to stay within."""
+    """Which inputs to perturb, their usual sizes, and the bounds to stay within."""
 
     inputs: Indices
     typical: Array
@@ -21,7 +26,7 @@ class Stencil:
 
 
 def derivative_error(noise: float, central: bool) -> float:
-    """The relative error of differences with the best step, for values with this noise."""
+    """Return the relative error of differences with the best step, for values with this noise."""
     return float(noise ** (2 / 3 if central else 1 / 2))
 
 
@@ -33,14 +38,25 @@ def differences(
     noise: float,
     central: bool,
 ) -> Array:
-    """Jacobians, (points, outputs, inputs), zero for inputs that the stencil leaves out."""
+    """Return Jacobians, shaped (points, outputs, inputs). Inputs outside the stencil get zeros.
+
+    Args:
+        evaluate: The function, from rows of inputs to rows of outputs.
+        points: Where to differentiate, in rows.
+        values: The function's values there.
+        stencil: The inputs to perturb.
+        noise: The relative error of the values.
+        central: Whether to take differences of second order.
+    """
     chosen = stencil.inputs
     x = points[:, chosen]
-    lower, upper = stencil.lower[chosen], stencil.upper[chosen]
+    lower = stencil.lower[chosen]
+    upper = stencil.upper[chosen]
     size = np.maximum(np.abs(x), stencil.typical[chosen])
     step = noise ** (1 / 3 if central else 1 / 2) * size
-    above, below = upper - x, x - lower
-    # Go up where there is room, otherwise towards the farther limit.
+    above = upper - x
+    below = x - lower
+    # Go up where there is room, otherwise towards the farther bound.
     reach = 2 if central else 1
     upward = (above >= reach * step) | (above >= below)
     one_sided = np.where(upward, 1, -1) * np.minimum(step, np.maximum(above, below) / reach)
@@ -50,8 +66,8 @@ def differences(
     else:
         offsets = [one_sided]
 
-    def slopes(offsets: Array, wanted: np.ndarray) -> tuple[Array, Array]:
-        """Difference quotients, and the steps as rounded, for the wanted (side, point, input)."""
+    def difference_quotients(offsets: Array, wanted: np.ndarray) -> tuple[Array, Array]:
+        """Return the quotients and the rounded steps, for the wanted (side, point, input)."""
         moved = np.clip(x + offsets, lower, upper)
         steps = moved - x
         side, point, column = np.nonzero(wanted & (steps != 0))
@@ -62,10 +78,10 @@ def differences(
         quotients[side, point, column] = change / steps[side, point, column, None]
         return quotients, steps[..., None]
 
-    quotients, steps = slopes(np.stack(offsets), np.array(True))
+    quotients, steps = difference_quotients(np.stack(offsets), np.array(True))
     result = quotients[0]
     if central:
-        # The slope at x of the parabola through the three points.
+        # The derivative at x of the parabola through the three points.
         gap = steps[1] - steps[0]
         result = result - steps[0] * (quotients[1] - result) / np.where(gap == 0, 1.0, gap)
     failed = ~np.isfinite(result).all(axis=2)
@@ -74,7 +90,7 @@ def differences(
         if central:
             other = np.where(np.isfinite(quotients[0]), quotients[0], quotients[1])
         else:
-            other, steps = (part[0] for part in slopes(-np.stack(offsets), failed))
+            other, steps = (part[0] for part in difference_quotients(-np.stack(offsets), failed))
             other = np.where(steps == 0, np.nan, other)
         result = np.where(failed[..., None], other, result)
     jacobians = np.zeros((len(points), values.shape[1], points.shape[1]))

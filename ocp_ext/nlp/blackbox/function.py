@@ -14,10 +14,13 @@ from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
+# The relative error of one floating-point operation: the least noise that any function has.
 ROUNDING = float(np.finfo(float).eps)
 
 
-class BoxFunction:
+class BlackBoxFunction:
+    """The checked arguments of a `BlackBox`, which documents them."""
+
     def __init__(
         self,
         fun: Callable[[Array], ArrayLike],
@@ -41,39 +44,46 @@ class BoxFunction:
         if int(inputs) * int(outputs) > MAX_DENSE_HESSIAN**2:
             raise ModelError(
                 f"{subject} has {inputs:,} inputs and {outputs:,} outputs, but its dense Jacobian "
-                f"is limited to {MAX_DENSE_HESSIAN**2:,} entries. Split it into smaller boxes."
+                f"is limited to {MAX_DENSE_HESSIAN**2:,} entries. Split it into smaller ones."
             )
         if noise is not None and not (isinstance(noise, numbers.Real) and 0 <= float(noise) < 1):
             raise ModelError(f"{subject} has noise={noise!r}; give a relative error, such as 1e-8.")
         if executor is not None and vectorized:
             raise ModelError(f"{subject} is vectorised, so an executor has no calls to spread.")
-        self.fun, self.jacobian, self.executor = fun, jacobian, executor
-        self.inputs, self.outputs, self.vectorized = int(inputs), int(outputs), vectorized
-        self.noise, self.noise_declared = max(noise or 0.0, ROUNDING), noise is not None
-        self.lower = self._limits("lower", lower, -np.inf)
-        self.upper = self._limits("upper", upper, np.inf)
-        for index in np.flatnonzero(~(self.lower <= self.upper)):
+        self.fun = fun
+        self.jacobian = jacobian
+        self.executor = executor
+        self.inputs = int(inputs)
+        self.outputs = int(outputs)
+        self.vectorized = vectorized
+        self.noise = max(noise or 0.0, ROUNDING)
+        self.noise_declared = noise is not None
+        self.lower = self._bounds("lower", lower, -np.inf)
+        self.upper = self._bounds("upper", upper, np.inf)
+        if (self.lower > self.upper).any():
+            index = int(np.argmax(self.lower > self.upper))
             raise ModelError(
                 f"{subject} has lower = {self.lower[index]:g} above upper = "
                 f"{self.upper[index]:g} for input {index}. Swap or correct them."
             )
 
-    def _limits(self, label: str, given: Any, default: float) -> Array:
+    def _bounds(self, label: str, given: Any, default: float) -> Array:
+        """Return one bound for each input. None or NaN stands for `default`."""
         try:
-            limits = np.broadcast_to(np.array(given, dtype=float).ravel(), self.inputs)
+            bounds = np.broadcast_to(np.array(given, dtype=float).ravel(), self.inputs)
         except (TypeError, ValueError):
             raise ModelError(
                 f"The black box {self.name!r} has {label}={given!r}; give one number, "
                 f"or one for each of its {self.inputs} inputs."
             ) from None
-        return np.where(np.isnan(limits), default, limits)
+        return np.where(np.isnan(bounds), default, bounds)
 
     def values(self, points: Array) -> Array:
-        """`fun` at the rows of `points`, shaped (points, outputs)."""
+        """Call `fun` at the rows of `points`. The result is shaped (points, outputs)."""
         return self._call(self.fun, "The", points, (self.outputs,))
 
     def jacobians(self, points: Array) -> Array:
-        """The user's Jacobian at the rows of `points`, shaped (points, outputs, inputs)."""
+        """Call `jacobian` at the rows of `points`. The result is (points, outputs, inputs)."""
         assert self.jacobian is not None
         return self._call(self.jacobian, "The jacobian of the", points, (self.outputs, self.inputs))
 
@@ -96,6 +106,7 @@ class BoxFunction:
         return results
 
     def _checked(self, result: Any, what: str, shape: tuple[int, ...]) -> Array:
+        """Return what the user's function gave as floats of this shape, or raise `ModelError`."""
         try:
             array = np.array(result)
         except (TypeError, ValueError):
@@ -116,3 +127,6 @@ class BoxFunction:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}  # a pool cannot move to another process
+
+
+BoxFunction = BlackBoxFunction  # until its last users import the new name

@@ -1,4 +1,9 @@
-"""Measures a black box's noise, from high differences along a short line."""
+"""Measures a black box's noise, from fourth differences along a short line.
+
+A smooth function's fourth differences vanish on a fine line, so what remains there is noise.
+Outputs with few digits do not change on that line at all: they form a staircase, and are judged on
+a line coarse enough to cross its steps.
+"""
 
 from __future__ import annotations
 
@@ -10,50 +15,59 @@ from ocp_ext.arrays import Array, Mask
 from ocp_ext.nlp.blackbox.finite_differences import Stencil
 from ocp_ext.nlp.blackbox.function import ROUNDING
 
-_FINE, _COARSE, _WIDE, _ASIDE = 1e-6, 1e-3, 0.0213, 0.0271
-_SAMPLES, _ORDER = 8, 4
-_GAIN = np.sqrt(70)  # how much a fourth difference magnifies independent errors
-_CAUTION = 10.0  # one line shows less than the whole solve will meet
-_LEAST_TREAD = 1e-5  # on the wide line, curvature alone can give nearly this
-_NEGLIGIBLE = 1e-13  # a long formula's rounding, which the usual steps tolerate
+# The spacing of the samples on the three lines, as shares of the inputs' sizes.
+_FINE = 1e-6
+_COARSE = 1e-3
+_WIDE = 0.0213
+# The lines begin this far from the given point, which may be a table's knot or a zero.
+_OFFSET = 0.0271
+_SAMPLES = 8
+_ORDER = 4
+# A fourth difference magnifies independent errors by this factor.
+_GAIN = np.sqrt(70)
+# One line shows less noise than the whole solve will meet.
+_SAFETY_FACTOR = 10.0
+# On the wide line, curvature alone can give nearly this roughness.
+_LEAST_WIDE_ROUGHNESS = 1e-5
+# Noise below this is a long formula's rounding, which the usual steps tolerate.
+_NEGLIGIBLE = 1e-13
 
 
 def measure_noise(evaluate: Callable[[Array], Array], point: Array, stencil: Stencil) -> float:
-    """The largest error of an output, relative to its size and slope.
-
-    A smooth function's fourth differences vanish on a fine line, so what remains is noise. Outputs
-    with few digits do not change there at all, and are judged on a coarser one.
-    """
+    """Return the largest error of an output, relative to its size and its derivative."""
     chosen = stencil.inputs
-    x, lower, upper = point[chosen], stencil.lower[chosen], stencil.upper[chosen]
-    above, below = upper - x, x - lower
+    x = point[chosen]
+    lower = stencil.lower[chosen]
+    upper = stencil.upper[chosen]
+    above = upper - x
+    below = x - lower
     size = np.minimum(np.maximum(np.abs(x), stencil.typical[chosen]), 10 * np.maximum(above, below))
-    # Uneven, so that inputs do not cancel. The point itself may be a knot or a zero.
+    # The line leads towards the farther bounds. It is uneven, so that inputs do not cancel.
     direction = np.where(above >= below, size, -size) * (1 + np.cos(np.arange(len(x)) + 0.5) / 3)
     if not size.any():
         return ROUNDING
 
     def along(*spacings: float) -> list[Array]:
-        distances = _ASIDE + np.outer(spacings, np.arange(_SAMPLES) + 0.37).reshape(-1, 1)
+        distances = _OFFSET + np.outer(spacings, np.arange(_SAMPLES) + 0.37).reshape(-1, 1)
         line = np.tile(point, (len(distances), 1))
         line[:, chosen] = np.clip(x + distances * direction, lower, upper)
         return np.split(evaluate(line), len(spacings))
 
     fine, coarse = along(_FINE, _COARSE)
     with np.errstate(invalid="ignore", divide="ignore"):
-        stepped = _has_treads(fine) & ~_has_treads(coarse)
+        stepped = _is_staircase(fine) & ~_is_staircase(coarse)
         relative = _roughness(np.where(stepped, coarse, fine)).max(axis=0) / _size(coarse, _COARSE)
-        if _has_treads(coarse).any():
+        if _is_staircase(coarse).any():
             [wide] = along(_WIDE)
             # The median ignores the one kink where a saturated output begins to move.
             rough = np.median(_roughness(wide), axis=0) / _size(wide, _WIDE)
-            stepped = _has_treads(coarse) & ~_has_treads(wide) & (rough > _LEAST_TREAD)
+            stepped = _is_staircase(coarse) & ~_is_staircase(wide) & (rough > _LEAST_WIDE_ROUGHNESS)
             relative = np.where(stepped, rough, relative)
     noise = float(relative[np.isfinite(relative)].max(initial=0.0))
-    return _CAUTION * noise if noise > _NEGLIGIBLE else ROUNDING
+    return _SAFETY_FACTOR * noise if noise > _NEGLIGIBLE else ROUNDING
 
 
-def _has_treads(values: Array) -> Mask:
+def _is_staircase(values: Array) -> Mask:
     return np.asarray((np.diff(values, axis=0) == 0).any(axis=0))
 
 
@@ -62,5 +76,5 @@ def _roughness(values: Array) -> Array:
 
 
 def _size(values: Array, spacing: float) -> Array:
-    slope = np.abs(np.diff(values, axis=0)).mean(axis=0) / spacing
-    return np.asarray(np.abs(values).max(axis=0) + slope)
+    derivative = np.abs(np.diff(values, axis=0)).mean(axis=0) / spacing
+    return np.asarray(np.abs(values).max(axis=0) + derivative)

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.nlp.blackbox.cache import BoxSession
-from ocp_ext.nlp.blackbox.function import BoxFunction
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
+from ocp_ext.nlp.blackbox.function import BlackBoxFunction
 from ocp_ext.nlp.callback import BufferCallback
 
 _PREFIX = "black_box_"
@@ -25,16 +25,29 @@ _numbers = itertools.count()
 class BlackBox:
     """A Python function of a NumPy vector, callable inside CasADi expressions.
 
+    Within a solve it is evaluated for all mesh points together, and never twice at one point.
+
     Args:
         fun: Maps `inputs` numbers to `outputs` numbers.
-        vectorized: `fun` maps an `(inputs, k)` array to `(outputs, k)`, and `jacobian` maps it to
-            `(outputs, inputs, k)`. One call then gives every point and every perturbation.
+        inputs: The number of inputs.
+        outputs: The number of outputs.
+        vectorized: Whether `fun` maps an `(inputs, k)` array to `(outputs, k)`, and `jacobian` maps
+            it to `(outputs, inputs, k)`. One call then gives every point and every perturbation.
         jacobian: Gives the `(outputs, inputs)` derivative. Without it, differences are taken.
-        lower, upper: The domain. `fun` is never called outside it.
+        lower: The lower bounds of the domain. `fun` is never called outside it.
+        upper: The upper bounds of the domain.
         noise: The relative error of the outputs. It sets the difference steps and the default
             tolerance. By default it is measured at the start.
         executor: Spreads the calls of a slow function that is not vectorised.
         name: Used in messages. The default is the function's.
+
+    Raises:
+        ModelError: An argument is invalid.
+
+    Examples:
+        >>> drag = ox.BlackBox(lambda v: 0.1 * v**2, inputs=1, outputs=1)
+        >>> drag(10.0)
+        array([10.])
     """
 
     def __init__(
@@ -45,44 +58,57 @@ class BlackBox:
         *,
         vectorized: bool = False,
         jacobian: Callable[[Array], ArrayLike] | None = None,
-        lower: Any = None,
-        upper: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         noise: float | None = None,
         executor: Executor | None = None,
         name: str | None = None,
     ) -> None:
-        self._box = BoxFunction(
+        self._function = BlackBoxFunction(
             fun, inputs, outputs, vectorized, jacobian, lower, upper, noise, executor, name
         )
-        self._node = node_for(self._box)
+        self._node = node_for(self._function)
 
     def __call__(self, *arguments: Any) -> Any:
-        """The outputs for a column of inputs: symbols for symbols, and numbers for numbers."""
-        box = self._box
+        """Apply the function.
+
+        Args:
+            *arguments: Numbers or symbols. They are stacked into one column of inputs.
+
+        Returns:
+            The outputs: a column of symbols for symbols, and an array for numbers.
+
+        Raises:
+            ModelError: The arguments are of mixed kinds, or their count is wrong.
+        """
+        function = self._function
         try:
             column = _column(arguments)
         except (NotImplementedError, TypeError):
             raise ModelError(
-                f"The black box {box.name!r} was given {arguments!r:.80}. Expected numbers, or "
+                f"The black box {function.name!r} was given {arguments!r:.80}. Expected numbers, or "
                 "CasADi symbols of one kind."
             ) from None
-        if column.numel() != box.inputs:
+        if column.numel() != function.inputs:
             raise ModelError(
-                f"The black box {box.name!r} was given {column.numel()} inputs, but is declared "
-                f"with {box.inputs}. Change the call or the declaration."
+                f"The black box {function.name!r} was given {column.numel()} inputs, but is declared "
+                f"with {function.inputs}. Change the call or the declaration."
             )
         if isinstance(column, ca.DM):
-            return BoxSession().sampler(box).values(column.full().T)[0]
+            return BlackBoxSession().sampler(function).values(column.full().T)[0]
         return self._node(column)
 
-    def __getstate__(self) -> BoxFunction:
-        return self._box
+    def __getstate__(self) -> BlackBoxFunction:
+        return self._function
 
-    def __setstate__(self, box: BoxFunction) -> None:
-        self._box, self._node = box, node_for(box)
+    def __setstate__(self, black_box: BlackBoxFunction) -> None:
+        self._function = black_box
+        self._node = node_for(black_box)
 
     def __repr__(self) -> str:
-        return f"<BlackBox {self._box.name}: {self._box.inputs} -> {self._box.outputs}>"
+        return (
+            f"<BlackBox {self._function.name}: {self._function.inputs} -> {self._function.outputs}>"
+        )
 
 
 def _column(given: Any) -> Any:
@@ -91,60 +117,69 @@ def _column(given: Any) -> Any:
     return ca.vertcat(*map(_column, given)) if isinstance(given, list | tuple) else ca.vec(given)
 
 
-class _BoxCallback(BufferCallback):
-    """The box one point at a time, for where it cannot be batched, as inside an integrator."""
+class _PointCallback(BufferCallback):
+    """Calls a black box one point at a time where it cannot be batched, as in an integrator."""
 
-    def __init__(self, name: str, box: BoxFunction) -> None:
-        self.box = box
+    def __init__(self, name: str, black_box: BlackBoxFunction) -> None:
+        self.black_box = black_box
         self._derivative: BufferCallback | None = None
 
         def evaluate(arguments: list[Any], results: list[Any]) -> None:
-            results[0][:] = BoxSession.sample(box, arguments[0], derivative=False)
+            results[0][:] = BlackBoxSession.sample(black_box, arguments[0], derivative=False)
 
         dense = ca.Sparsity.dense
-        super().__init__(name, {"x": dense(box.inputs)}, {"y": dense(box.outputs)}, evaluate)
+        super().__init__(
+            name, {"x": dense(black_box.inputs)}, {"y": dense(black_box.outputs)}, evaluate
+        )
 
     def has_jacobian(self) -> bool:
         return True
 
     def get_jacobian(self, name: str, inames: Any, onames: Any, opts: Any) -> ca.Function:
-        box = self.box
+        black_box = self.black_box
 
         def evaluate(arguments: list[Any], results: list[Any]) -> None:
-            results[0][:] = BoxSession.sample(box, arguments[0], derivative=True).T.ravel()
+            results[0][:] = BlackBoxSession.sample(
+                black_box, arguments[0], derivative=True
+            ).T.ravel()
 
         if self._derivative is None:
-            inputs = {inames[0]: self.sparsity_in(0), inames[1]: ca.Sparsity(box.outputs, 1)}
-            outputs = {onames[0]: ca.Sparsity.dense(box.outputs, box.inputs)}
+            inputs = {inames[0]: self.sparsity_in(0), inames[1]: ca.Sparsity(black_box.outputs, 1)}
+            outputs = {onames[0]: ca.Sparsity.dense(black_box.outputs, black_box.inputs)}
             self._derivative = BufferCallback(name, inputs, outputs, evaluate)
         return self._derivative
 
 
 # Expressions do not keep a Python callback alive, so it is held here while any uses its node.
-_living: dict[str, tuple[ca.WeakRef, _BoxCallback]] = {}
+_living: dict[str, tuple[ca.WeakRef, _PointCallback]] = {}
 
 
-def node_for(box: BoxFunction) -> ca.Function:
-    """A function that stands for `box` in expression graphs, and that `box_of` recognises."""
+def node_for(black_box: BlackBoxFunction) -> ca.Function:
+    """Make the function that stands for a black box in CasADi's expression graphs."""
     for name, (reference, _) in list(_living.items()):
         if not reference.alive():
             _living.pop(name, None)
     name = f"{_PREFIX}{next(_numbers)}"
-    callback = _BoxCallback(f"{name}_call", box)
-    x = ca.MX.sym("x", box.inputs)
+    callback = _PointCallback(f"{name}_call", black_box)
+    x = ca.MX.sym("x", black_box.inputs)
     node = ca.Function(name, [x], [callback(x)], {"never_inline": True})
     _living[name] = (ca.WeakRef(node), callback)
     return node
 
 
-def box_of(function: ca.Function) -> BoxFunction | None:
-    """The black box that `function` stands for, if it is a box's node."""
+def black_box_of(function: ca.Function) -> BlackBoxFunction | None:
+    """Return the black box that `function` stands for, if `node_for` made it."""
     entry = _living.get(function.name())
-    return entry[1].box if entry else None
+    return entry[1].black_box if entry else None
 
 
-def box_behind(function: ca.Function) -> BoxFunction | None:
-    """The black box whose node, callback or derivative `function` is."""
+def black_box_behind(function: ca.Function) -> BlackBoxFunction | None:
+    """Return the black box whose node, callback or derivative `function` is."""
     match = re.search(rf"{_PREFIX}\d+", function.name())
     entry = _living.get(match.group()) if match else None
-    return entry[1].box if entry else None
+    return entry[1].black_box if entry else None
+
+
+# Until their last users import the new names.
+box_of = black_box_of
+box_behind = black_box_behind

@@ -1,4 +1,4 @@
-"""The conditioning set: where the next set-point may lie so that slopes stay measurable.
+"""The conditioning set: where the next set-point may lie so that the gradient stays measurable.
 
 Points are rows. Equation numbers are those of Tadej and Tatjewski (2001).
 """
@@ -15,13 +15,13 @@ CONVERGENT_LIMIT: float = _GOLDEN + (_GOLDEN**2 + 1) ** 0.5
 
 
 def condition_number(point: Array, recent: Array) -> float:
-    """The condition number of the differences between `point` and `recent` (equation 11)."""
+    """Return the condition number of the differences between `point` and `recent` (equation 11)."""
     singular = np.linalg.svd(point - recent, compute_uv=False)
     return float(singular[0] / singular[-1]) if singular[-1] > 0 else np.inf
 
 
 def discs(recent: Array, limit: float) -> tuple[Array, float]:
-    """The two centres and the radius of the conditioning set in the plane (Corollary 1)."""
+    """Return the two centres and the radius of the conditioning set in the plane (Corollary 1)."""
     half = (recent[1] - recent[0]) / 2
     offset = np.array([-half[1], half[0]]) * (limit**2 + 1) / (2 * limit)
     radius = float(np.linalg.norm(half)) * (limit**2 - 1) / (2 * limit)
@@ -29,7 +29,7 @@ def discs(recent: Array, limit: float) -> tuple[Array, float]:
 
 
 def unexplored(recent: Array) -> Array:
-    """Orthonormal directions, as rows, that are normal to the flat through `recent`."""
+    """Return orthonormal rows that are normal to the affine subspace through `recent`."""
     directions: Array = np.linalg.svd(recent - recent.mean(axis=0))[2][len(recent) - 1 :]
     # The sign that LAPACK picks is arbitrary, and would decide between equally good sides.
     leading = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
@@ -38,14 +38,14 @@ def unexplored(recent: Array) -> Array:
 
 
 def extreme_differences(point: Array, recent: Array) -> tuple[Array, Array]:
-    """The largest and smallest singular values of equation 11, and their gradients."""
+    """Return the largest and smallest singular values of equation 11, and their gradients."""
     left, singular, right = np.linalg.svd(point - recent, full_matrices=False)
     ends = [0, -1]
     return singular[ends], left[:, ends].sum(axis=0)[:, None] * right[ends]
 
 
 def extreme_spreads(point: Array, kept: Array) -> tuple[Array, Array]:
-    """The largest and smallest spread of `kept` and `point` in their flat, and the gradients.
+    """Return the largest and smallest spread of `kept` and `point`, and their gradients.
 
     Singular values interlace, so the ratio of these two is the least condition number that
     any later point can reach. Bounding it keeps the next conditioning set from being empty.

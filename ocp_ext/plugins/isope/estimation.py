@@ -1,4 +1,4 @@
-"""Estimation of the model's parameters from plant runs."""
+"""Estimates the model's parameters from plant runs, by bounded least squares (equation 7)."""
 
 from __future__ import annotations
 
@@ -14,7 +14,14 @@ _WEIGHT_OF_NOMINAL = 1e-6
 
 
 def estimate(problem: SetpointData, setpoints: Array, outputs: Array, previous: Array) -> Array:
-    """Parameters with which the model matches the last of these runs, as well as it can."""
+    """Return parameters with which the model matches the last of these runs, as well as it can.
+
+    Args:
+        problem: Holds the model, and the parameters' nominal values and bounds.
+        setpoints: One row for each run.
+        outputs: As measured in those runs.
+        previous: The last estimate. It is the first start, and the result if the model fails.
+    """
     from scipy.optimize import least_squares
 
     free = problem.parameter_lower < problem.parameter_upper
@@ -24,15 +31,14 @@ def estimate(problem: SetpointData, setpoints: Array, outputs: Array, previous: 
     output_sizes = np.abs(outputs).max(axis=0)
     output_sizes[output_sizes == 0] = 1.0
     # A parameter that is nominally zero is sized by the change that doubles an output.
-    effect = np.abs(
-        problem.model(setpoints[-1], nominal).by_parameters / output_sizes[:, None]
-    ).max(axis=0)
+    derivatives = problem.model(setpoints[-1], nominal).by_parameters
+    effect = np.abs(derivatives / output_sizes[:, None]).max(axis=0)
     sizes = np.where(nominal != 0, np.abs(nominal), 1 / np.where(effect > 0, effect, 1.0))[free]
-    weights = (
-        np.append(np.full(len(outputs) - 1, _WEIGHT_OF_OTHER_RUNS), 1.0)[:, None] / output_sizes
-    )
+    run_weights = np.append(np.full(len(outputs) - 1, _WEIGHT_OF_OTHER_RUNS), 1.0)
+    weights = run_weights[:, None] / output_sizes
     cache: dict[bytes, tuple[Array, Array]] = {}
 
+    # The unknowns z are the free parameters' scaled distances from their nominal values.
     def parameters(z: Array) -> Array:
         values = nominal.copy()
         values[free] += sizes * z
@@ -42,10 +48,13 @@ def estimate(problem: SetpointData, setpoints: Array, outputs: Array, previous: 
         if (key := z.tobytes()) not in cache:
             predictions = [problem.model(c, parameters(z)) for c in setpoints]
             errors = weights * (np.array([p.outputs for p in predictions]) - outputs)
-            slopes = weights[..., None] * np.array([p.by_parameters[:, free] for p in predictions])
-            jacobian = np.vstack([*(slopes * sizes), _WEIGHT_OF_NOMINAL * np.eye(z.size)])
+            by_parameters = np.array([p.by_parameters[:, free] for p in predictions])
+            weighted = weights[..., None] * by_parameters * sizes
+            jacobian = np.vstack([*weighted, _WEIGHT_OF_NOMINAL * np.eye(z.size)])
             residual = np.append(errors, _WEIGHT_OF_NOMINAL * z)
-            cache[key] = residual if np.isfinite(jacobian).all() else residual * np.nan, jacobian
+            if not np.isfinite(jacobian).all():
+                residual *= np.nan  # which makes the solver step back
+            cache[key] = residual, jacobian
         return cache[key]
 
     def scaled(values: Array) -> Array:

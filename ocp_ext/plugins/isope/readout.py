@@ -24,16 +24,17 @@ class PlantNlp(Nlp):
     """The program that was solved on the plant. It has no formulas, so it can only be read."""
 
     def __init__(self, problem: SetpointData, outputs: Array, parameters: Array) -> None:
-        ubg, lbg = np.zeros(problem.is_equality.size), np.where(problem.is_equality, 0.0, -np.inf)
+        lbg = np.where(problem.is_equality, 0.0, -np.inf)
+        ubg = np.zeros(problem.is_equality.size)
         known = np.r_[outputs, parameters]
         instance = Instance(problem.guess, problem.lower, problem.upper, lbg, ubg, known)
         super().__init__(sparse.csr_array((1 + ubg.size, problem.guess.size)), (), instance)
         self._problem = problem
 
-    def origin(self) -> SolveContext:
-        return SolveContext(
-            self, self.default, Scaling(self._problem.scale, np.ones(1 + self.m)), None
-        )
+    def solve_context(self) -> SolveContext:
+        """Return what a `Solution` needs to read its point through this program."""
+        scaling = Scaling(self._problem.scale, np.ones(1 + self.m))
+        return SolveContext(self, self.default, scaling, None)
 
     def variable_name(self, index: int) -> str:
         return self._problem.setpoint_names[index]
@@ -59,7 +60,7 @@ class PlantNlp(Nlp):
 
 
 def _by_name(names: tuple[str, ...], values: Array) -> dict[str, Trajectory]:
-    """Entries that count up from 0, as c[0], c[1] or as an SX vector's c_0, c_1, make one c."""
+    """Group values by name. Entries that count up from 0, as c[0], c[1] or c_0, c_1, make one c."""
     groups: dict[str, list[float]] = defaultdict(list)
     for name, value in zip(names, values, strict=True):
         entry = re.fullmatch(r"(.+)(?:_|\[)(\d+)\]?", name)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import Array, excess
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.setpoint.data import Measurement, SetpointData
 from ocp_ext.plugins.isope.options import Method, require_above
@@ -19,26 +19,37 @@ FORMAT = "ocp_ext ISOPE session"
 FORMAT_VERSION = 1
 # Some hundred thousand runs, where a campaign has a few hundred.
 _MOST_BYTES = 100_000_000
+# A saved cost may differ from this problem's by this share of its terms, through round-off.
+_COST_TOL = 1e-9
 
 
 @dataclass(frozen=True)
 class State:
-    """Everything that the next step depends on, beside the problem."""
+    """Everything that the next step depends on, beside the problem.
+
+    Attributes:
+        method: The options.
+        tol: The accuracy wanted, as a share of the range.
+        first: The set-point of the first run.
+        memory: What the last iteration handed on.
+        runs: Every measurement so far.
+        repeats: For each run that was asked for as a repeat, the earlier run that it repeats.
+        pending: The set-point that has been asked for and not yet measured.
+        next_memory: The memory for when it has been.
+    """
 
     method: Method
     tol: float
     first: Array
     memory: Memory
     runs: tuple[Measurement, ...] = ()
-    # For each run that was asked for as a repeat, the earlier run that it repeats.
     repeats: dict[int, int] = field(default_factory=dict)
-    # The set-point that has been asked for and not yet measured, and the memory for when it is.
     pending: Array | None = None
     next_memory: Memory | None = None
 
 
 def dumps(state: State, problem: SetpointData) -> str:
-    """Floats are written in full, so that reading gives the same bits."""
+    """Write a state as text. Floats are written in full, so that reading gives the same bits."""
     head = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -48,8 +59,8 @@ def dumps(state: State, problem: SetpointData) -> str:
         "first": state.first.tolist(),
         "pending": None if state.pending is None else state.pending.tolist(),
         "repeats": list(state.repeats.items()),
-        "memory": asdict(state.memory),
-        "next_memory": None if state.next_memory is None else asdict(state.next_memory),
+        "memory": _memory_entries(state.memory),
+        "next_memory": None if state.next_memory is None else _memory_entries(state.next_memory),
     }
     runs = (
         {
@@ -70,7 +81,7 @@ def _json(value: Any) -> str:
 
 
 def read(file: Path | None) -> bytes | None:
-    """The file's content, or None if there is none. An empty file holds nothing to lose."""
+    """Return the file's content, or None if it is absent or empty, and so holds nothing to lose."""
     if file is None or not file.exists():
         return None
     if not file.is_file() or file.stat().st_size > _MOST_BYTES:
@@ -105,7 +116,9 @@ def loads(text: str | bytes, problem: SetpointData, source: str) -> State:
 
 
 def _description(problem: SetpointData) -> dict[str, Any]:
-    def limits(values: Array) -> list[float | None]:
+    """Return what the file says of its problem. JSON has no infinity, so that becomes null."""
+
+    def finite_or_none(values: Array) -> list[float | None]:
         return [value if np.isfinite(value) else None for value in values.tolist()]
 
     return {
@@ -113,13 +126,14 @@ def _description(problem: SetpointData) -> dict[str, Any]:
         "outputs": list(problem.output_names),
         "parameters": list(problem.parameter_names),
         "constraints": list(problem.constraint_names),
-        "lower": limits(problem.lower),
-        "upper": limits(problem.upper),
-        "move_limit": limits(problem.move_limit),
+        "lower": finite_or_none(problem.lower),
+        "upper": finite_or_none(problem.upper),
+        "move_limit": finite_or_none(problem.move_limit),
     }
 
 
 def _difference(saved: dict[str, Any], problem: SetpointData) -> str | None:
+    """Say how the saved problem differs from this one, if it does."""
     for key, expected in _description(problem).items():
         if saved["problem"][key] != expected:
             return f"it has {key} = {saved['problem'][key]}, and this problem has {expected}"
@@ -127,10 +141,9 @@ def _difference(saved: dict[str, Any], problem: SetpointData) -> str | None:
         measured = problem.checked(run["setpoints"], run["outputs"])
         here = problem.performance(*measured)
         # The terms of a cost may cancel, so rounding is judged against their sizes.
-        size = abs(here.values[0]) + np.nan_to_num(np.abs(here.by_outputs[0])) @ np.abs(
-            measured.outputs
-        )
-        if not abs(here.values[0] - run["cost"]) <= 1e-9 * size:
+        sensitivities = np.nan_to_num(np.abs(here.by_outputs[0]))
+        size = abs(here.values[0]) + sensitivities @ np.abs(measured.outputs)
+        if not abs(here.values[0] - run["cost"]) <= _COST_TOL * size:
             return f"its run {number} has the cost {run['cost']}, and here that is {here.values[0]}"
     return None
 
@@ -141,9 +154,7 @@ def _state(saved: dict[str, Any], problem: SetpointData) -> State:
     first = _numbers(saved, "first", problem.guess.size)
     pending = None if saved["pending"] is None else _numbers(saved, "pending", first.size)
     for name, setpoints in (("first", first), ("pending", pending)):
-        if setpoints is not None and np.any(
-            np.clip(setpoints, problem.lower, problem.upper) != setpoints
-        ):
+        if setpoints is not None and excess(setpoints, problem.lower, problem.upper).any():
             raise ValueError(f"its {name} set-point, {setpoints.tolist()}, is out of bounds.")
     memory = _memory(saved["memory"], problem, len(runs))
     after = None if pending is None else _memory(saved["next_memory"], problem, len(runs))
@@ -154,22 +165,38 @@ def _state(saved: dict[str, Any], problem: SetpointData) -> State:
     return State(method, saved["tol"], first, memory, runs, repeats, pending, after)
 
 
-def _memory(kept: dict[str, Any], problem: SetpointData, count: int) -> Memory:
-    rows = len(problem.constraint_names)
+def _memory_entries(memory: Memory) -> dict[str, Any]:
+    """Return the memory under the file's keys. They are part of the format, and never change."""
+    return {
+        "best": memory.best,
+        "seen": memory.runs_seen,
+        "radius": memory.radius,
+        "parameters": memory.parameters,
+        "prices": memory.penalties,
+        "margins": memory.back_off,
+        "expected": memory.predicted_change,
+        "doubt": memory.noise_allowance,
+        "quiet": memory.runs_without_gain,
+    }
+
+
+def _memory(entries: dict[str, Any], problem: SetpointData, runs: int) -> Memory:
+    """Read what `_memory_entries` wrote, for a file that lists this many runs."""
+    constraints = len(problem.constraint_names)
     memory = Memory(
-        best=int(kept["best"]),
-        seen=int(kept["seen"]),
-        radius=float(kept["radius"]),
-        parameters=tuple(_numbers(kept, "parameters", len(problem.parameter_names)).tolist()),
-        prices=tuple(_numbers(kept, "prices", rows).tolist()),
-        margins=tuple(_numbers(kept, "margins", rows).tolist()),
-        expected=None if kept["expected"] is None else float(kept["expected"]),
-        doubt=float(kept["doubt"]),
-        quiet=int(kept["quiet"]),
+        best=int(entries["best"]),
+        runs_seen=int(entries["seen"]),
+        radius=float(entries["radius"]),
+        parameters=tuple(_numbers(entries, "parameters", len(problem.parameter_names)).tolist()),
+        penalties=tuple(_numbers(entries, "prices", constraints).tolist()),
+        back_off=tuple(_numbers(entries, "margins", constraints).tolist()),
+        predicted_change=None if entries["expected"] is None else float(entries["expected"]),
+        noise_allowance=float(entries["doubt"]),
+        runs_without_gain=int(entries["quiet"]),
     )
     require_above("radius", memory.radius, 0)
-    if not (0 <= memory.best < max(count, 1) and 0 <= memory.seen <= count):
-        raise ValueError(f"it remembers {memory.seen} runs, and lists {count}.")
+    if not (0 <= memory.best < max(runs, 1) and 0 <= memory.runs_seen <= runs):
+        raise ValueError(f"it remembers {memory.runs_seen} runs, and lists {runs}.")
     return memory
 
 

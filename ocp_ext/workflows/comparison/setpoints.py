@@ -6,21 +6,24 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.setpoint.data import Measurement
-from ocp_ext.modeling.setpoint.problem import SetpointProblem
+from ocp_ext.modeling.setpoint.problem import SetpointInternals, SetpointProblem
 from ocp_ext.nlp.status import Status
 from ocp_ext.report import tables
 from ocp_ext.report.setpoint_plots import PlantRuns, campaign_figure
 from ocp_ext.solution.solution import Solution
 from ocp_ext.workflows.comparison.results import Comparison
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # Set-points closer than this share of their range are one set-point to a plant.
-_SAME = 1e-6
+_SAME_SETPOINT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,14 @@ class OnPlant:
 
 
 class SetpointComparison(Comparison):
-    """Adds each plugin's plant runs, true cost and cumulative loss.
+    """A comparison that adds each plugin's plant runs, true cost and cumulative loss.
 
     The loss is the cost above that of the best optimum found on the plant, summed over as many
     runs as the longest campaign took. A plugin that has finished holds its set-points.
+
+    Args:
+        solutions: Each plugin's solution, by name.
+        on_plant: What each one's set-points give on the plant, or why that is not known.
     """
 
     def __init__(
@@ -50,14 +57,19 @@ class SetpointComparison(Comparison):
         }
 
     def rows(self) -> list[dict[str, Any]]:
-        """The table, as plain data."""
+        """Give the table as plain data.
+
+        Returns:
+            One dictionary for each plugin, by column name.
+        """
         horizon = max(map(len, self._campaigns.values()), default=0)
         found = [name for name in self._campaigns if self[name].success] or list(self._campaigns)
         least = min((self._on_plant[name].cost for name in found), default=math.nan)
         rows = []
         for name, solution in self.items():
             costs = self._campaigns[name].costs if name in self._campaigns else np.zeros(0)
-            result, ran = self._on_plant.get(name), solution.status is not Status.ERROR
+            result = self._on_plant.get(name)
+            ran = solution.status is not Status.ERROR
             loss = None
             if result is not None and horizon:
                 loss = float((costs - least).sum() + (horizon - costs.size) * (result.cost - least))
@@ -84,8 +96,15 @@ class SetpointComparison(Comparison):
 
     __repr__ = __str__
 
-    def plot(self, file: str | PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the costs and the set-point paths, saved to `file` if given."""
+    def plot(self, file: str | PathLike[str] | None = None) -> Figure:
+        """Draw the costs and the set-point paths.
+
+        Args:
+            file: Where to save the figure. Without one, it is shown.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from ocp_ext.report.plots import finish
 
         if not self._campaigns:
@@ -102,6 +121,7 @@ def with_plant(problem: SetpointProblem, comparison: Comparison) -> Comparison:
     """Try on the plant the optimum that each other plugin found on the model alone."""
     if problem.plant is None:
         return comparison
+    data = SetpointInternals(problem).data
     known = [
         Measurement(*run)
         for solution in comparison.values()
@@ -115,24 +135,24 @@ def with_plant(problem: SetpointProblem, comparison: Comparison) -> Comparison:
         elif solution.success:
             setpoints = np.clip(solution.x[: problem.guess.size], problem.lower, problem.upper)
             try:
-                values = problem._statement.performance(
-                    *_measured(problem, setpoints, known)
-                ).values
+                values = data.performance(*_measured(problem, setpoints, known)).values
             except Exception as error:
                 on_plant[name] = f"{type(error).__name__}: {error}"
             else:
-                violation = float(problem._statement.violations(values[1:]).max(initial=0.0))
+                violation = float(data.violations(values[1:]).max(initial=0.0))
                 on_plant[name] = OnPlant(setpoints, float(values[0]), violation)
     return SetpointComparison(comparison, on_plant)
 
 
 def _measured(problem: SetpointProblem, setpoints: Array, known: list[Measurement]) -> Measurement:
-    """A known run at these set-points, or else a new one, approached within the move limit."""
+    """Return a known run at these set-points, or make one, approaching within the move limit."""
+    internals = SetpointInternals(problem)
+    data = internals.data
     for run in known:
-        if np.all(np.abs(run.setpoints - setpoints) <= _SAME * problem._statement.scale):
+        if np.all(np.abs(run.setpoints - setpoints) <= _SAME_SETPOINT * data.scale):
             return run
     last = problem.measurements[-1].setpoints if problem.measurements else problem.guess
-    moves = int(np.max(np.abs(setpoints - last) / problem._statement.move_limit) * (1 + 1e-9)) + 1
+    moves = int(np.max(np.abs(setpoints - last) / data.move_limit) * (1 + 1e-9)) + 1
     for stage in np.linspace(last, setpoints, moves + 1)[1:]:
-        known.append(problem._measure(np.clip(stage, problem.lower, problem.upper)))
+        known.append(internals.measure(np.clip(stage, problem.lower, problem.upper)))
     return known[-1]

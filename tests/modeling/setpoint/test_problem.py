@@ -54,16 +54,16 @@ def test_a_wrong_declaration_is_explained(changes, message):
 def test_defaults():
     problem = declare(lower=[2, -1], upper=[None, 3])
     assert problem.guess.tolist() == [2, 1]
-    assert problem._statement.scale.tolist() == [2, 4]
+    assert problem._data.scale.tolist() == [2, 4]
     for model, neutral in ((c[0] + k, 0), (c[0] * k, 1), (c[0] / k, 1)):
-        assert declare(model=model, parameters=k)._statement.parameter_guess == neutral
+        assert declare(model=model, parameters=k)._data.parameter_guess == neutral
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
 def test_every_form_of_relation_gives_rows_that_are_at_most_zero(kind):
     c, y = kind.sym("c", 2), kind.sym("y")
     relations = [c <= 1, y >= 2, (y >= -3) <= 4, ca.vertcat(c[0] == c[1], y <= c[0])]
-    problem = declare(setpoints=c, outputs=y, cost=y, model=c[0], constraints=relations)._statement
+    problem = declare(setpoints=c, outputs=y, cost=y, model=c[0], constraints=relations)._data
     rows = problem.performance(np.array([3.0, 5.0]), np.array([10.0])).values[1:]
     assert problem.violations(rows).tolist() == [2, 4, 0, 0, 6, 2, 7]
     assert problem.needs_outputs.tolist() == [False, False, True, True, True, False, True]
@@ -78,7 +78,7 @@ def test_every_form_of_relation_gives_rows_that_are_at_most_zero(kind):
     ],
 )
 def test_equations_give_the_outputs_and_slopes_of_the_explicit_model(implicit):
-    model = declare(parameters=k, parameter_guess=2, state_lower=0, **implicit)._statement.model
+    model = declare(parameters=k, parameter_guess=2, state_lower=0, **implicit)._data.model
     for setpoints in np.random.default_rng(0).uniform(-1, [1, 3], (10, 2)):
         value = np.sqrt(3 * np.exp(setpoints @ [1, 3]))
         found = model(setpoints, np.array([3.0]))
@@ -88,7 +88,7 @@ def test_equations_give_the_outputs_and_slopes_of_the_explicit_model(implicit):
 
 
 def test_a_missing_steady_state_is_nan_and_silent(capfd):
-    model = declare(model=None, equations=y**2 - c[0] - 0.5)._statement.model
+    model = declare(model=None, equations=y**2 - c[0] - 0.5)._data.model
     assert np.isnan(model(np.array([-1.0, 0.0]), np.zeros(0)).outputs).all()
     assert capfd.readouterr() == ("", "")
 

@@ -54,8 +54,8 @@ def test_the_fit_recovers_a_quadratic_and_invents_no_noise(size):
     slope, curvature = np.array([2.0, -1.0]), np.array([[3.0, 1.0], [1.0, -2.0]])
     values = 7 + steps @ slope + np.einsum("ki,ij,kj->k", steps, curvature, steps) / 2
     found = mismatch.fit(steps, values[:, None], 1.0, NoiseRange(np.zeros(1), np.full(1, np.inf)))
-    assert found.slope[0] == pytest.approx(slope, abs=1e-6)
-    assert found.curvature[0] == pytest.approx(curvature, abs=1e-2)
+    assert found.gradient[0] == pytest.approx(slope, abs=1e-6)
+    assert found.hessian[0] == pytest.approx(curvature, abs=1e-2)
     assert found.noise[0] < 1e-9
 
 
