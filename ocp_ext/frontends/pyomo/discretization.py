@@ -15,6 +15,7 @@ from pyomo import dae
 from pyomo.core.expr.compare import compare_expressions
 
 from ocp_ext.errors import ModelError
+from ocp_ext.frontends.pyomo import private_members
 from ocp_ext.frontends.pyomo.snapshot import Snapshot
 from ocp_ext.frontends.pyomo.translation import unlogged
 from ocp_ext.modeling.mesh import Gauss, Mesh, Radau
@@ -26,7 +27,15 @@ _DIGITS = 6  # to which pyomo.dae rounds its points
 
 @dataclass(eq=False)
 class Notes:
-    """What is remembered of a model. Its copies get the facts, and not the translation."""
+    """What is remembered of a model. Its copies get the facts, and not the translation.
+
+    Attributes:
+        mesh: The one that `mesh=` last applied.
+        quadratures: The rule that each Integral then got, by name.
+        meshes_applied: Counts the changes of mesh, so that an old solution can tell that it is old.
+        undiscretised: The model as it was before that mesh.
+        program: The last `PyomoNlp` that was made of the model.
+    """
 
     mesh: Mesh | None = None
     quadratures: dict[str, str] = field(default_factory=dict)
@@ -43,6 +52,7 @@ class _Shelved(pyo.Objective):  # type: ignore[misc]
 
 
 def notes_on(model: Any) -> Notes:
+    """Return the notes that are kept on a model, which begin empty."""
     if not hasattr(model, _NOTES):
         setattr(model, _NOTES, Notes())
     notes: Notes = getattr(model, _NOTES)
@@ -50,13 +60,13 @@ def notes_on(model: Any) -> Notes:
 
 
 def scheme_of(points: Any) -> str | None:
-    """How a ContinuousSet was discretised, if it was."""
+    """Return pyomo.dae's name for how a ContinuousSet was discretised, or None if it was not."""
     scheme: str | None = points.get_discretization_info().get("scheme")
     return scheme
 
 
 def quadratures(model: Any) -> dict[str, str]:
-    """The rule that each Integral got. Pyomo's own is the trapezoidal, whatever the scheme."""
+    """Name the rule that each Integral got. Pyomo's own is the trapezoidal, whatever the scheme."""
     own = notes_on(model).quadratures
     expressions = model.component_objects((pyo.Expression, dae.Integral), active=True)
     return {
@@ -65,7 +75,10 @@ def quadratures(model: Any) -> dict[str, str]:
 
 
 def discretise(model: Any, mesh: Mesh | None) -> None:
-    """In place, as Pyomo's transformations work. An error leaves no half-discretised model."""
+    """Apply a mesh in place, if one is given, and check that nothing is left undiscretised.
+
+    An error leaves no half-discretised model.
+    """
     if mesh is not None:
         _apply(model, mesh)
     for waiting in model.component_objects((dae.DerivativeVar, dae.Integral), active=True):
@@ -84,7 +97,9 @@ def discretise(model: Any, mesh: Mesh | None) -> None:
 
 
 def _apply(model: Any, mesh: Mesh) -> None:
-    notes, sets = notes_on(model), list(model.component_objects(dae.ContinuousSet))
+    """Discretise the sets that are still continuous, or else replace an earlier mesh."""
+    notes = notes_on(model)
+    sets = list(model.component_objects(dae.ContinuousSet))
     if not sets:
         raise ModelError("This model has no ContinuousSet, and takes no mesh. Leave mesh= out.")
     if type(mesh) not in _SCHEMES or not isinstance(mesh, Radau | Gauss) or np.ndim(mesh.degree):
@@ -103,15 +118,18 @@ def _apply(model: Any, mesh: Mesh) -> None:
     except BaseException:
         before.restore()
         raise
-    before.seal()
-    notes.mesh, notes.quadratures, notes.undiscretised = mesh, rules, before
+    before.record_result()
+    notes.mesh = mesh
+    notes.quadratures = rules
+    notes.undiscretised = before
     notes.meshes_applied += 1
     _warn_of_unspread_settings(model, before)
 
 
 def _undiscretise(notes: Notes, time: Any, mesh: Mesh) -> list[Any]:
-    """Take out an earlier mesh=, and give the sets that it had."""
-    before, advice = notes.undiscretised, f"Leave mesh= out, or build it again for {mesh!r:.80}."
+    """Take out an earlier mesh=, and return the sets that it had."""
+    before = notes.undiscretised
+    advice = f"Leave mesh= out, or build it again for {mesh!r:.80}."
     if before is None:
         raise ModelError(
             f"The model's {time.name} is already discretised by another mesh. {advice}"
@@ -128,29 +146,30 @@ def _undiscretise(notes: Notes, time: Any, mesh: Mesh) -> list[Any]:
 
 
 def _has_mesh(points: Any, mesh: Radau | Gauss) -> bool:
-    info, edges = points.get_discretization_info(), np.array(points.get_finite_elements())
-    if (info["scheme"], info.get("ncp"), len(edges) - 1) != (
-        _SCHEMES[type(mesh)],
-        mesh.degree,
-        mesh.count,
-    ):
+    """Whether the user has discretised a set just as this mesh would."""
+    info = points.get_discretization_info()
+    edges = np.array(points.get_finite_elements())
+    same_scheme = info["scheme"] == _SCHEMES[type(mesh)] and info.get("ncp") == mesh.degree
+    if not same_scheme or len(edges) - 1 != mesh.count:
         return False
     return np.allclose(edges, edges[0] + np.ptp(edges) * mesh.breakpoints, atol=10.0**-_DIGITS)
 
 
 def _check_orders(derivatives: list[Any], open_sets: list[Any]) -> None:
+    """Refuse second derivatives in a set that is about to be collocated."""
     for derivative in derivatives:
         for points in open_sets:
             if sum(own is points for own in derivative.get_continuousset_list()) > 1:
                 raise ModelError(
                     f"{derivative.name} is a second derivative in {points.name}, for which "
-                    "collocation keeps no slope continuous. Write it as two first derivatives, "
-                    f"or first discretise {points.name} with 'dae.finite_difference'."
+                    "collocation keeps no derivative continuous. Write it as two first "
+                    f"derivatives, or first discretise {points.name} with "
+                    "'dae.finite_difference'."
                 )
 
 
 def _collocate(model: Any, before: Snapshot, mesh: Radau | Gauss) -> dict[str, str]:
-    """Gives the rule that each Integral got."""
+    """Run pyomo.dae's collocation, and return the rule that each Integral got."""
     goals = list(model.component_objects(pyo.Objective))
     integrals = list(model.component_objects(dae.Integral))
     # With an Integral, Pyomo runs the objectives' rules again. So do we, unless one was edited.
@@ -192,40 +211,44 @@ def _has_rule(component: Any) -> bool:
 
 
 def _as_ruled(goal: Any) -> list[Any]:
-    """An objective's entries that are still what its rule gives."""
+    """Return an objective's entries that are still what its rule gives."""
     entries = goal.items() if _has_rule(goal) else ()
     return [e for index, e in entries if compare_expressions(_by_rule(goal, index), e.expr)]
 
 
 def _check_rules(model: Any, before: Snapshot) -> None:
-    """pyomo.dae takes a KeyError in a rule for Constraint.Skip, and leaves the row out."""
-    for rows in model.component_objects(pyo.Constraint, active=True):
-        if not (before.had(rows) and rows.is_indexed() and _has_rule(rows)):
+    """Report a KeyError in a rule, which pyomo.dae silently takes for Constraint.Skip."""
+    for constraint in model.component_objects(pyo.Constraint, active=True):
+        if not (before.had(constraint) and constraint.is_indexed() and _has_rule(constraint)):
             continue
-        if not any(own is points for own in rows.index_set().subsets() for points in before.sets):
+        if not any(
+            own is points for own in constraint.index_set().subsets() for points in before.sets
+        ):
             continue
-        for index in rows.index_set():
+        for index in constraint.index_set():
             try:
-                if index not in rows._data:
-                    _by_rule(rows, index)
+                if index not in private_members.stored_entries(constraint):
+                    _by_rule(constraint, index)
             except KeyError as error:
                 raise ModelError(
-                    f"The rule of {rows.name} fails at {index}, a point that the mesh adds, with "
-                    f"KeyError({error!s:.100}). Give its data as a function of time, or return "
-                    "Constraint.Skip there."
+                    f"The rule of {constraint.name} fails at {index}, a point that the mesh adds, "
+                    f"with KeyError({error!s:.100}). Give its data as a function of time, or "
+                    "return Constraint.Skip there."
                 ) from None
 
 
 def _warn_of_unspread_settings(model: Any, before: Snapshot) -> None:
-    """`m.u.fix(0)` and `m.u.setlb(0)` reach only the entries that exist."""
+    """Warn where `m.u.fix(0)` or `m.u.setlb(0)` has missed the points that the mesh added."""
     variables = list(model.component_objects(pyo.Var))
     states = {id(v.get_state_var()) for v in variables if isinstance(v, dae.DerivativeVar)}
     for variable in variables:
         old, new = before.old_and_new(variable)
+        if not (old and new):
+            continue
         tests = {"has a lower bound": "has_lb", "has an upper bound": "has_ub"}
         if id(variable) not in states:  # a state is often fixed at both ends
             tests["is fixed"] = "is_fixed"
-        for setting, test in tests.items() if old and new else ():
+        for setting, test in tests.items():
             holds = methodcaller(test)
             if all(map(holds, old)) and not any(map(holds, new)):
                 warnings.warn(
@@ -236,8 +259,9 @@ def _warn_of_unspread_settings(model: Any, before: Snapshot) -> None:
 
 
 def _collocate_set(model: Any, points: Any, mesh: Radau | Gauss) -> None:
-    """Points that the set already has, such as times of measurements, stay ends of intervals."""
-    first, last = points.first(), points.last()
+    """Collocate one set. Points that it has, such as sampling times, stay ends of intervals."""
+    first = points.first()
+    last = points.last()
     degree = int(mesh.degrees[0])
     if (last - first) * np.diff(mesh.breakpoints).min() < 10.0 ** (1 - _DIGITS) * degree**2:
         raise ModelError(
@@ -249,30 +273,38 @@ def _collocate_set(model: Any, points: Any, mesh: Radau | Gauss) -> None:
             if (edge := round(float(edge), _DIGITS)) not in points:
                 points.add(edge)
         points.set_changed(True)
-        points._fe = list(points)
+        private_members.set_finite_elements(points, list(points))
     pyo.TransformationFactory("dae.collocation").apply_to(
         model, wrt=points, nfe=mesh.count, ncp=degree, scheme=_SCHEMES[type(mesh)]
     )
 
 
 def _integrate(integral: Any, name: str) -> str:
-    """The trapezoidal rule on uneven collocation points would lead to another optimum."""
+    """Give an Integral the scheme's own quadrature if that can be done, and name the rule used.
+
+    Pyomo's trapezoidal rule, on uneven collocation points, would lead to another optimum.
+    """
     points = integral.get_continuousset()
     info = points.get_discretization_info()
-    # Pyomo keeps the integrand only within the rule that it wraps around it.
-    integrand = getattr(getattr(integral._rule, "_fcn", None), "__globals__", {}).get("rule")
+    integrand = private_members.integrand(integral)
     if integrand is None or info.get("scheme") not in _SCHEMES.values():
         for index, entry in integral.items():
-            entry.set_value(integral._rule(integral.parent_block(), index))
+            entry.set_value(private_members.trapezoidal_sum(integral, index))
         return "trapezoid"
-    nodes, edges = np.array(info["tau_points"][1:]), points.get_finite_elements()
+
+    # These weights integrate the Legendre polynomials exactly on [0, 1].
+    nodes = np.array(info["tau_points"][1:])
     moments = np.eye(len(nodes))[0]
-    shares = np.linalg.solve(legvander(2 * nodes - 1, len(nodes) - 1).T, moments)
-    table = np.array(list(points)[1:], dtype=object).reshape(len(edges) - 1, -1)
-    weights = np.outer(np.diff(edges), shares).ravel().tolist()
-    terms = list(zip(weights, table[:, : len(nodes)].flat, strict=True))
+    unit_weights = np.linalg.solve(legvander(2 * nodes - 1, len(nodes) - 1).T, moments)
+    edges = points.get_finite_elements()
+    weights = np.outer(np.diff(edges), unit_weights).ravel().tolist()
+    times = np.array(list(points)[1:], dtype=object).reshape(len(edges) - 1, -1)[:, : len(nodes)]
+    terms = list(zip(weights, times.flat, strict=True))
+
+    block = integral.parent_block()
     for index, entry in integral.items():
-        rest = () if index is None else index if isinstance(index, tuple) else (index,)
-        first, last = (integral.parent_block(), *rest[: integral.loc]), rest[integral.loc :]
-        entry.set_value(sum(weight * integrand(*first, t, *last) for weight, t in terms))
+        others = () if index is None else index if isinstance(index, tuple) else (index,)
+        before = others[: integral.loc]
+        after = others[integral.loc :]
+        entry.set_value(sum(weight * integrand(block, *before, t, *after) for weight, t in terms))
     return name

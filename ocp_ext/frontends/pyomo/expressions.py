@@ -29,21 +29,30 @@ class Untranslatable(Exception):
 
 
 class Translator:
-    """Fixed variables and mutable parameters become the graph's parameters."""
+    """Writes expressions into one graph.
+
+    Attributes:
+        graph: What has been written so far.
+        variables: The free variables met, in the graph's order.
+        parameters: The fixed variables and mutable parameters met, in the graph's order.
+        named: The named expressions met, each with what it held.
+    """
 
     def __init__(self) -> None:
         self.graph = Graph()
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
-        self.named: list[tuple[Any, Any]] = []  # named expressions, each with what it held
+        self.named: list[tuple[Any, Any]] = []
         self._known: dict[int, Operand] = {}
         self._roots: list[Any] = []  # kept alive, so that no id in `_known` is used again
         self._rules: dict[type, Rule] = {}
 
     def operand(self, root: Any) -> Operand:
-        """A subexpression that is shared is translated once."""
+        """Translate an expression, by a depth-first walk. A shared part is translated once."""
         self._roots.append(root)
-        known, rules = self._known, self._rules
+        known = self._known
+        rules = self._rules
+        # Each frame is a node, an iterator over its children, and their operands so far.
         stack: list[tuple[Any, Any, list[Operand]]] = []
         node, children, done = None, iter((root,)), list[Operand]()
         while True:
@@ -68,14 +77,17 @@ class Translator:
                 done.append(found)
 
     def _linear(self, node: Any) -> Operand:
-        """A short cut for the commonest sums, whose terms are numbers times variables."""
-        weights, operands, known = [], [], self._known
+        """Translate a sum of numbers times variables. These are so common that a short cut pays."""
+        weights = []
+        operands = []
+        known = self._known
         for term in node.args:
             weight = 1.0
             if term.__class__ is expr.MonomialTermExpression:
                 factor, variable = term.args
                 if factor.__class__ in native_numeric_types:
-                    weight, term = float(factor), variable
+                    weight = float(factor)
+                    term = variable
             weights.append(weight)
             found = known.get(id(term))
             operands.append(self.operand(term) if found is None else found)
@@ -97,7 +109,7 @@ class Translator:
         return float(value(leaf))  # a constant, or a unit, which counts as 1
 
     def _learn(self, node: Any) -> bool:
-        """Whether this is an operation. If so, its class has a rule from now on."""
+        """Say whether a node is an operation. If so, its class has a rule from now on."""
         if not (hasattr(node, "is_expression_type") and node.is_expression_type()):
             return False
         self._rules[node.__class__] = self._rule(node)
@@ -156,5 +168,6 @@ class Translator:
         return self.graph.apply(ca.OP_LT if strict else ca.OP_LE, a, b)
 
     def _between(self, node: Any, args: list[Operand]) -> Operand:
-        sides = self._less(node.strict[0], *args[:2]), self._less(node.strict[1], *args[1:])
-        return self.graph.apply(ca.OP_AND, *sides)
+        above = self._less(node.strict[0], *args[:2])
+        below = self._less(node.strict[1], *args[1:])
+        return self.graph.apply(ca.OP_AND, above, below)

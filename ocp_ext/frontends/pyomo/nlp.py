@@ -14,8 +14,9 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.base import block_indices, separate_graph
 from ocp_ext.frontends.pyomo.discretization import discretise, notes_on, quadratures
+from ocp_ext.frontends.pyomo.private_members import store_value, values_restored
 from ocp_ext.frontends.pyomo.trajectories import Timeline, families, times_of
-from ocp_ext.frontends.pyomo.translation import Translation, check_constructed, holding
+from ocp_ext.frontends.pyomo.translation import Translation, check_constructed
 from ocp_ext.frontends.simple_bounds import SimpleBoundsNlp
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.problem import Instance, NamedResults, Point
@@ -23,7 +24,10 @@ from ocp_ext.separability.graph import collector_paused
 
 
 def model_to_nlp(model: Any, mesh: Mesh | None, blocks: Any = None) -> PyomoNlp:
-    """The last translation is kept with the model, and used while only numbers have changed."""
+    """Discretise and translate a model.
+
+    The last translation is kept with the model, and is used again while only numbers have changed.
+    """
     check_constructed(model)
     with collector_paused():
         discretise(model, mesh)
@@ -37,6 +41,8 @@ def model_to_nlp(model: Any, mesh: Mesh | None, blocks: Any = None) -> PyomoNlp:
 
 
 class PyomoNlp(SimpleBoundsNlp):
+    """A Pyomo model as a nonlinear program. Each instance reads the model's current numbers."""
+
     def __init__(self, model: Any, blocks: Any = None) -> None:
         self.model = model
         self.translation = translation = Translation(model)
@@ -44,30 +50,32 @@ class PyomoNlp(SimpleBoundsNlp):
         indices = block_indices(blocks, self._indices)
         separable = separate_graph(*translation.take_graph(), indices, self.variable_name)
         changing = np.zeros(len(translation.constraints), dtype=bool)
-        changing[[row for _, row, _ in translation.changing]] = True
+        changing[[index for _, index, _ in translation.changing_bounds]] = True
         try:
-            limits, values = translation.numbers()
+            bounds, values = translation.numbers()
         except ModelError:
-            # parameters= may yet give what is missing; until then no row counts as a bound.
-            n, m = len(self.variables), len(changing)
-            limits = [np.full(size, np.nan) for size in (n, n, m, m)]
+            # parameters= may yet give what is missing; until then no constraint counts as a bound.
+            n = len(self.variables)
+            m = len(changing)
+            bounds = [np.full(size, np.nan) for size in (n, n, m, m)]
             values = np.zeros(len(translation.parameters))
         with np.errstate(invalid="ignore"):
-            super().__init__(separable, limits, values, changing, maximize=translation.maximize)
+            super().__init__(separable, bounds, values, changing, maximize=translation.maximize)
         self._is_dynamic = bool(times_of(model))
         self._meshes_applied = notes_on(model).meshes_applied
         self._last: tuple[Instance, Array, dict[int, tuple[Any, float]]] | None = None
         self._guess: Array | None = None
-        self._delivered = np.full(self.n, np.nan)
+        self._written_back = np.full(self.n, np.nan)
 
     def still_fits(self) -> bool:
+        """Whether this program can stand for the model as it is now."""
         try:
             return self.translation.is_current() and not self.conflict(*self.translation.numbers())
         except ModelError:
             return False
 
     def renewed(self) -> PyomoNlp:
-        """The same translation, with all that was compiled for it, for another solver."""
+        """Return a copy for another solver. It shares the translation and what is compiled."""
         fresh = object.__new__(PyomoNlp)
         vars(fresh).update(vars(self), _guess=None, _last=None)
         vars(fresh).pop("timeline", None)
@@ -79,8 +87,8 @@ class PyomoNlp(SimpleBoundsNlp):
         return {id(variable): index for index, variable in enumerate(self.variables)}
 
     @cached_property
-    def _rows(self) -> dict[int, int]:
-        return {id(owner): row for row, owner in enumerate(self.translation.constraints)}
+    def _constraint_positions(self) -> dict[int, int]:
+        return {id(owner): index for index, owner in enumerate(self.translation.constraints)}
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -88,6 +96,7 @@ class PyomoNlp(SimpleBoundsNlp):
             return Timeline(self.model, self.positions)
 
     def _indices(self, member: Any) -> list[int]:
+        """Return the places in x of a member of `blocks=`."""
         if getattr(member, "ctype", None) is pyo.Block:
             entries = list(member.component_data_objects(pyo.Var))
         elif getattr(member, "ctype", None) is pyo.Var:
@@ -108,34 +117,39 @@ class PyomoNlp(SimpleBoundsNlp):
                 "The model's structure has changed since this Solver was built. Build a new one."
             )
         with collector_paused(), self.translation.overridden(parameters):
-            limits, values = self.translation.numbers()
+            bounds, values = self.translation.numbers()
             guess = np.array([variable.value for variable in self.variables], dtype=float)
             if self._is_dynamic:  # which also fixes the timeline, before any other mesh
                 guess = self.timeline.with_gaps_filled(guess)
                 guess[self._unguessed_durations(guess)] = 1
         guess[np.isnan(guess)] = 0
         if self._guess is not None:  # an earlier call's result is no new guess of the user's
-            guess = np.where(guess == self._delivered, self._guess, guess)
+            guess = np.where(guess == self._written_back, self._guess, guess)
         self._guess = guess
         named = {str(name): given for name, given in parameters.items()}
-        return self.filled(guess, limits, values, multipliers=self._given(), parameters=named)
+        return self.filled(
+            guess, bounds, values, multipliers=self._given_multipliers(), parameters=named
+        )
 
     def _unguessed_durations(self, guess: Array) -> Indices:
-        """Linking variables of the objective. With a final time of zero the dynamics vanish."""
+        """Find the objective's linking variables that have no value.
+
+        Such is a free final time. At the usual default of zero, the dynamics would vanish.
+        """
         linking = self.separable.linking[np.isnan(guess[self.separable.linking])]
         return linking[self.in_objective[linking]] if len(linking) else linking
 
     @property
     def _sign(self) -> float:
-        """What turns CasADi's multipliers into those of Pyomo's IPOPT interface, and back."""
+        """The factor between CasADi's multipliers and those of Pyomo's IPOPT interface."""
         return 1.0 if self.maximize else -1.0
 
     def _suffix(self, name: str) -> Any:
         suffix = self.model.component(name)
         return suffix if isinstance(suffix, pyo.Suffix) and suffix.active else None
 
-    def _given(self) -> tuple[Array, Array] | None:
-        """Multipliers to start from, if the model has the suffixes for IPOPT's warm start."""
+    def _given_multipliers(self) -> tuple[Array, Array] | None:
+        """Read multipliers to start from, if the model has the suffixes for IPOPT's warm start."""
         bounds = [s for s in map(self._suffix, ("ipopt_zL_in", "ipopt_zU_in")) if s is not None]
         if not bounds:
             return None
@@ -148,7 +162,7 @@ class PyomoNlp(SimpleBoundsNlp):
 
     def given_scale_factors(self) -> tuple[Array, Array]:
         constraints = self.translation.constraints
-        given = self.translation.units([constraints[row] for row in self.kept_rows])
+        given = self.translation.scale_factors([constraints[index] for index in self.kept_rows])
         return given or super().given_scale_factors()
 
     def families(self) -> Indices:
@@ -165,13 +179,14 @@ class PyomoNlp(SimpleBoundsNlp):
         return super().start_from(point, earlier, instance)
 
     def results(self, point: Point, instance: Instance) -> list[tuple[Any, float]]:
-        """Variables and their values, with those that the discretisation leaves open."""
+        """Pair the variables with their values, also those that the discretisation leaves open."""
         return list(self._values(point, instance).values())[len(self.translation.parameters) :]
 
     def _values(self, point: Point, instance: Instance) -> dict[int, tuple[Any, float]]:
-        """Parameters, then variables, with their values, by id. The last point's are kept."""
+        """Pair the parameters, then the variables, with their values, by id. The last are kept."""
         if self._last is None or self._last[0] is not instance or self._last[1] is not point.x:
-            x, beyond = point.x, list[tuple[Any, float]]()
+            x = point.x
+            beyond: list[tuple[Any, float]] = []
             if self._is_dynamic:
                 x, beyond = self.timeline.completed(self, instance, x)
             owners = [*self.translation.parameters, *self.variables]
@@ -185,7 +200,7 @@ class PyomoNlp(SimpleBoundsNlp):
         return NamedResults(self.timeline.trajectories(values, instance))
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
-        """A number, or for an indexed component a dictionary of numbers."""
+        """Evaluate an expression. An indexed component gives a dictionary of numbers."""
         values = self._values(point, instance)
         if id(expression) in values:
             return values[id(expression)][1]
@@ -195,9 +210,9 @@ class PyomoNlp(SimpleBoundsNlp):
                 "solution's trajectories, or call value() before the next solve."
             )
         components = [component for component, _ in values.values()]
-        with self.translation.overridden(instance.parameters), holding(components):
+        with self.translation.overridden(instance.parameters), values_restored(components):
             for component, value in values.values():
-                component._value = value
+                store_value(component, value)
             if hasattr(expression, "is_indexed") and expression.is_indexed():
                 return {i: pyo.value(entry, exception=False) for i, entry in expression.items()}
             return pyo.value(expression)
@@ -206,13 +221,13 @@ class PyomoNlp(SimpleBoundsNlp):
         if getattr(constraint, "ctype", None) is pyo.Constraint and constraint.is_indexed():
             entries = ((index, entry) for index, entry in constraint.items() if entry.active)
             return {index: self.dual(entry, point, instance) for index, entry in entries}
-        if id(constraint) not in self._rows:
+        if id(constraint) not in self._constraint_positions:
             raise ModelError(f"{constraint!s:.60} is not an active constraint of this model.")
-        return self._sign * float(point.lam_g[self._rows[id(constraint)]])
+        return self._sign * float(point.lam_g[self._constraint_positions[id(constraint)]])
 
     def multipliers(self, point: Point) -> dict[str, list[tuple[Any, float]]]:
-        """The entries of each suffix that the model imports, with the signs that IPOPT's have."""
-        lam_x, sign = point.lam_x, self._sign
+        """Return the entries of each suffix that the model imports, with IPOPT's signs."""
+        lam_x = point.lam_x
         found = {}
         for name, owners, values in (
             ("dual", self.translation.constraints, point.lam_g),
@@ -220,7 +235,7 @@ class PyomoNlp(SimpleBoundsNlp):
             ("ipopt_zU_out", self.variables, np.maximum(lam_x, 0)),
         ):
             if (suffix := self._suffix(name)) is not None and suffix.import_enabled():
-                found[name] = list(zip(owners, (sign * values + 0.0).tolist(), strict=True))
+                found[name] = list(zip(owners, (self._sign * values + 0.0).tolist(), strict=True))
         return found
 
     def write_back(self, point: Point, instance: Instance) -> None:
@@ -229,7 +244,7 @@ class PyomoNlp(SimpleBoundsNlp):
         for variable, value in results:
             variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
-        self._delivered = np.array([value for _, value in results[: self.n]])
+        self._written_back = np.array([value for _, value in results[: self.n]])
         for name, entries in self.multipliers(point).items():
             self._suffix(name).clear_all_values()
             self._suffix(name).update(entries)
@@ -239,6 +254,6 @@ class PyomoNlp(SimpleBoundsNlp):
         return {**super().details(), **({"quadrature": rules} if rules else {})}
 
     def __getstate__(self) -> dict[str, Any]:
-        by_id = ("positions", "_rows", "timeline")
+        by_id = ("positions", "_constraint_positions", "timeline")
         state = {key: value for key, value in super().__getstate__().items() if key not in by_id}
         return {**state, "_last": None}

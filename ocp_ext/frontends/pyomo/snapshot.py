@@ -7,24 +7,22 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo import dae
-from pyomo.core.base.indexed_component import IndexedComponent
 
-_RECLASSIFIED = "_pyomo_dae_reclassified_derivativevars"  # pyomo.dae's own list, on the model
+from ocp_ext.frontends.pyomo.private_members import (
+    RECLASSIFIED_DERIVATIVES,
+    declared_bounds,
+    set_finite_elements,
+    stored_entries,
+    stored_value,
+)
 
 
 def _components(model: Any) -> list[Any]:
     return [part for part in model.component_objects() if part.ctype is not pyo.Suffix]
 
 
-def _entries(component: Any) -> dict[Any, Any]:
-    """The entries that a component holds itself, by index."""
-    own = isinstance(component, IndexedComponent) and not component.is_reference()
-    entries: dict[Any, Any] = component._data if own else {}
-    return entries
-
-
 def _same(a: Any, b: Any) -> bool:
-    """Pyomo's own == would build an equation."""
+    """Compare two settings. Pyomo's own == would build an equation."""
     return a is b or (isinstance(a, int | float) and isinstance(b, int | float) and a == b)
 
 
@@ -32,64 +30,71 @@ class Snapshot:
     """A model's components just before `sets` are discretised."""
 
     def __init__(self, model: Any, sets: Sequence[Any]) -> None:
-        self._model, self.sets = model, sets
+        self._model = model
+        self.sets = sets
         self._points = [list(points) for points in sets]
-        self._before = {id(c): (c, c.ctype, set(_entries(c))) for c in _components(model)}
+        self._before = {id(c): (c, c.ctype, set(stored_entries(c))) for c in _components(model)}
         self._formulas = [
             (derivative, derivative.get_derivative_expression())
             for derivative in model.component_objects(dae.DerivativeVar)
         ]
-        self._reclassified = list(getattr(model, _RECLASSIFIED, ()))
+        self._reclassified = list(getattr(model, RECLASSIFIED_DERIVATIVES, ()))
         rebuilt = model.component_data_objects((pyo.Objective, dae.Integral))
         self._expressions = [(entry, entry.expr) for entry in rebuilt]
-        self._sealed: dict[int, tuple[Any, list[Any]]] = {}
+        self._after: dict[int, tuple[Any, list[Any]]] = {}
 
     def had(self, component: Any) -> bool:
+        """Whether the model had this component before it was discretised."""
         return id(component) in self._before
 
     def old_and_new(self, component: Any) -> tuple[list[Any], list[Any]]:
-        """The entries that a component had, and those that it has gained."""
+        """Return the entries that a component had, and those that it has gained."""
         old = self._before[id(component)][2] if self.had(component) else set()
-        entries = _entries(component)
+        entries = stored_entries(component)
         return (
             [entry for index, entry in entries.items() if index in old],
             [entry for index, entry in entries.items() if index not in old],
         )
 
-    def seal(self) -> None:
+    def record_result(self) -> None:
         """Note how discretising left the model, so that later changes can be seen."""
-        self._sealed = {id(c): (c, self._settings(c)) for c in _components(self._model)}
+        self._after = {id(c): (c, self._settings(c)) for c in _components(self._model)}
 
     def changed(self) -> Any:
-        """A component with a change since `seal` that `restore` could lose, or None."""
-        unseen = dict(self._sealed)
+        """Return a component with a change since `record_result` that `restore` could lose."""
+        unseen = dict(self._after)
         for component in _components(self._model):
-            now, (_, then) = self._settings(component), unseen.pop(id(component), (None, []))
+            now = self._settings(component)
+            _, then = unseen.pop(id(component), (None, []))
             if len(now) != len(then) or not all(map(_same, now, then)):
                 return component
         return next((component for component, _ in unseen.values()), None)
 
     def _settings(self, component: Any) -> list[Any]:
-        """All of a component's structure, and its numbers at the points that were added."""
-        kind, found = component.ctype, [component.active]
+        """List all of a component's structure, and its numbers at the points that were added."""
+        kind = component.ctype
+        found = [component.active]
         old, new = self.old_and_new(component)
         if kind is pyo.Var:
             for entry in new:
-                found += (entry.fixed, entry.fixed and entry.value, entry._lb, entry._ub)
-                found.append(entry.domain)
+                found += (entry.fixed, entry.fixed and entry.value, entry.domain)
+                found += declared_bounds(entry)
         elif kind is pyo.Param:
-            found += [getattr(entry, "_value", entry) for entry in new]
+            found += [stored_value(entry) for entry in new]
         elif kind in (pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Block):
             for entry in (*old, *new):
                 found += (getattr(entry, "active", True), kind is pyo.Block or entry.expr)
         return found
 
     def restore(self) -> None:
-        """Values, bounds and data at the points that the sets began with stay as they are now."""
+        """Take the discretisation out.
+
+        Values, bounds and data at the points that the sets began with stay as they are now.
+        """
         self._forget_results()
         for component, kind, indices in self._before.values():
             if component.is_indexed():
-                for index in _entries(component).keys() - indices:
+                for index in stored_entries(component).keys() - indices:
                     del component[index]
             if component.ctype is not kind:
                 component.parent_block().reclassify_component_type(component, kind)
@@ -100,15 +105,15 @@ class Snapshot:
             derivative.set_derivative_expression(formula)
         for entry, expression in self._expressions:
             entry.set_value(expression)
-        setattr(self._model, _RECLASSIFIED, self._reclassified)
+        setattr(self._model, RECLASSIFIED_DERIVATIVES, self._reclassified)
         for points, original in zip(self.sets, self._points, strict=True):
             points.set_value(original)
-            points._fe = original
+            set_finite_elements(points, original)
             points.set_changed(False)
             points.get_discretization_info().clear()
 
     def _forget_results(self) -> None:
-        """Entries that are about to go must not stay in suffixes: Pyomo could not copy those."""
+        """Remove from the suffixes the entries that are about to go. Pyomo could not copy those."""
         added = set[int]()
         for component in _components(self._model):
             added.update(map(id, self.old_and_new(component)[1]))

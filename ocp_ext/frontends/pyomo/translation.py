@@ -18,12 +18,14 @@ from pyomo.core.base.suffix import SuffixFinder
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.pyomo.expressions import Translator, Untranslatable
+from ocp_ext.frontends.pyomo.private_members import values_restored
 from ocp_ext.separability.graph import Graph, Operand
 
 _SOLVABLE = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 
 
 def check_constructed(model: Any) -> None:
+    """Refuse an abstract model."""
     if not model.parent_component().is_constructed():
         raise ModelError(
             f"The model {model.name!r} is abstract, and has no data yet. Solve "
@@ -32,7 +34,7 @@ def check_constructed(model: Any) -> None:
 
 
 def unlogged() -> Any:
-    """Pyomo logs an error before it raises it, and we raise a clearer one."""
+    """Return a context that silences Pyomo, which logs an error before we raise a clearer one."""
     return LoggingIntercept(None, "pyomo", logging.CRITICAL)
 
 
@@ -40,15 +42,15 @@ def _active(model: Any, kind: Any) -> list[Any]:
     return list(model.component_data_objects(kind, active=True, descend_into=True))
 
 
-def _statements(model: Any) -> tuple[list[Any], list[Any]]:
-    """The active objective, if there is one, and the active constraints."""
+def _objectives_and_constraints(model: Any) -> tuple[list[Any], list[Any]]:
+    """Return the active ones. Refuse several objectives, and what is no part of an NLP."""
     for kind in model.collect_ctypes(active=True):
-        if issubclass(kind, ActiveComponent) and kind not in _SOLVABLE:
-            for component in _active(model, kind):
-                raise ModelError(
-                    f"{component.name} is a {kind.__name__}, which is no part of a continuous "
-                    "nonlinear program. Deactivate it, or first apply the transformation for it."
-                )
+        unsolvable = issubclass(kind, ActiveComponent) and kind not in _SOLVABLE
+        if unsolvable and (found := _active(model, kind)):
+            raise ModelError(
+                f"{found[0].name} is a {kind.__name__}, which is no part of a continuous "
+                "nonlinear program. Deactivate it, or first apply the transformation for it."
+            )
     objectives = _active(model, pyo.Objective)
     if len(objectives) > 1:
         raise ModelError(
@@ -59,25 +61,37 @@ def _statements(model: Any) -> tuple[list[Any], list[Any]]:
 
 
 class Translation:
-    """`graph` and `rows` are given up by `take_graph`, since only the elements are kept."""
+    """A model's structure, written into a graph.
+
+    Attributes:
+        model: The Pyomo model or block.
+        objectives: The active objective, or none.
+        constraints: The active constraints, in the program's order.
+        maximize: The objective's sense.
+        variables: The free variables that those hold, in the program's order.
+        parameters: The mutable parameters and fixed variables that they hold.
+        changing_bounds: The constraints' bounds that are expressions in those. Each entry is a
+            side (0 for lower), a constraint's position and the expression.
+    """
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self.objectives, self.constraints = _statements(model)
+        self.objectives, self.constraints = _objectives_and_constraints(model)
         self.maximize = any(goal.sense == pyo.maximize for goal in self.objectives)
         translator = Translator()
-        rows: list[Operand] = [0.0]
-        lower, upper = [], []
-        self.changing: list[tuple[int, int, Any]] = []  # side, row, and a limit's expression
+        functions: list[Operand] = [0.0]
+        lower = []
+        upper = []
+        self.changing_bounds: list[tuple[int, int, Any]] = []
         try:
             for owner in self.objectives:
                 goal = translator.operand(owner.expr)
-                rows[0] = translator.graph.times(-1.0 if self.maximize else 1.0, goal)
-            for row, owner in enumerate(self.constraints):
+                functions[0] = translator.graph.times(-1.0 if self.maximize else 1.0, goal)
+            for index, owner in enumerate(self.constraints):
                 low, body, high = owner.to_bounded_expression()
-                rows.append(translator.operand(body))
-                lower.append(self._limit(low, 0, row))
-                upper.append(self._limit(high, 1, row))
+                functions.append(translator.operand(body))
+                lower.append(self._bound(low, 0, index))
+                upper.append(self._bound(high, 1, index))
         except Untranslatable as error:
             raise ModelError(f"{owner.name} holds {error}.") from None
         except ValueError as error:
@@ -87,27 +101,31 @@ class Translation:
                 f"The active objective and constraints of {model.name!r} hold no free variable. "
                 "Unfix or add something to optimise."
             )
-        self._limits = np.array([lower, upper], dtype=float)
-        self.variables, self.parameters = translator.variables, translator.parameters
+        self._fixed_bounds = np.array([lower, upper], dtype=float)
+        self.variables = translator.variables
+        self.parameters = translator.parameters
         self._named = translator.named
         self._expressions = [owner.expr for owner in (*self.objectives, *self.constraints)]
-        self._graph = [(translator.graph, rows)]
+        self._graph = [(translator.graph, functions)]
 
     def take_graph(self) -> tuple[Graph, list[Operand]]:
+        """Hand over the graph, with the objective's and constraints' nodes. It is not kept."""
         return self._graph.pop()
 
-    def _limit(self, limit: Any, side: int, row: int) -> Any:
-        if limit is None:
+    def _bound(self, bound: Any, side: int, index: int) -> Any:
+        """Return a constraint's bound as a number, or note it as changing and return NaN."""
+        if bound is None:
             return np.inf if side else -np.inf
-        if limit.__class__ in native_numeric_types:
-            return limit
-        self.changing.append((side, row, limit))
+        if bound.__class__ in native_numeric_types:
+            return bound
+        self.changing_bounds.append((side, index, bound))
         return np.nan
 
     def is_current(self) -> bool:
         """Whether the model has changed in nothing but its numbers."""
-        objectives, constraints = _statements(self.model)
-        owners, known = [*objectives, *constraints], [*self.objectives, *self.constraints]
+        objectives, constraints = _objectives_and_constraints(self.model)
+        owners = [*objectives, *constraints]
+        known = [*self.objectives, *self.constraints]
         return (
             len(owners) == len(known)
             and all(map(is_, owners, known))
@@ -116,51 +134,59 @@ class Translation:
             and self.maximize == any(goal.sense == pyo.maximize for goal in objectives)
             and not any(variable.fixed for variable in self.variables)
             and all(given.is_fixed() for given in self.parameters)
-            and all(limit.is_fixed() for _, _, limit in self.changing)
+            and all(bound.is_fixed() for _, _, bound in self.changing_bounds)
         )
 
     def numbers(self) -> tuple[list[Array], Array]:
-        """lbx, ubx, lbg and ubg, and the values of the graph's parameters."""
+        """Read lbx, ubx, lbg and ubg, and the values of the graph's parameters, from the model."""
         values = np.array([_number(given) for given in self.parameters], dtype=float)
-        limits = self._limits.copy()
-        for side, row, limit in self.changing:
-            limits[side, row] = _number(limit, self.constraints[row])
-        domains = {id(variable.domain): variable for variable in reversed(self.variables)}
-        for variable in domains.values():
+        constraint_bounds = self._fixed_bounds.copy()
+        for side, index, bound in self.changing_bounds:
+            constraint_bounds[side, index] = _number(bound, self.constraints[index])
+        self._require_continuous()
+        with unlogged():
+            bounds = np.array([*map(_bounds, self.variables)], dtype=float).reshape(-1, 2).T
+        lbx, ubx = np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
+        return [lbx, ubx, *constraint_bounds], values
+
+    def _require_continuous(self) -> None:
+        # Few domains serve many variables, so only the first variable of each is asked.
+        first = {id(variable.domain): variable for variable in reversed(self.variables)}
+        for variable in first.values():
             if not variable.is_continuous():
                 raise ModelError(
                     f"{variable.name} has the discrete domain {variable.domain.name}, but only "
                     "continuous problems are solved. Fix the variable, or relax integer variables "
                     "with the transformation 'core.relax_integer_vars'."
                 )
-        with unlogged():
-            bounds = np.array([*map(_bounds, self.variables)], dtype=float).reshape(-1, 2).T
-        lbx, ubx = np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
-        return [lbx, ubx, *limits], values
 
-    def units(self, constraints: Sequence[Any]) -> tuple[Array, Array] | None:
-        """The reciprocals of `scaling_factor`, for the variables and for (f, these constraints)."""
+    def scale_factors(self, constraints: Sequence[Any]) -> tuple[Array, Array] | None:
+        """Read the suffix `scaling_factor`, whose reciprocals are our scale factors.
+
+        Returns:
+            Those of the variables, and those of the objective and `constraints`, with NaN where
+            none is given. None if the model gives none at all.
+        """
         suffixes = self.model.component_objects(pyo.Suffix, active=True, descend_into=True)
         if not any(suffix.local_name == "scaling_factor" and len(suffix) for suffix in suffixes):
             return None
         finder = SuffixFinder("scaling_factor", np.nan, self.model)
 
-        def unit(component: Any) -> float:
+        def scale_factor(component: Any) -> float:
             factor = abs(pyo.value(finder.find(component)))
             if factor in (0, np.inf):
                 raise ModelError(f"{component.name} has the scaling_factor {factor}. Correct it.")
             return float(1 / factor)
 
-        objective = [unit(goal) for goal in self.objectives] or [np.nan]
-        return np.array([*map(unit, self.variables)]), np.array(
-            [*objective, *map(unit, constraints)]
-        )
+        objective = [scale_factor(goal) for goal in self.objectives] or [np.nan]
+        functions = np.array([*objective, *map(scale_factor, constraints)])
+        return np.array([*map(scale_factor, self.variables)]), functions
 
     @contextmanager
     def overridden(self, parameters: Mapping[str, Any]) -> Iterator[None]:
-        """Within `with`, the named mutable parameters and fixed variables have these values."""
+        """Give the named mutable parameters and fixed variables these values, within `with`."""
         changes = [pair for name in parameters for pair in self._entries(name, parameters[name])]
-        with holding([entry for entry, _ in changes]):
+        with values_restored([entry for entry, _ in changes]):
             for entry, given in changes:
                 try:
                     entry.set_value(float(given))
@@ -169,6 +195,7 @@ class Translation:
             yield
 
     def _entries(self, name: Any, given: Any) -> list[tuple[Any, Any]]:
+        """Pair each entry of the named parameter or fixed variable with its given value."""
         component = self.model.find_component(name)
         if component is None or component.ctype not in (pyo.Param, pyo.Var):
             known = [p.name for p in self.model.component_objects(pyo.Param) if p.mutable]
@@ -196,26 +223,17 @@ class Translation:
         return entries
 
 
-@contextmanager
-def holding(components: Sequence[Any]) -> Iterator[None]:
-    """Variables and parameters get their values back at the end, also the lack of one."""
-    before = [component._value for component in components]
-    try:
-        yield
-    finally:
-        for component, value in zip(components, before, strict=True):
-            component._value = value
-
-
 def _bounds(variable: Any) -> Any:
+    """Return a variable's bounds as numbers, with an error that names any missing data."""
     try:
         return variable.bounds
     except (ValueError, TypeError):
-        limits = variable.lower, variable.upper
-        return [None if limit is None else _number(limit, variable) for limit in limits]
+        bounds = variable.lower, variable.upper
+        return [None if bound is None else _number(bound, variable) for bound in bounds]
 
 
 def _number(expression: Any, owner: Any = None) -> float:
+    """Evaluate a parameter, or a bound of `owner`, with an error that names any missing data."""
     found = pyo.value(expression, exception=False)
     if isinstance(found, int | float | np.number) and found == found:
         return float(found)
@@ -229,4 +247,4 @@ def _number(expression: Any, owner: Any = None) -> float:
     translator.operand(expression)
     for given in translator.parameters:
         _number(given)
-    raise ModelError(f"A limit of {owner.name}, {expression!s:.60}, is not a real number.")
+    raise ModelError(f"A bound of {owner.name}, {expression!s:.60}, is not a real number.")

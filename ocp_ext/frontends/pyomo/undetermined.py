@@ -1,4 +1,8 @@
-"""Chooses among optima that differ only in variables on which the objective does not depend."""
+"""Chooses among optima that differ only in variables on which the objective does not depend.
+
+The free variables are set to their targets. Gauss-Newton steps of least weighted norm,
+−D Jᵀ (J Jᵀ)⁻¹ r with J the Jacobian times the weights D, then restore the constraints.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +14,18 @@ from ocp_ext.frontends.base import SeparableNlp
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
 
+# Newton's method needs few steps from so near. If it needs more, the optimum is left as it is.
 _MOST_STEPS = 10
+# A violation below this share of a constraint's terms is round-off.
+_ROUND_OFF = 1e-12
+# The diagonal of J Jᵀ is raised by this share, as the constraints may be dependent.
+_REGULARISATION = 1e-13
 
 
-def settled(
+def nearest_equivalent(
     nlp: SeparableNlp, instance: Instance, x: Array, target: Array, freedom: Array
 ) -> Array:
-    """A point near `target` that is as feasible as `x` and has its objective; failing that, `x`.
+    """Return a point near `target` with the feasibility and objective of `x`, or else `x`.
 
     `freedom` is how far each variable may readily move, and zero for those that must stay.
     """
@@ -26,28 +35,31 @@ def settled(
     if not len(free):
         return x
     evaluator = Evaluator(nlp, instance)
-    lower, upper = instance.lbg, instance.ubg
+    lower = instance.lbg
+    upper = instance.ubg
 
-    def excess(point: Array) -> Array:
+    def violations(point: Array) -> Array:
         g = evaluator.values(point)[1]
         return np.asarray(g - np.clip(g, lower, upper))
 
     jacobian = evaluator.jacobian(x)
-    rows = np.unique(jacobian[:, free].indices)
-    rounding = 1e-12 * (abs(jacobian) @ np.abs(x)) + 1e-12
-    allowed = np.maximum(np.abs(excess(x)), rounding)[rows]
-    trial, held = x.copy(), (lower == upper)[rows]
+    affected = np.unique(jacobian[:, free].indices)
+    rounding = _ROUND_OFF * (abs(jacobian) @ np.abs(x) + 1)
+    allowed = np.maximum(np.abs(violations(x)), rounding)[affected]
+    # Equalities are held from the start, and inequalities once they have been violated.
+    held = (lower == upper)[affected]
+    trial = x.copy()
     trial[free] = target[free]
     for _ in range(_MOST_STEPS):
         trial = np.clip(trial, instance.lbx, instance.ubx)
-        missed = excess(trial)[rows]
+        missed = violations(trial)[affected]
         if (np.abs(missed) <= allowed).all():
             return trial
         held |= missed != 0
-        slopes = evaluator.jacobian(trial)[:, free].tocsr()[rows[held]] * freedom[free]
-        if not (np.isfinite(missed).all() and np.isfinite(slopes.data).all()):
+        weighted = evaluator.jacobian(trial)[:, free].tocsr()[affected[held]] * freedom[free]
+        if not (np.isfinite(missed).all() and np.isfinite(weighted.data).all()):
             break
-        normal = slopes @ slopes.T
-        normal += sparse.diags_array(1e-13 * normal.diagonal() + 1e-200)
-        trial[free] -= freedom[free] * (slopes.T @ spsolve(normal.tocsc(), missed[held]))
+        normal = weighted @ weighted.T
+        normal += sparse.diags_array(_REGULARISATION * normal.diagonal() + 1e-200)
+        trial[free] -= freedom[free] * (weighted.T @ spsolve(normal.tocsc(), missed[held]))
     return x

@@ -159,7 +159,7 @@ class BlackBoxSampler:
         return np.where(np.abs(points - clipped) <= 8 * ROUNDING * np.abs(clipped), clipped, points)
 
     def _inside(self, compute: Callable[[Array], Array], points: Array) -> Array:
-        """Apply `compute` to the points in the domain, give NaN for the rest, and note any failure."""
+        """Apply `compute` to the points in the domain, give the rest NaN, and note any failure."""
         black_box = self.black_box
         allowed = np.isfinite(points) & (points >= black_box.lower) & (points <= black_box.upper)
         inside = np.asarray(allowed.all(axis=1))
@@ -170,8 +170,9 @@ class BlackBoxSampler:
         if failed.any():
             index = int(np.argmax(failed))
             fault = "gave no finite result" if inside[index] else "was needed outside its domain,"
+            name = black_box.name
             at = np.array2string(points[index], precision=6, separator=", ", threshold=12)
-            self._session.last_fault = f"The black box {black_box.name!r} {fault} at {at}."
+            self._session.last_fault = f"The black box {name!r} {fault} at {at}."
         return result
 
     def _evaluate(self, points: Array) -> Array:

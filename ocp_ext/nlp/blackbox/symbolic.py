@@ -86,13 +86,13 @@ class BlackBox:
             column = _column(arguments)
         except (NotImplementedError, TypeError):
             raise ModelError(
-                f"The black box {function.name!r} was given {arguments!r:.80}. Expected numbers, or "
-                "CasADi symbols of one kind."
+                f"The black box {function.name!r} was given {arguments!r:.80}. Expected numbers, "
+                "or CasADi symbols of one kind."
             ) from None
         if column.numel() != function.inputs:
             raise ModelError(
-                f"The black box {function.name!r} was given {column.numel()} inputs, but is declared "
-                f"with {function.inputs}. Change the call or the declaration."
+                f"The black box {function.name!r} was given {column.numel()} inputs, but is "
+                f"declared with {function.inputs}. Change the call or the declaration."
             )
         if isinstance(column, ca.DM):
             return BlackBoxSession().sampler(function).values(column.full().T)[0]

@@ -16,7 +16,7 @@ from ocp_ext.engines.guard import Guard
 from ocp_ext.errors import ModelError
 from ocp_ext.files import write_atomically
 from ocp_ext.modeling.setpoint.data import SetpointData
-from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.isope import results
 from ocp_ext.plugins.isope.history import RunHistory
@@ -195,10 +195,10 @@ class Campaign:
 
 @contextmanager
 def _evaluating() -> Iterator[None]:
-    """Carry Ctrl-C, and the exceptions of black boxes in the model, across CasADi."""
-    boxes = BoxSession()
-    boxes.central = True
-    with Guard(), boxes.serving_callbacks(), np.errstate(all="ignore"):
+    """Carry Ctrl-C, and the exceptions of black black_boxes in the model, across CasADi."""
+    black_boxes = BlackBoxSession()
+    black_boxes.central = True
+    with Guard(), black_boxes.serving_callbacks(), np.errstate(all="ignore"):
         yield
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from ocp_ext.report import tables
 from ocp_ext.report.setpoint_plots import PlantRuns, campaign_figure
 from ocp_ext.solution.solution import Solution
 from ocp_ext.workflows.comparison.results import Comparison
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Set-points closer than this share of their range are one set-point to a plant.
 _SAME_SETPOINT = 1e-6
@@ -96,7 +93,7 @@ class SetpointComparison(Comparison):
 
     __repr__ = __str__
 
-    def plot(self, file: str | PathLike[str] | None = None) -> Figure:
+    def plot(self, file: str | PathLike[str] | None = None) -> Any:
         """Draw the costs and the set-point paths.
 
         Args:
