@@ -16,6 +16,9 @@ from ocp_ext.arrays import Array, Indices
 # shaped (intervals, nodes, entries).
 Piece = tuple[Indices, Array, Array]
 
+# A time may pass the horizon by this share of it, since a free final time is only that exact.
+_BEYOND_HORIZON = 1e-6
+
 
 def interpolation_coefficients(count: int, pieces: Sequence[Piece]) -> Array:
     """Legendre coefficients, (intervals, terms, entries), of the polynomials through `pieces`."""
@@ -31,12 +34,21 @@ def interpolation_coefficients(count: int, pieces: Sequence[Piece]) -> Array:
 class Trajectory:
     """One named quantity over time.
 
-    Calling it evaluates the discretisation's own polynomials, kept within the quantity's bounds.
+    It is what `solution["x"]` gives. Calling it evaluates the discretisation's own polynomials,
+    kept within the quantity's bounds.
 
     Attributes:
+        name: The quantity's name.
         kind: Such as "state", "control", "algebraic", "costate" or "constant".
-        t, values: The mesh's points, and a row for each; `values` is flat for a scalar.
+        t: The times of the mesh's points.
+        values: A row for each of those times. It is flat for a scalar.
         breakpoints: The times between which it is one polynomial.
+        unit: The physical unit that the model declared, or "".
+
+    Examples:
+        >>> speed = solution["speed"]
+        >>> speed(2.5), speed([0, 1, 2])  # at any time
+        >>> speed.t, speed.values  # at the mesh's points
     """
 
     name: str
@@ -49,6 +61,7 @@ class Trajectory:
     _upper: Array | None = None
     # At a breakpoint, take the interval that starts there, as a held control does.
     _right_continuous: bool = False
+    unit: str = ""
 
     def __post_init__(self) -> None:
         if self.values.ndim == 2 and self.values.shape[1] == 1:
@@ -59,8 +72,35 @@ class Trajectory:
         """The number of entries at each time."""
         return int(self._coefficients.shape[2])
 
+    @property
+    def lower(self) -> Array | None:
+        """The lower bound of each entry, or None if it has no bounds."""
+        return self._lower
+
+    @property
+    def upper(self) -> Array | None:
+        """The upper bound of each entry, or None if it has no bounds."""
+        return self._upper
+
+    @property
+    def degree(self) -> int:
+        """The highest degree of its polynomials."""
+        return int(self._coefficients.shape[1]) - 1
+
+    @property
+    def coefficients(self) -> Array:
+        """The polynomials as Legendre series, shaped (intervals, terms, entries)."""
+        return self._coefficients
+
     def sample(self, times: Array) -> Array:
-        """Values shaped (times, entries). Beyond the horizon the end values are held."""
+        """The values at many times, in one shape whatever the size.
+
+        Args:
+            times: A flat array. Beyond the horizon, the end values are held.
+
+        Returns:
+            An array shaped (times, entries).
+        """
         edges = self.breakpoints
         times = np.clip(times, edges[0], edges[-1])
         found = np.searchsorted(edges, times, side="right" if self._right_continuous else "left")
@@ -72,11 +112,21 @@ class Trajectory:
         return values if self._lower is None else np.clip(values, self._lower, self._upper)
 
     def __call__(self, time: ArrayLike) -> Any:
-        """The value at one time, or a row for each of several."""
+        """The value at one time, or at several.
+
+        Args:
+            time: A number, or an array of them.
+
+        Returns:
+            An array of the shape of `time`, with a last axis for the entries unless it is a scalar.
+
+        Raises:
+            ValueError: If a time is beyond the horizon.
+        """
         times = np.asarray(time, dtype=float)
-        first, last = self.breakpoints[0], self.breakpoints[-1]
-        slack = 1e-6 * (last - first)
-        outside = ~((times >= first - slack) & (times <= last + slack))
+        first, last = self.breakpoints[[0, -1]]
+        margin = _BEYOND_HORIZON * (last - first)
+        outside = ~((times >= first - margin) & (times <= last + margin))
         if self.kind != "constant" and outside.any():
             raise ValueError(
                 f"{self.name!r} is known from t = {first:g} to {last:g}, "
@@ -122,6 +172,12 @@ def unbounded(path: Trajectory) -> Trajectory:
     return replace(path, _lower=None, _upper=None)
 
 
+def with_pieces(path: Trajectory, t: Array, breakpoints: Array, coefficients: Array) -> Trajectory:
+    """Other polynomials, free of bounds, under the same name and with the same side at a jump."""
+    other = replace(unbounded(path), t=t, breakpoints=breakpoints, _coefficients=coefficients)
+    return replace(other, values=other.sample(t))
+
+
 def joined(name: str, parts: Sequence[Trajectory]) -> Trajectory:
     """Trajectories that follow each other in time, as one."""
     if len(parts) == 1:
@@ -141,4 +197,5 @@ def joined(name: str, parts: Sequence[Trajectory]) -> Trajectory:
         np.min([-free if part._lower is None else part._lower for part in parts], axis=0),
         np.max([free if part._upper is None else part._upper for part in parts], axis=0),
         all(part._right_continuous for part in parts),
+        parts[0].unit,
     )

@@ -43,7 +43,7 @@ class Mesh:
     def breakpoints(self) -> Array:
         """The intervals' ends, as fractions of the horizon."""
         if isinstance(self.intervals, int):
-            return np.linspace(0, 1, self.intervals + 1)
+            return np.arange(self.intervals + 1) / self.intervals
         return np.array(self.intervals)
 
 

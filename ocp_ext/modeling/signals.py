@@ -3,30 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.quantities import as_numbers
 
+# Data may fall short of the horizon by this share of its own span, as round-off.
+_SHORTFALL = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Given data over time, joined by straight lines."""
+    """Given data over time.
+
+    Attributes:
+        name: The user's name for it.
+        symbol: What the model's expressions hold.
+        times: Rising.
+        values: Shaped (times, entries).
+        hold: Whether each value is held until the next time, and the last one for ever.
+            Otherwise the values are joined by straight lines.
+    """
 
     name: str
     symbol: ca.MX
     times: Array
-    values: Array  # (times, entries)
-    hold: bool = False  # each value is held until the next time
+    values: Array
+    hold: bool = False
 
     @classmethod
-    def declare(cls, name: str, times: Any, values: Any, hold: bool = False) -> Signal:
+    def declare(cls, name: str, times: ArrayLike, values: ArrayLike, hold: bool = False) -> Signal:
+        """A signal with a new symbol, from the user's data, which is checked."""
         t = as_numbers(times, f"times of the signal {name!r}").squeeze()
+        _check_gaps(name, t, values)
         table = as_numbers(values, f"values of the signal {name!r}")
         if t.ndim != 1 or len(t) < 2:
             raise ModelError(f"The signal {name!r} needs a list of two or more times.")
@@ -37,10 +53,12 @@ class Signal:
                 f"The signal {name!r} has {len(t)} times, but values of shape {np.shape(values)}. "
                 "Give one value, or one row, for each time."
             )
-        for index in np.flatnonzero(np.diff(t) <= 0):
+        if (np.diff(t) <= 0).any():
+            index = (np.diff(t) <= 0).argmax()
             raise ModelError(
                 f"The times of the signal {name!r} must increase, but {t[index]:g} (entry {index}) "
-                f"is followed by {t[index + 1]:g}. Sort them, and remove repeats."
+                f"is followed by {t[index + 1]:g}. Sort them, and remove repeats. For data that "
+                "jumps, give each value once, with hold=True."
             )
         table = table.reshape(len(t), -1)
         return cls(name, ca.MX.sym(name, table.shape[1]), t, table, hold)
@@ -57,19 +75,51 @@ class Signal:
             )
         return Signal(self.name, self.symbol, new.times, new.values, self.hold)
 
+    def has_times_of(self, other: Signal) -> bool:
+        """Whether both are given at the same times."""
+        return bool(np.array_equal(self.times, other.times))
+
     def check_covers(self, first: float, last: float) -> None:
-        slack = 1e-9 * (self.times[-1] - self.times[0])
-        if self.times[0] > first + slack or self.times[-1] < last - slack:
+        """Raise a `ModelError` unless it has a value at all times from `first` to `last`."""
+        margin = _SHORTFALL * (self.times[-1] - self.times[0])
+        ends_early = not self.hold and self.times[-1] < last - margin
+        if self.times[0] > first + margin or ends_early:
             raise ModelError(
                 f"The signal {self.name!r} is given from t = {self.times[0]:g} to "
                 f"{self.times[-1]:g}, but the horizon may reach from {first:g} to {last:g}. "
                 "Extend the data, or limit the horizon."
             )
 
+    @property
+    def jump_times(self) -> Array:
+        """The times at which a held signal changes. Other signals have none."""
+        changes = (self.values[1:] != self.values[:-1]).any(axis=1)
+        return np.asarray(self.times[1:][changes & self.hold])
+
     def at(self, times: Array) -> Array:
+        """Values shaped (times, entries). At a jump, it has its new value."""
+        if self.hold:
+            rows = np.searchsorted(self.times, times, side="right") - 1
+            return np.asarray(self.values[np.maximum(rows, 0)])
         return np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
 
 
-def signals_at(signals: Sequence[Signal], times: Array) -> Array:
-    """Shaped (times, entries of all the signals)."""
-    return np.hstack([np.zeros((len(times), 0)), *(signal.at(times) for signal in signals)])
+def signals_at(signals: Sequence[Signal], times: Array, held_times: Array | None = None) -> Array:
+    """Shaped (times, entries of all the signals). Held ones are read at `held_times`, if given."""
+    held_times = times if held_times is None else held_times
+    columns = [signal.at(held_times if signal.hold else times) for signal in signals]
+    return np.hstack([np.zeros((len(times), 0)), *columns])
+
+
+def _check_gaps(name: str, times: Array, values: ArrayLike) -> None:
+    """Refuse a missing value by its time. Any other fault is left to the checks that follow."""
+    missing = np.zeros(0, dtype=bool)
+    with suppress(TypeError, ValueError):
+        if not isinstance(values, ca.MX | ca.SX) and not np.iscomplexobj(values):
+            missing = np.isnan(np.asarray(values, dtype=float))
+    if times.ndim == 1 and missing.shape[:1] == times.shape and missing.any():
+        entry = np.argwhere(missing)[0, 0]
+        raise ModelError(
+            f"The signal {name!r} is NaN at entry {entry}, so {name!r} has a gap at "
+            f"t = {times[entry]:g}. Say how to fill it, as in read_signals(..., gaps='linear')."
+        )

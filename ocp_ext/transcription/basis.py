@@ -1,7 +1,11 @@
-"""The places along a horizon where variables or rows stand, and the curves through them."""
+"""The times at which a mesh has variables or constraints, and the curves through them.
+
+Times are given as fractions of the horizon, from 0 to 1, so that they also serve a free one.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,9 +23,23 @@ from ocp_ext.trajectory import Trajectory, interpolation_coefficients
 Span = tuple[float, float]  # the first and the last time
 Bounds = tuple[Array | None, Array | None]
 
+# The relative round-off in a time that is computed from its fraction of the horizon.
+ROUNDING_OF_TIME = 4 * float(np.finfo(float).eps)
+_DIGITS_OF_TIME = 12  # a user writes a time with no more digits than this
+
 
 def times_at(fractions: Array, span: Span) -> Array:
-    return span[0] + fractions * (span[1] - span[0])
+    """The times at these fractions of the horizon.
+
+    A time within round-off of a short decimal is that decimal, so a breakpoint at 7 is exactly 7.
+    """
+    first, last = span
+    times = first + fractions * (last - first)
+    magnitude = max(abs(first), abs(last))
+    if 0 < magnitude < np.inf:
+        rounded = times.round(_DIGITS_OF_TIME - math.ceil(math.log10(magnitude)))
+        times = np.where(np.abs(rounded - times) <= ROUNDING_OF_TIME * magnitude, rounded, times)
+    return np.where(fractions == 1, last, np.where(fractions == 0, first, times))
 
 
 def within(edges: Array, along: Array) -> Array:
@@ -34,16 +52,25 @@ def through_pieces(nodes: Array, values: Array) -> Array:
     return interpolation_coefficients(len(values), [(np.arange(len(values)), nodes, values)])
 
 
+def gauss_nodes(count: int) -> Array:
+    """The Gauss-Legendre nodes, between 0 and 1."""
+    return np.asarray((leggauss(count)[0] + 1) / 2)
+
+
 class TimeGrid:
-    """Times are fractions of the horizon, and values are shaped (sites, entries).
+    """Some times of a mesh, and how values at them, shaped (times, entries), become a curve.
 
     Args:
-        weights: The share of the horizon that each site stands for.
-        fit: Gives the coefficients, between `edges`, of the curve through values.
-        carriers: Where some weights are zero, the sites that do have weight.
-    """
+        fractions: Where the values are taken. At a jump, each is just on its own side.
+        weights: The share of the horizon that each time stands for.
+        edges: The fractions between which the curve is one polynomial.
+        fit: Gives the coefficients of those polynomials from the values.
+        weighted: Where some weights are zero, the grid of the times that do have weight.
 
-    held = False  # whether the curve is constant between edges
+    Attributes:
+        shown: The fractions at which results and messages place the values.
+        right_continuous: Whether at an edge the curve takes the value of the piece after it.
+    """
 
     def __init__(
         self,
@@ -51,11 +78,25 @@ class TimeGrid:
         weights: Array,
         edges: Array,
         fit: Callable[[Array], Array],
-        carriers: TimeGrid | None = None,
+        weighted: TimeGrid | None = None,
     ) -> None:
-        self.fractions, self.weights, self.edges = fractions, weights, edges
-        self._fit, self._carriers = fit, carriers
-        self.shown = fractions  # where messages place the sites
+        self.fractions = fractions
+        self.shown = fractions
+        self.weights = weights
+        self.edges = edges
+        self.right_continuous = False
+        self._fit = fit
+        self._weighted = weighted
+
+    def extended(self, fractions: Array) -> TimeGrid:
+        """The grid with more times, of no weight, for constraints. It gives only densities."""
+        return TimeGrid(
+            np.append(self.shown, fractions),
+            np.append(self.weights, np.zeros(len(fractions))),
+            self.edges,
+            self._fit,
+            self._weighted or self,
+        )
 
     def encode(self, samples: Array) -> Array:
         """The values whose curve passes through `samples` at `fractions`."""
@@ -64,42 +105,56 @@ class TimeGrid:
     def curve(
         self, name: str, kind: str, values: Array, span: Span, bounds: Bounds = (None, None)
     ) -> Trajectory:
-        t, edges = times_at(self.shown, span), times_at(self.edges, span)
-        return Trajectory(name, kind, t, values, edges, self._fit(values), *bounds, self.held)
+        """The trajectory through the values."""
+        times = times_at(self.shown, span)
+        edges = times_at(self.edges, span)
+        coefficients = self._fit(values)
+        return Trajectory(
+            name, kind, times, values, edges, coefficients, *bounds, self.right_continuous
+        )
 
-    def density(self, name: str, masses: Array, span: Span, bounds: Bounds) -> Trajectory:
-        """Multipliers, per unit of time."""
-        if self._carriers is not None:
-            fractions = self._carriers.fractions
-            nearest = np.minimum(np.searchsorted(fractions, self.fractions), len(fractions) - 1)
-            gathered = np.zeros((len(fractions), masses.shape[1]))
-            np.add.at(gathered, nearest, masses)
-            return self._carriers.density(name, gathered, span, bounds)
+    def density(self, name: str, multipliers: Array, span: Span, bounds: Bounds) -> Trajectory:
+        """The multipliers per unit of time. That of a time with no weight goes to the next time."""
+        if self._weighted is not None:
+            targets = self._weighted.shown
+            nearest = np.minimum(np.searchsorted(targets, self.shown), len(targets) - 1)
+            gathered = np.zeros((len(targets), multipliers.shape[1]))
+            np.add.at(gathered, nearest, multipliers)
+            return self._weighted.density(name, gathered, span, bounds)
         durations = self.weights[:, None] * ((span[1] - span[0]) or 1.0)
-        return self.curve(name, "multiplier", masses / durations, span, bounds)
+        return self.curve(name, "multiplier", multipliers / durations, span, bounds)
 
 
 class Basis(TimeGrid):
-    """B-splines on these distinct knots. Its values are their coefficients."""
+    """B-splines, whose values are their coefficients, placed at their Greville abscissae.
+
+    Args:
+        edges: The distinct knots.
+        degree: 0 for values that are held, 1 for straight lines, and so on.
+    """
 
     def __init__(self, edges: Array, degree: int) -> None:
-        self.degree, self.held = degree, degree == 0
-        self._knots = knots = np.concatenate([np.zeros(degree), edges, np.ones(degree)])
-        self.size = len(knots) - degree - 1
-        support = np.lib.stride_tricks.sliding_window_view(knots, degree + 2)
+        self.degree = degree
+        self.held = degree == 0
+        self._knots = np.concatenate([np.zeros(degree), edges, np.ones(degree)])
+        self.size = len(self._knots) - degree - 1
+        support = np.lib.stride_tricks.sliding_window_view(self._knots, degree + 2)
         centres = (support[:, 1:-1] if degree else support).mean(axis=1)
         weights = (support[:, -1] - support[:, 0]) / (degree + 1)
         super().__init__(centres, weights, edges, self._coefficients)
         self.shown = centres if degree else edges[:-1]
+        self.right_continuous = self.held
 
     @classmethod
     def of_controls(cls, breakpoints: Array, shape: str | BSpline) -> Basis:
+        """The basis that a shooting mesh's `controls` asks for."""
         if isinstance(shape, BSpline):
-            return cls(np.linspace(0, 1, shape.coefficients - shape.degree + 1), shape.degree)
+            pieces = shape.coefficients - shape.degree
+            return cls(np.arange(pieces + 1) / pieces, shape.degree)
         return cls(breakpoints, int(shape == "linear"))
 
     def matrix(self, fractions: Array) -> sparse.csr_array:
-        """Takes coefficients to values. Each row of `fractions` is within one step of time.
+        """The matrix from coefficients to values. Each row of `fractions` is within one step.
 
         At a jump, a row is given the side on which its middle lies.
         """
@@ -123,22 +178,22 @@ class Basis(TimeGrid):
             return samples
         from scipy.sparse.linalg import spsolve
 
-        return np.reshape(spsolve(self._at_sites, samples), samples.shape)
+        return np.reshape(spsolve(self._at_centres, samples), samples.shape)
 
     @cached_property
-    def _at_sites(self) -> sparse.csr_array:
+    def _at_centres(self) -> sparse.csr_array:
         return self.matrix(self.fractions[:, None])
 
     def curve(
         self, name: str, kind: str, values: Array, span: Span, bounds: Bounds = (None, None)
     ) -> Trajectory:
         curve = super().curve(name, kind, values, span, bounds)
-        return replace(curve, values=self._at_sites @ values) if self.degree > 1 else curve
+        return replace(curve, values=self._at_centres @ values) if self.degree > 1 else curve
 
     def _coefficients(self, values: Array) -> Array:
         if self.held:
             return values[:, None]
-        nodes = (leggauss(self.degree + 1)[0] + 1) / 2
+        nodes = gauss_nodes(self.degree + 1)
         fractions = within(self.edges, nodes)
         samples = self.matrix(fractions) @ values
         return through_pieces(nodes, samples.reshape(*fractions.shape, values.shape[1]))
@@ -146,7 +201,13 @@ class Basis(TimeGrid):
 
 @dataclass(frozen=True, eq=False)
 class IndexBlock:
-    """A quantity's variables, or a constraint's rows, shaped (sites, entries)."""
+    """The NLP's indices for one quantity or path constraint.
+
+    Attributes:
+        item: The quantity or the constraint.
+        indices: Of its variables or constraints, shaped (times, entries).
+        sites: The times.
+    """
 
     item: Quantity | Constraint
     indices: Indices

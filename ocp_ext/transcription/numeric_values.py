@@ -13,15 +13,8 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.constraints import Constraint
-from ocp_ext.modeling.quantities import (
-    SETTING_NAMES,
-    Quantity,
-    Signal,
-    as_numbers,
-    as_setting,
-    signals_at,
-    stack,
-)
+from ocp_ext.modeling.quantities import SETTING_NAMES, Quantity, as_numbers, as_setting, stack
+from ocp_ext.modeling.signals import Signal, signals_at
 from ocp_ext.transcription.standard_form import Formulation
 
 _KEYS = ("lower", "upper", "initial", "final", "guess")

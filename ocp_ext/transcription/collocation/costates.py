@@ -1,73 +1,98 @@
-"""Costates and the Hamiltonian from the multipliers of a collocation program."""
+"""Costates and the Hamiltonian from the multipliers of a collocation NLP.
+
+The defects' multipliers give the cost's sensitivity to each interval's first state, which is the
+costate λ there. From it, λ' = −∂H/∂x is integrated across the interval with the scheme's own rule.
+Unlike the multipliers themselves, this has the scheme's full order at every breakpoint, the two
+ends included.
+"""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.trajectory import Trajectory, interpolation_coefficients
+from ocp_ext.arrays import Array
+from ocp_ext.nlp.evaluator import ElementView, Evaluator
+from ocp_ext.trajectory import Piece, Trajectory, interpolation_coefficients
 from ocp_ext.transcription.basis import times_at
-from ocp_ext.transcription.phase import Result
-from ocp_ext.transcription.quadrature import lagrange
+from ocp_ext.transcription.phase import PhaseTranscription
+from ocp_ext.transcription.quadrature import Grid, lagrange
+from ocp_ext.transcription.results import Result
 from ocp_ext.transcription.standard_form import slices
 
-if TYPE_CHECKING:
-    from ocp_ext.transcription.collocation.transcription import CollocationTranscription
 
-
-def of_collocation(
-    horizon: CollocationTranscription, result: Result, evaluator: Evaluator
+def costates_and_hamiltonian(
+    phase: PhaseTranscription, grid: Grid, point_element: int, result: Result, evaluator: Evaluator
 ) -> tuple[dict[str, Trajectory], Trajectory]:
-    """Solve λ' = −∂H/∂x on each interval, from the cost's sensitivity to its first state.
+    """The costate of each state, and the Hamiltonian. `evaluator` is unscaled."""
+    view = evaluator.elements[point_element]
+    # The multiplier of each of the model's outputs, per share of the horizon.
+    densities = view.multipliers(1.0, result.point.lam_g) / grid.weights[:, None]
 
-    Unlike the defects' multipliers themselves, this has the scheme's full order at every
-    breakpoint, the two ends included. `evaluator` is unscaled.
-    """
-    grid, point, (t0, tf) = horizon.grid, result.point, result.span
-    view, size = evaluator.elements[horizon.point_element], horizon.states.shape[1]
-    z = point.x[view.element.variables]
+    pieces = _costate_pieces(phase, grid, view, result, densities)
+    at_nodes = np.zeros(phase.states.shape)
+    for group, (_, _, values) in zip(grid.groups, pieces, strict=True):
+        at_nodes[group.nodes] = values
+    coefficients = interpolation_coefficients(phase.mesh.count, pieces)
+    times = times_at(grid.fractions, result.span)
+    edges = times_at(grid.breakpoints, result.span)
+    costates = {
+        name: Trajectory(name, "costate", times, at_nodes[:, at], edges, coefficients[..., at])
+        for name, at in slices(phase.form.states).items()
+    }
+
+    # H is the rates and the integrands, each times its multiplier.
+    z = result.point.x[view.element.variables]
+    length = (result.span[1] - result.span[0]) or np.nan
+    per_time = view.part.values(z, view.data, evaluator.counters.boxes) / length
+    count = phase.states.shape[1] + len(phase.form.integral_rows)
+    hamiltonian = (densities[:, :count] * per_time[:, :count]).sum(axis=1, keepdims=True)
+    return costates, phase.control_sites.curve("H", "hamiltonian", hamiltonian, result.span)
+
+
+def _costate_pieces(
+    phase: PhaseTranscription, grid: Grid, view: ElementView, result: Result, densities: Array
+) -> list[Piece]:
+    """For each group of intervals, the costates at its nodes."""
+    point = result.point
+    size = phase.states.shape[1]
+    # The derivatives of the model's outputs by the states, and a matrix that adds them by state.
     by_state = view.part.jacobian_inputs < size
-    slopes = view.raw_jacobian(z, view.data)[:, by_state]
-    slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-    outputs, inputs = view.part.jacobian_outputs[by_state], view.part.jacobian_inputs[by_state]
+    derivatives = view.raw_jacobian(point.x[view.element.variables], view.data)[:, by_state]
+    derivatives = np.where(np.isfinite(derivatives), derivatives, 0.0)
+    outputs = view.part.jacobian_outputs[by_state]
+    inputs = view.part.jacobian_inputs[by_state]
     into_states = sparse.csr_array(
         (np.ones(len(inputs)), (np.arange(len(inputs)), inputs)), (len(inputs), size)
     )
-    # Each output's multiplier, per share of the horizon.
-    densities = view.multipliers(1.0, point.lam_g) / grid.weights[:, None]
-    on_bounds = point.lam_x[horizon.states]
-    fixed = (result.instance.lbx == result.instance.ubx)[horizon.states[[0, -1]]]
-    on_bounds[[0, -1]] *= ~fixed
-    weights = np.bincount(grid.point_nodes, grid.weights)
-    on_bounds = on_bounds[grid.point_nodes] / weights[grid.point_nodes, None]
+    on_bounds = _bound_densities(phase, grid, result)
 
-    at_nodes, pieces = np.zeros(horizon.states.shape), []
+    pieces = []
     for group in grid.groups:
-        rule, points = group.rule, group.points
-        defects = point.lam_g[horizon.defects[group.nodes[:, :-1]]]
-        own = densities[points]
+        rule = group.rule
+        points = group.points
+        on_defects = point.lam_g[phase.defects[group.nodes[:, :-1]]]
         # Two intervals may share a point, and then each takes its own defects' part.
-        own[..., :size] = -(rule.rates.T @ defects) / rule.weights[:, None]
-        terms = (own[..., outputs] * slopes[points]).reshape(points.size, len(inputs))
-        pull = (terms @ into_states).reshape(*points.shape, size) + on_bounds[points]
-        pull *= np.diff(grid.breakpoints)[group.intervals, None, None]
-        first = rule.differences[:, 0] @ defects
+        own = densities[points]
+        own[..., :size] = -(rule.rates.T @ on_defects) / rule.weights[:, None]
+        # ∂H/∂x at each point, times the interval's length.
+        terms = (own[..., outputs] * derivatives[points]).reshape(points.size, len(inputs))
+        gradients = (terms @ into_states).reshape(*points.shape, size) + on_bounds[points]
+        gradients *= np.diff(grid.breakpoints)[group.intervals, None, None]
+        # The costate at the interval's start, and its change from there to each node.
+        first = rule.differences[:, 0] @ on_defects
         if rule.collocated[0] == 0:
-            first = first + rule.weights[0] * pull[:, 0]
-        passed = lagrange(rule.nodes[rule.collocated], rule.nodes, -1) @ pull
-        pieces.append((group.intervals, rule.nodes, first[:, None] - passed))
-        at_nodes[group.nodes] = pieces[-1][2]
+            first = first + rule.weights[0] * gradients[:, 0]
+        change = lagrange(rule.nodes[rule.collocated], rule.nodes, -1) @ gradients
+        pieces.append((group.intervals, rule.nodes, first[:, None] - change))
+    return pieces
 
-    coefficients = interpolation_coefficients(horizon.mesh.count, pieces)
-    times, edges = (times_at(f, result.span) for f in (grid.fractions, grid.breakpoints))
-    costates = {
-        name: Trajectory(name, "costate", times, at_nodes[:, at], edges, coefficients[..., at])
-        for name, at in slices(horizon.form.states).items()
-    }
-    per_time = view.part.values(z, view.data, evaluator.counters.boxes) / ((tf - t0) or np.nan)
-    count = size + len(horizon.form.integral_rows)
-    hamiltonian = (densities[:, :count] * per_time[:, :count]).sum(axis=1, keepdims=True)
-    return costates, horizon.control_sites.curve("H", "hamiltonian", hamiltonian, result.span)
+
+def _bound_densities(phase: PhaseTranscription, grid: Grid, result: Result) -> Array:
+    """At each point, the multipliers of the states' bounds per share of the horizon."""
+    multipliers = result.point.lam_x[phase.states]
+    # An initial or final value is no bound.
+    fixed = (result.instance.lbx == result.instance.ubx)[phase.states[[0, -1]]]
+    multipliers[[0, -1]] *= ~fixed
+    weights = np.bincount(grid.point_nodes, grid.weights)
+    return np.asarray(multipliers[grid.point_nodes] / weights[grid.point_nodes, None])
