@@ -54,13 +54,13 @@ class OptimumDerivative:
         point: Of the variables and the multipliers.
         objective: With the user's sign.
         degenerate: What makes the derivative one-sided or undefined, by name. Empty if nothing.
-        step: The change of the parameter that its differences were taken over.
+        changes: The two changes of the parameter between which its effect was differenced.
     """
 
     point: Point
     objective: float
     degenerate: tuple[str, ...]
-    step: float
+    changes: tuple[float, float]
 
 
 class KktSystem:
@@ -133,10 +133,10 @@ class KktSystem:
         error = max([ROUNDING, *(view.jacobian_error for view in evaluator.elements)])
         unit_step = error ** (1 / 3)
         step = unit_step * (size or 1.0)
-        change = self._differences(instance_at, step)
+        change, changes = self._differences(instance_at, step)
         while largest(change) * step < _LEAST_EFFECT and step < unit_step:
             step = min(_STEP_GROWTH * step, unit_step)
-            change = self._differences(instance_at, step)
+            change, changes = self._differences(instance_at, step)
         objective, gradient, gaps = np.split(change, [1, 1 + evaluator.n])
         dx, dlam, solved = self._solve(gradient, gaps)
 
@@ -153,7 +153,7 @@ class KktSystem:
             evaluator.to_user(Point(dx, *np.split(dlam, [evaluator.n]))),
             evaluator.user_objective(float(objective[0] + self._multipliers @ gaps)),
             tuple(faults),
-            step,
+            changes,
         )
 
     def response(self, gradient: Array) -> Array:
@@ -189,8 +189,10 @@ class KktSystem:
         undecided = (removed > _UNDECIDED_SHARES[0]) & (removed < _UNDECIDED_SHARES[1])
         return np.asarray(inequality & (vanishing | undecided))
 
-    def _differences(self, instance_at: Callable[[float], Instance], step: float) -> Array:
-        """The derivative of `_conditions` by the parameter: central, or else one-sided."""
+    def _differences(
+        self, instance_at: Callable[[float], Instance], step: float
+    ) -> tuple[Array, tuple[float, float]]:
+        """The derivative of `_conditions` by the parameter, and the changes that it is between."""
         sides = {}
         refusal = "The model has no finite value there."
         for change in (step, -step):
@@ -204,9 +206,9 @@ class KktSystem:
         if not sides:
             raise ModelError(f"The parameter cannot be changed by ±{step:.1g}. {refusal}")
         if len(sides) == 1:
-            sides[0.0] = self._conditions(self._evaluator.instance)
+            sides[0.0] = self._conditions(instance_at(0.0))
         (first, at_first), (second, at_second) = sides.items()
-        return (at_first - at_second) / (first - second)
+        return (at_first - at_second) / (first - second), (first, second)
 
     def _conditions(self, instance: Instance) -> Array:
         """f, ∇L and v − b at the optimum's own point, for other numbers."""

@@ -6,6 +6,7 @@ import hashlib
 import json
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import astuple
 from os import PathLike
 from pathlib import Path
@@ -23,7 +24,6 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.solution.accuracy import Accuracy
 from ocp_ext.solution.records import Attempt, Iterate, ScaleFactors
 from ocp_ext.solution.saved_types import SAVED_TYPES
-from ocp_ext.solution.solution import Internals, Solution
 
 FORMAT = "ocp_ext solution"
 VERSION = 2
@@ -33,7 +33,7 @@ _CHECKSUM = "sha256"
 _HEADER = re.compile(
     rb'\s*\{\s*"format"\s*:\s*"%b"\s*,\s*"format_version"\s*:\s*(\d+)\D' % FORMAT.encode()
 )
-# The attributes of a solution that are saved under their own names, with their types.
+# What is saved as it is, under its own name, with its type.
 _FIELDS: dict[str, Any] = {
     "plugin": str,
     "message": str,
@@ -46,18 +46,24 @@ _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("x", "g", "lam_x", "lam_g"), Array),
     "attempts": tuple[Attempt, ...],
     "scale_factors": ScaleFactors | None,
+    "accuracy": Accuracy | None,
+    "active": tuple[str, ...],
 }
-_OTHER_FIELDS = {"history": Array, "details": dict, "accuracy": Accuracy | None}
-_ABSENT_IN_VERSION_1 = {"attempts": (), "scale_factors": None, "accuracy": None}
+_ABSENT_IN_VERSION_1 = {"attempts": (), "scale_factors": None, "accuracy": None, "active": ()}
+# What damaged content can make the decoder and the checks raise.
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 
 
-def save(solution: Solution, file: str | PathLike[str]) -> None:
-    """Write a solution, and warn of any detail that is not data and so is left out."""
+def write(file: str | PathLike[str], parts: Mapping[str, Any]) -> None:
+    """Write a solution, and warn of any detail that is not data and so is left out.
+
+    `parts` holds `_FIELDS`, and the status, history, details, reading and figure.
+    """
     encode = Encoder(SAVED_TYPES)
     details = {}
     omitted = []
-    figure = {} if Internals(solution).figure is None else {"figure": Internals(solution).figure}
-    for name, detail in {**solution.details, **figure}.items():
+    figure = {} if parts["figure"] is None else {"figure": parts["figure"]}
+    for name, detail in {**parts["details"], **figure}.items():
         try:
             details[name] = encode(detail)
         except (NotData, RecursionError) as error:
@@ -65,14 +71,14 @@ def save(solution: Solution, file: str | PathLike[str]) -> None:
     content = {
         "format": FORMAT,
         "format_version": VERSION,
-        "status": solution.status.name,
-        **{name: encode(getattr(solution, name)) for name in _FIELDS},
-        "accuracy": encode(Internals(solution).accuracy),
-        "history": encode(np.array([astuple(step) for step in solution.history], dtype=float)),
-        "reading": encode.fields(Internals(solution).results),
+        "status": parts["status"].name,
+        **{name: encode(parts[name]) for name in _FIELDS},
+        "history": encode(np.array([astuple(step) for step in parts["history"]], dtype=float)),
+        "reading": encode.fields(parts["reading"]),
         "details": details,
     }
-    _check_size(f"The solution for {file}", sum(a.nbytes for a in encode.arrays) * 4 / 3)
+    base64_bytes = sum(array.nbytes for array in encode.arrays) * 4 / 3
+    _check_size(f"The solution for {file}", base64_bytes)
     content["arrays"] = list(map(array_as_json, encode.arrays))
     content[_CHECKSUM] = checksum(content)
     lines = [f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items()]
@@ -90,18 +96,8 @@ def checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(covered, separators=(",", ":")).encode()).hexdigest()
 
 
-def load(file: str | PathLike[str]) -> Solution:
-    """Read a saved solution, to look at it or to give it as `start=`.
-
-    Args:
-        file: A file that `Solution.save` wrote, in this release or an earlier one.
-
-    Returns:
-        The solution, without its model.
-
-    Raises:
-        ModelError: The file is missing, damaged, too large, or from a later release.
-    """
+def read(file: str | PathLike[str]) -> dict[str, Any]:
+    """Read the parts that `write` takes. Raises `ModelError` for a file that is not whole."""
     path = Path(file)
     if not path.is_file():
         raise ModelError(f"There is no file {path}.")
@@ -123,18 +119,13 @@ def load(file: str | PathLike[str]) -> Solution:
     if not whole:
         raise ModelError(f"{path} is cut off. Copy it again, or solve and save anew.")
     try:
-        return _solution(json.loads(path.read_bytes()))
+        return _parts(json.loads(path.read_bytes()))
     except json.JSONDecodeError as error:
         fault = f"is cut off or damaged on line {error.lineno}"
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
-        fault = f"is damaged ({'it lacks ' * isinstance(error, KeyError)}{error})"
+    except KeyError as error:
+        fault = f"is damaged (it lacks {error})"
+    except _DAMAGE as error:
+        fault = f"is damaged ({error})"
     raise ModelError(f"{path} {fault}. Copy it again, or solve and save anew.")
 
 
@@ -146,26 +137,32 @@ def _check_size(subject: str, size: float) -> None:
         )
 
 
-def _solution(content: dict[str, Any]) -> Solution:
+def _parts(content: dict[str, Any]) -> dict[str, Any]:
+    """Decode the file's JSON, and check its checksum and its types."""
     has_checksum = content["format_version"] > 1 or _CHECKSUM in content
     if has_checksum and content[_CHECKSUM] != checksum(content):
         raise ValueError("its checksum does not match its content")
     arrays = list(map(array_from_json, content.pop("arrays")))
     content = {**_ABSENT_IN_VERSION_1, **Decoder(SAVED_TYPES, arrays)(content)}
-    for name, annotation in {**_FIELDS, **_OTHER_FIELDS}.items():
+    for name, annotation in {**_FIELDS, "history": Array, "details": dict}.items():
         check_type(name, content[name], annotation)
     for name in ("x", "g"):
         values = content[name]
         if values.ndim != 1 or content[f"lam_{name}"].shape != values.shape:
             raise ValueError(f"{name} and lam_{name} are not vectors of one length")
     figure = content["details"].pop("figure", None)
-    return Solution(
+    return {
         **{name: content[name] for name in _FIELDS},
-        status=Status[content["status"]],
-        history=tuple(Iterate(int(row[0]), *row[1:]) for row in content["history"].tolist()),
-        details=content["details"],
-        _source=checked_record(NamedResults, content["reading"]),
+        "status": Status[content["status"]],
+        "history": tuple(Iterate(int(row[0]), *row[1:]) for row in content["history"].tolist()),
+        "details": content["details"],
+        "reading": checked_record(NamedResults, content["reading"]),
         # A figure that this release cannot draw gives way to the usual one.
-        _figure=figure if callable(figure) else None,
-        _accuracy=content["accuracy"],
-    )
+        "figure": figure if callable(figure) else None,
+    }
+
+
+def load(file: str | PathLike[str]) -> Any:
+    from ocp_ext.solution.solution import load
+
+    return load(file)

@@ -6,7 +6,7 @@ import io
 from collections.abc import Mapping
 from contextlib import redirect_stderr
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,8 +17,9 @@ from ocp_ext.modeling.mesh import Gauss, Lobatto
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.blackbox.cache import BoxSession
 from ocp_ext.nlp.mapped import Mapped
+from ocp_ext.nlp.problem import Point
 from ocp_ext.report.tables import as_text
-from ocp_ext.solution.solution import Internals
+from ocp_ext.solution.context import SolveContext
 from ocp_ext.trajectory import Trajectory, unbounded
 from ocp_ext.transcription.basis import through_pieces, times_at, within
 from ocp_ext.transcription.error_estimate import state_scales
@@ -28,9 +29,6 @@ from ocp_ext.transcription.quadrature import rule
 from ocp_ext.transcription.shooting.algebraic import equations
 from ocp_ext.transcription.shooting.integrators import CVODES, scalar_form
 from ocp_ext.transcription.standard_form import entry_names, slices
-
-if TYPE_CHECKING:
-    from ocp_ext.solution.solution import Solution
 
 _ALONG = rule(Lobatto, 8).nodes  # where states are compared in each piece of time
 
@@ -73,15 +71,14 @@ class Verification:
         return as_text(rows, dict.fromkeys(columns, ".2e")) if rows else "There are no states."
 
 
-def verify(solution: Solution) -> Verification:
+def verify(origin: SolveContext, point: Point) -> Verification:
     """Simulate the controls, as `solution[name](t)` gives them. Each phase has its own start."""
-    origin = Internals(solution).require_context("verify")
     if not isinstance(origin.nlp, OcpNlp):
         raise ModelError("Only the solution of an Ocp or of Phases has dynamics to verify.")
     found: list[dict[str, Any]] = [{} for _ in range(5)]
     errors, relative, local, violations, simulated = found
-    for horizon, result in origin.nlp.phases(Internals(solution).point, origin.instance):
-        form, paths = horizon.form, dict(solution.trajectories)
+    for horizon, result in origin.nlp.phases(point, origin.instance):
+        form, paths = horizon.form, horizon.trajectories(result)
         if form.stepped:
             raise ModelError(
                 f"{entry_names(form.states)[form.stepped[0]]!r} is given by ocp.step, so there is "

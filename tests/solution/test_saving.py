@@ -18,6 +18,7 @@ from tests.problems import LQ_OPTIMUM, lq, lq_control, lq_state
 
 # Written by the first release, from lq() on Radau(3, 3). Never regenerate it.
 VERSION_1 = Path(__file__).parents[1] / "data" / "solution_v1.json"
+FOUND_ON_DEMAND = {"_source": "_reading", "_accuracy": "_assessment", "_active": "_active_bounds"}
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +40,7 @@ def assert_same(a, b):
     elif dataclasses.is_dataclass(a):
         assert isinstance(a, type(b))
         for field in dataclasses.fields(a):
-            name = {"_source": "_reading", "_accuracy": "_assessment"}.get(field.name, field.name)
+            name = FOUND_ON_DEMAND.get(field.name, field.name)
             assert_same(getattr(a, name), getattr(b, name))
     elif isinstance(a, dict):
         assert_same(list(a.items()), list(b.items()))
