@@ -29,7 +29,7 @@ def look_up(paths: Mapping[str, Trajectory], key: object, kind: str) -> Trajecto
 
 
 def final_time(paths: Mapping[str, Trajectory]) -> float:
-    """The time at which the last trajectory ends. Raises `ModelError` for a problem without time."""
+    """The time at which the last trajectory ends. Raises `ModelError` if there is no time."""
     spans = [path.breakpoints[[0, -1]] for path in paths.values()]
     if all(start == end for start, end in spans):
         raise ModelError("This problem has no time, and so no final time.")

@@ -20,7 +20,6 @@ from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
 from ocp_ext.files import write_atomically
 from ocp_ext.io import csv_writer
-from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.pickling import Picklable
 from ocp_ext.nlp.problem import NamedResults, Point
 from ocp_ext.nlp.status import Status
@@ -40,8 +39,27 @@ if TYPE_CHECKING:
     from ocp_ext.solution.simulation import Verification
 
 
+class _DocumentedDetails:
+    """Tells type checkers of the entries of `details` that the manual reads as attributes."""
+
+    mesh: Any  # of an Ocp: a Mesh, or for phases a dictionary of them
+    rounds: Any  # refine
+    blocks: Any  # CasADi, Pyomo and AMPL models
+    linking: tuple[str, ...]
+    partition: Mapping[int, int]
+    quadrature: Any
+    hessian: str  # the IPOPT plugins
+    ipopt_status: str
+    filter: Any  # the filter SQP
+    path: Any  # the limited integrator
+    switched_at: Any
+    steps: Any  # the convex active set
+    sweeps: Any
+    runs: Any  # ISOPE
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Picklable):
+class Solution(Picklable, _DocumentedDetails):
     """A point, and what is known of it. Everything is in the user's units, but `optimality`.
 
     Index it by a name or a symbol for that quantity's `Trajectory`, as in `solution["x"](2.5)`.
@@ -94,12 +112,6 @@ class Solution(Picklable):
     def success(self) -> bool:
         """Whether a fresh evaluation found the point feasible and optimal to the tolerance."""
         return self.status is Status.SUCCESS
-
-    @property
-    def mesh(self) -> Mesh | Mapping[str, Mesh]:
-        """The mesh of an `Ocp`'s result as `mesh=` takes it, or for phases each one's by name."""
-        mesh: Mesh | Mapping[str, Mesh] = self._detail("mesh")
-        return mesh
 
     @property
     def mesh_error(self) -> float | None:
@@ -408,17 +420,16 @@ class Solution(Picklable):
             facts["objective error"] = describe_accuracy(self._assessment)
         return facts
 
-    def _detail(self, name: str) -> Any:
-        try:
-            return vars(self)["details"][name]
-        except KeyError:
-            # With these two, Python's traceback suggests the nearest name.
-            raise AttributeError(
-                f"This Solution has no attribute {name!r}.", name=name, obj=self
-            ) from None
-
     if not TYPE_CHECKING:  # or a type checker would accept any misspelt attribute
-        __getattr__ = _detail
+
+        def __getattr__(self, name: str) -> Any:
+            try:
+                return vars(self)["details"][name]
+            except KeyError:
+                # With these two, Python's traceback suggests the nearest name.
+                raise AttributeError(
+                    f"This Solution has no attribute {name!r}.", name=name, obj=self
+                ) from None
 
     def __dir__(self) -> list[str]:
         return list({*super().__dir__(), *self.details})

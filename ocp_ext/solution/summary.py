@@ -28,7 +28,7 @@ def active_bounds(context: SolveContext, point: Point, g: Array) -> tuple[str, .
     """A line for each inequality that holds with equality. `point` and `g` are a solution's."""
     nlp = context.nlp
     sides = _active_sides(context, point, g)
-    lines = []
+    lines: list[str] = []
     if isinstance(nlp, OcpNlp):
         lines += _active_over_time(nlp, context, point, sides)
     remaining = np.flatnonzero(sides)

@@ -1,19 +1,21 @@
-"""Solves on finer and finer meshes, until the discretisation is as accurate as was asked."""
+"""Solves on finer and finer meshes, until the discretisation is as accurate as was asked.
+
+Each round solves from the last round's result, estimates the error of every interval, and adapts
+those that miss the accuracy: `mesh_refinement_rules` says how.
+"""
 
 from __future__ import annotations
 
 import numbers
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
-from ocp_ext.driver.arguments import Progress
+from ocp_ext.driver.arguments import Progress, Strategy
 from ocp_ext.driver.core import Driver
 from ocp_ext.driver.starts import default_tolerance
 from ocp_ext.errors import ModelError, OptionError, unknown_name
@@ -23,19 +25,28 @@ from ocp_ext.modeling.phases import Phases
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO
-from ocp_ext.solution.accuracy import PhaseErrors, phase_errors
 from ocp_ext.solution.solution import Internals, Solution
 from ocp_ext.solve import warn_if_failed
 from ocp_ext.transcription.nlp import OcpNlp, transcribe
+from ocp_ext.workflows.mesh_refinement_rules import IntervalErrors, interval_errors, next_mesh
 
-_HIGHEST_DEGREE, _SPLIT_DEGREE, _MOST_PARTS = 8, 4, 6
-_NARROWEST = 1e-11  # of the horizon; rounding blurs the times of an interval's points below this
-_MOST_FAILURES = 3  # in a row; a mesh that is too coarse may have no solution
+_MOST_FAILURES = 3  # in a row. A mesh that is too coarse may have no solution.
+# The default tolerance is this share of the accuracy, so that the estimates see no solver noise.
+_TOL_SHARE = 1e-3
+_TOL_RANGE = 1e-11, 1e-8
 
 
 @dataclass(frozen=True)
 class Round:
-    """The solve on one mesh."""
+    """The solve on one mesh: an entry of a refined solution's `rounds`.
+
+    Attributes:
+        intervals: Of all phases.
+        points: The collocation points of all phases.
+        objective: With the user's sign.
+        error: The estimated error, which `accuracy` bounds.
+        iterations: Of this round alone.
+    """
 
     intervals: int
     points: int
@@ -44,12 +55,21 @@ class Round:
     iterations: int
 
 
+@dataclass(frozen=True)
+class _Limit:
+    """Why the rounds ended before the accuracy was reached."""
+
+    status: Status
+    reason: str
+
+
 def refine(
     problem: Ocp | Phases,
     plugin: str | Plugin = AUTO,
     *,
     accuracy: float = 1e-6,
     mesh: Mesh | Mapping[str, Mesh] | None = None,
+    strategy: Strategy = "auto",
     max_points: int = 5000,
     max_rounds: int = 25,
     tol: float | None = None,
@@ -58,79 +78,99 @@ def refine(
     parameters: Mapping[str, Any] | None = None,
     max_iter: int | None = None,
     progress: Progress = False,
-    **unknown: Any,
+    **unknown: object,
 ) -> Solution:
     """Solve, and adapt the collocation mesh until its estimated error is below `accuracy`.
 
-    The result also has `mesh_error` and `rounds`, and its counts and times cover all rounds.
-    If a limit comes first, it is no success. The other keywords are `solve`'s.
+    Where the controls chatter, as they may on a singular arc, it goes on with held controls.
 
     Args:
+        problem: An `Ocp` or a `Phases`.
+        plugin: A name, or an object with options, as for `solve`.
         accuracy: On the error that any one interval adds to a state or an integral, relative to
-            its largest size, and on the violation of constraints between the points.
+            its largest size, and on the violation of constraints between the points. With held
+            controls, also on the share of the objective that holding them costs in one interval.
         mesh: The first mesh. The default is the model's own.
+        strategy: "auto" or "direct", as for `solve`.
         max_points: No mesh with more collocation points is tried.
-        tol: The default is a thousandth of `accuracy`, within 1e-8 and 1e-11.
+        max_rounds: The most meshes to solve on.
+        tol: Of each solve. The default is a thousandth of `accuracy`, within 1e-8 and 1e-11.
+        time_limit: In seconds, over all rounds.
+        start: An earlier solution for the first round to start from.
+        parameters: New values, by name, for parameters, signals and states' initial values.
+        max_iter: The most iterations of each round.
+        progress: True to show the iterations, or a function to be given each one.
+        **unknown: Refused, with the nearest keyword as a hint.
+
+    Returns:
+        The solution, with a `Round` for each mesh in `rounds`. Its attempts, counts and times
+            cover all rounds. If a limit comes first, it is the last round that converged, and
+            `success` is False.
+
+    Raises:
+        ModelError: The problem or an argument is wrong, or the mesh is for shooting.
+
+    Warns:
+        ConvergenceWarning: The result is no success.
     """
-    for name in unknown:
-        raise OptionError(unknown_name("keyword", name, refine.__kwdefaults__ or ()))
+    if unknown:
+        raise OptionError(unknown_name("keyword", next(iter(unknown)), refine.__kwdefaults__ or ()))
     _check(problem, accuracy, max_points, max_rounds)
-    started, nlp = time.perf_counter(), transcribe(problem, mesh)
-    if tol is None and default_tolerance(nlp) <= 1e-8:
-        tol = float(np.clip(accuracy / 1000, 1e-11, 1e-8))
-    names = list(problem) if isinstance(problem, Phases) else []
+    started = time.perf_counter()
+    nlp = transcribe(problem, mesh)
+    _check_collocation(nlp)
+    if tol is None and default_tolerance(nlp) <= _TOL_RANGE[1]:
+        tol = float(np.clip(_TOL_SHARE * accuracy, *_TOL_RANGE))
+
+    solutions: list[Solution] = []
     rounds: list[Round] = []
-    evaluations: Counter[str] = Counter()
-    times: Counter[str] = Counter()
-    remaining, failures, limit = time_limit, 0, None
-    while True:
-        meshes = _collocation_meshes(nlp)
-        solver = Driver(
-            nlp, plugin, tol=tol, max_iter=max_iter, time_limit=remaining, progress=progress
+    remaining = time_limit
+    limit = None
+    while limit is None:
+        driver = Driver(
+            nlp,
+            plugin,
+            strategy=strategy,
+            tol=tol,
+            max_iter=max_iter,
+            time_limit=remaining,
+            progress=progress,
         )
-        solution = solver.solve(start, parameters)
-        estimates = _estimates(nlp, solution)
-        error = max(largest(e.errors.local) for e in estimates)
-        count = sum(own.count for own in meshes)
-        rounds.append(Round(count, _points(meshes), solution.objective, error, solution.iterations))
-        evaluations.update(solution.evaluations)
-        times.update(solution.times)
-        start, failures = (solution, 0) if solution.success else (start, failures + 1)
-        if error <= accuracy or failures == _MOST_FAILURES:
-            break
-        finer = [_refined(*pair, accuracy) for pair in zip(meshes, estimates, strict=True)]
-        remaining = None if time_limit is None else time_limit - (time.perf_counter() - started)
-        if remaining is not None and remaining <= 0:
-            limit = Status.TIME_LIMIT, "the time limit was reached"
+        solution = driver.solve(start, parameters)
+        internals = Internals(solution)
+        phases = interval_errors(internals.require_context("refine"), internals.point)
+        solutions.append(solution)
+        rounds.append(_round(solution, phases))
+        if solution.success:
+            start = solution
+            if rounds[-1].error <= accuracy:
+                break
+
+        finer = [next_mesh(errors, accuracy) for errors in phases]
+        if time_limit is not None:
+            remaining = time_limit - (time.perf_counter() - started)
+        unchanged = finer == [errors.mesh for errors in phases]
+        failing = not any(earlier.success for earlier in solutions[-_MOST_FAILURES:])
+        if solution.status is Status.TIME_LIMIT or (remaining is not None and remaining <= 0):
+            limit = _Limit(Status.TIME_LIMIT, "the time limit was reached")
+        elif (failing and len(rounds) >= _MOST_FAILURES) or (unchanged and not solution.success):
+            limit = _Limit(solution.status, "the solves on finer meshes failed")
         elif len(rounds) == max_rounds:
-            limit = Status.MAX_ITERATIONS, f"max_rounds={max_rounds} was reached"
+            limit = _Limit(Status.MAX_ITERATIONS, f"max_rounds={max_rounds} was reached")
         elif _points(finer) > max_points:
-            limit = Status.MAX_ITERATIONS, f"the next mesh would exceed max_points={max_points}"
-        elif finer == meshes:
-            limit = Status.STALLED, "the worst intervals cannot be made narrower"
-        if limit:
-            break
-        nlp = transcribe(problem, dict(zip(names, finer, strict=True)) if names else finer[0])
-    if limit and solution.success:
-        message = (
-            f"The mesh's estimated error is {error:.1e}, above accuracy={accuracy:g}, and "
-            f"{limit[1]}. The point is optimal on that mesh; continue with mesh=solution.mesh "
-            "and start=solution, or ask for less."
-        )
-        solution = replace(solution, status=limit[0], message=message)
-    details = {"mesh_error": error, "rounds": tuple(rounds)}
-    return warn_if_failed(
-        replace(
-            solution,
-            iterations=sum(one.iterations for one in rounds),
-            evaluations=dict(evaluations),
-            times={**times, "total": time.perf_counter() - started},
-            details={**solution.details, **details},
-        )
-    )
+            reason = f"the next mesh would exceed max_points={max_points}"
+            limit = _Limit(Status.MAX_ITERATIONS, reason)
+        elif unchanged:
+            limit = _Limit(Status.STALLED, "the worst intervals cannot be made narrower")
+        elif isinstance(problem, Phases):
+            nlp = transcribe(problem, dict(zip(problem, finer, strict=True)))
+        else:
+            nlp = transcribe(problem, finer[0])
+    seconds = time.perf_counter() - started
+    return warn_if_failed(_combined(solutions, rounds, limit, accuracy, seconds))
 
 
-def _check(problem: object, accuracy: Any, max_points: Any, max_rounds: Any) -> None:
+def _check(problem: object, accuracy: object, max_points: object, max_rounds: object) -> None:
     if not isinstance(problem, Ocp | Phases):
         raise ModelError(
             f"A {type(problem).__name__} has no mesh to refine. Give an ox.Ocp or an ox.Phases."
@@ -142,68 +182,61 @@ def _check(problem: object, accuracy: Any, max_points: Any, max_rounds: Any) -> 
             raise ModelError(f"{name}={given!r} must be a whole number, 1 or more.")
 
 
-def _collocation_meshes(nlp: OcpNlp) -> list[Collocation]:
-    meshes = [horizon.mesh for horizon in nlp.horizons if isinstance(horizon.mesh, Collocation)]
-    if len(meshes) < len(nlp.horizons):
+def _check_collocation(nlp: OcpNlp) -> None:
+    if not all(isinstance(mesh, Collocation) for mesh in nlp.meshes):
         raise ModelError(
             "refine adapts collocation meshes, but this one is for shooting. Give a mesh such as "
             "ox.Radau(10), or check a shooting solution with solution.verify()."
         )
-    return meshes
 
 
-def _points(meshes: list[Collocation]) -> int:
+def _points(meshes: Sequence[Collocation]) -> int:
     return sum(int(mesh.degrees.sum()) for mesh in meshes)
 
 
-def _estimates(nlp: OcpNlp, solution: Solution) -> list[PhaseErrors]:
-    return phase_errors(Internals(solution).require_context("refine"), Internals(solution).point)
+def _round(solution: Solution, phases: Sequence[IntervalErrors]) -> Round:
+    return Round(
+        intervals=sum(errors.mesh.count for errors in phases),
+        points=_points([errors.mesh for errors in phases]),
+        objective=solution.objective,
+        error=max(float(errors.largest.max()) for errors in phases),
+        iterations=solution.iterations,
+    )
 
 
-def _corners(own: PhaseErrors) -> Array:
-    times = [np.zeros(0)]
-    for signal in () if own.phase.form.free_horizon else own.result.settings.signals:
-        slopes = np.diff(signal.values, axis=0) / np.diff(signal.times)[:, None]
-        times.append(signal.times[1:-1][~np.isclose(slopes[1:], slopes[:-1], 1e-9, 0).all(axis=1)])
-    t0, tf = own.result.span
-    return np.unique(np.round((np.concatenate(times) - t0) / (tf - t0), 12))
-
-
-def _refined(mesh: Collocation, phase: PhaseErrors, accuracy: float) -> Collocation:
-    """Raise an interval's degree where a few more points should do, and otherwise split it.
-
-    Each further point is taken to divide the error by the degree, as it does for smooth solutions.
-    """
-    edges, degrees = mesh.breakpoints, mesh.degrees
-    errors = phase.errors
-    corners = _corners(phase)
-    excess = errors.local / accuracy
-    # Aim below the target, since errors move about as their neighbours are refined.
-    more = np.ceil(np.log(np.maximum(2 * excess, 1)) / np.log(np.maximum(degrees, 3)))
-    wanted = degrees + np.where(excess > 1, more, 0).astype(np.intp)
-    # A constraint that is missed has a corner nearby, which no degree can follow.
-    corner = errors.constraints > errors.dynamics.max(axis=1, initial=accuracy)
-    split = (excess > 1) & ((wanted > _HIGHEST_DEGREE) | corner)
-    parts = np.where(split, np.clip(np.ceil(wanted / _SPLIT_DEGREE), 2, _MOST_PARTS), 1)
-    parts[np.diff(edges) < _NARROWEST] = 1
-    starts, new_degrees = [], []
-    for index, (first, last) in enumerate(pairwise(edges)):
-        margin = 1e-6 * (last - first)
-        inside = corners[(corners > first + margin) & (corners < last - margin)]
-        if excess[index] > 1 and len(inside):
-            # A signal's corners are known, so go straight to them.
-            stride = -(-len(inside) // _MOST_PARTS)
-            own, degree = (
-                np.append(first, inside[stride // 2 :: stride]),
-                min(degrees[index], _SPLIT_DEGREE),
-            )
-        else:
-            own = np.linspace(first, last, int(parts[index]), endpoint=False)
-            degree = (
-                _SPLIT_DEGREE if len(own) > 1 else degrees[index] if split[index] else wanted[index]
-            )
-        starts += own.tolist()
-        new_degrees += [int(degree)] * len(own)
-    if new_degrees == degrees.tolist():
-        return mesh
-    return replace(mesh, intervals=[*starts, 1.0], degree=new_degrees)
+def _combined(
+    solutions: Sequence[Solution],
+    rounds: Sequence[Round],
+    limit: _Limit | None,
+    accuracy: float,
+    seconds: float,
+) -> Solution:
+    """The last round that converged, or else the last, with the records of all rounds."""
+    converged = [index for index, solution in enumerate(solutions) if solution.success]
+    chosen = converged[-1] if converged else -1
+    result = solutions[chosen]
+    error = rounds[chosen].error
+    if limit and converged:
+        message = (
+            f"The mesh's estimated error is {error:.1e}, above accuracy={accuracy:g}, and "
+            f"{limit.reason}. The point is optimal on that mesh; continue with mesh=solution.mesh "
+            "and start=solution, or ask for less."
+        )
+        result = replace(result, status=limit.status, message=message)
+    evaluations: Counter[str] = Counter()
+    times: Counter[str] = Counter()
+    for solution in solutions:
+        evaluations.update(solution.evaluations)
+        times.update(solution.times)
+    return replace(
+        result,
+        iterations=sum(solution.iterations for solution in solutions),
+        evaluations=dict(evaluations),
+        times={**times, "total": seconds},
+        attempts=tuple(
+            replace(attempt, reason=f"round {number}: {attempt.reason}")
+            for number, solution in enumerate(solutions, start=1)
+            for attempt in solution.attempts
+        ),
+        details={**result.details, "mesh_error": error, "rounds": tuple(rounds)},
+    )

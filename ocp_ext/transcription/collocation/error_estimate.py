@@ -122,6 +122,41 @@ def estimate(
     return ErrorEstimate(dynamics, constraints, objective, extent)
 
 
+def cost_of_holding(
+    phase: CollocationTranscription, result: Result, scaling: Scaling, evaluator: Evaluator
+) -> Array:
+    """What the objective would gain in each interval if its controls were not held there.
+
+    A held control makes only the mean of ∂H/∂u vanish. Set free, it would move against ∂H/∂u at
+    each point, by about half its step to the next interval's, and gain half the product of the two.
+    """
+    if not phase.mesh.controls:
+        return np.zeros(phase.mesh.count)
+    x = result.point.x
+    form = phase.form
+    intervals = phase.grid.point_intervals
+    view = evaluator.elements[phase.point_element]
+    terms = view.multipliers(1.0, result.point.lam_g)[:, view.part.jacobian_outputs]
+    terms = terms * evaluator.element_jacobians(x)[phase.point_element]
+    gradients = np.zeros((view.element.inputs, len(terms)))
+    np.add.at(gradients, view.part.jacobian_inputs, np.nan_to_num(terms.T, posinf=0, neginf=0))
+    gradients = gradients[form.x.numel() :][: form.u.numel()].T
+
+    controls = x[phase.controls]
+    held = controls[np.searchsorted(intervals, np.arange(phase.mesh.count))]
+    steps = np.abs(np.diff(held, axis=0, prepend=held[:1], append=held[-1:]))
+    # Neighbours may be equal by chance, so allow for a control that crosses its scale factor once.
+    typical = np.diff(phase.mesh.breakpoints)[:, None] * scaling.variables[phase.controls[0]]
+    reach = np.max([steps[:-1], steps[1:], typical], axis=0)[intervals] / 2
+    freed = np.clip(
+        controls - np.sign(gradients) * reach,
+        result.settings.joined(form.controls, "lower"),
+        result.settings.joined(form.controls, "upper"),
+    )
+    gains = (gradients * (controls - freed)).sum(axis=1) / 2
+    return np.asarray(np.bincount(intervals, gains), dtype=float)
+
+
 def _model(phase: CollocationTranscription, evaluator: Evaluator) -> RowFunction:
     """The rates, integrands and path constraints at any time. It is built once for a program."""
     known = evaluator.nlp.cache.setdefault(__name__, {})
