@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -487,6 +487,15 @@ class Internals:
     def figure(self) -> Callable[[], Any] | None:
         """The function that draws the plugin's own figure, if it has one."""
         return self.solution._figure
+
+    def as_guess(self) -> Solution:
+        """The trajectories alone. As `start=` they give a cold start, with no multipliers."""
+        return replace(
+            self.solution,
+            lam_x=np.zeros_like(self.solution.lam_x),
+            lam_g=np.zeros_like(self.solution.lam_g),
+            _source=NamedResults(self.solution.trajectories),
+        )
 
     def require_context(self, method: str) -> SolveContext:
         """The program that was solved. Raises `ModelError`, naming `method`, if it is gone."""

@@ -147,6 +147,8 @@ def refine(
                 break
 
         finer = [next_mesh(errors, accuracy) for errors in phases]
+        if any(new.controls != old.mesh.controls for new, old in zip(finer, phases, strict=True)):
+            start = internals.as_guess()  # the bounds that chatter reaches are not the optimum's
         if time_limit is not None:
             remaining = time_limit - (time.perf_counter() - started)
         unchanged = finer == [errors.mesh for errors in phases]
@@ -162,10 +164,8 @@ def refine(
             limit = _Limit(Status.MAX_ITERATIONS, reason)
         elif unchanged:
             limit = _Limit(Status.STALLED, "the worst intervals cannot be made narrower")
-        elif isinstance(problem, Phases):
-            nlp = transcribe(problem, dict(zip(problem, finer, strict=True)))
         else:
-            nlp = transcribe(problem, finer[0])
+            nlp = nlp.on_meshes(finer)
     seconds = time.perf_counter() - started
     return warn_if_failed(_combined(solutions, rounds, limit, accuracy, seconds))
 
