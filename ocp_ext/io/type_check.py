@@ -7,14 +7,12 @@ import inspect
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from types import UnionType
+from types import SimpleNamespace, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 Record = TypeVar("Record")
-
-_annotations = cache(get_type_hints)
 
 
 def checked_record(kind: type[Record], fields: Mapping[str, Any]) -> Record:
@@ -37,12 +35,23 @@ def check_type(name: str, value: Any, annotation: Any) -> None:
         raise TypeError(f"{name} is {value!r:.40}")
 
 
+@cache
+def _annotations(owner: Any) -> dict[str, Any]:
+    """The types of a class's fields, or of a function's arguments."""
+    if isinstance(owner, type):
+        return get_type_hints(owner)
+    # The result's type, such as Matplotlib's Figure, may be imported only for type checkers.
+    arguments = {name: hint for name, hint in owner.__annotations__.items() if name != "return"}
+    return get_type_hints(SimpleNamespace(__annotations__=arguments), owner.__globals__)
+
+
 def _check_all(owner: Any, values: Mapping[str, Any]) -> None:
     for name, value in values.items():
         check_type(name.lstrip("_"), value, _annotations(owner).get(name, Any))
 
 
 def _conforms(value: Any, annotation: Any) -> bool:
+    """Whether a value is of a type, and its items too. An array must hold real numbers."""
     origin = get_origin(annotation) or annotation
     parts = get_args(annotation)
     if annotation is Any:
