@@ -28,8 +28,8 @@ _SPLIT_DEGREE = 4  # of the parts of a split interval
 _MOST_PARTS = 6  # of one interval in one round, since a coarse mesh's estimates are rough
 _MARGIN = 2  # aim this far below the accuracy, since errors move about as neighbours are refined
 _HOLDING_ORDER = 3  # the cost of holding a smooth control falls with this power of the width
-# A control switches where it moves by this share of its range between two points, and at a rate that
-# would cross the range so many times in the horizon.
+# A control switches where it moves by this share of its range between two points, and at a rate
+# that would cross the range so many times in the horizon.
 _SWITCH_SHARE = 0.1
 _SWITCH_RATE = 20.0
 _NARROWEST = 1e-11  # of the horizon. Rounding blurs the times of an interval's points below this.
