@@ -246,11 +246,12 @@ def _entries(given: Any, size: int) -> Sequence[Any]:
         return list(np.ravel(given, order="F"))
     if not isinstance(given, list | tuple | range):
         return [given]
-    if len(given) <= size and all(_is_row(row) for row in given):
-        lengths = {len(row) for row in given}
-        if len(lengths) == 1 and lengths.pop() * len(given) in (1, size):
-            return [entry for column in zip(*given, strict=True) for entry in column]
-    return given
+    items: Sequence[Any] = given
+    if len(items) <= size and all(map(_is_row, items)):
+        lengths = {len(row) for row in items}
+        if len(lengths) == 1 and lengths.pop() * len(items) in (1, size):
+            return [entry for column in zip(*items, strict=True) for entry in column]
+    return items
 
 
 def _is_row(item: Any) -> bool:
@@ -276,12 +277,3 @@ def _checked_entry(entry: Any, given: Any, what: str) -> Any:
         f"The {what} is {given!r:.80}. Expected numbers, None, or an expression in "
         f"parameters.{hint}"
     )
-
-
-def __getattr__(name: str) -> Any:
-    """Find `Signal` and `signals_at`, which live in `signals`, for those who import them here."""
-    if name in ("Signal", "signals_at"):
-        from ocp_ext.modeling import signals
-
-        return getattr(signals, name)
-    raise AttributeError(name)

@@ -17,6 +17,7 @@ from ocp_ext.modeling.declarations import Declarations
 from ocp_ext.modeling.mesh import Collocation, Mesh, MultipleShooting, Shooting, checked_mesh
 from ocp_ext.modeling.ocp import Ocp, declarations_of, own_mesh
 from ocp_ext.modeling.phases import Phases, phases_of
+from ocp_ext.modeling.rewriting import rewritten
 from ocp_ext.modeling.sets.base import projector_at
 from ocp_ext.modeling.sets.data import Places
 from ocp_ext.nlp.evaluator import Evaluator
@@ -64,9 +65,9 @@ def transcribe(problem: Ocp | Phases, mesh: Mesh | Mapping[str, Mesh] | None) ->
     links: Sequence[Constraint] = ()
     if isinstance(problem, Phases):
         symbols.insert(0, declarations_of(problem))
-        forms, links = linked(problem, meshes)
+        forms, links = linked(rewritten(problem, meshes), meshes)
     else:
-        model = declarations_of(problem).snapshot()
+        model = declarations_of(rewritten(problem, meshes))
         prepare(model, problem, meshes[0], float(problem.t0))
         forms = [Formulation(model, problem.t0, problem.tf)]
     fitted = [
@@ -139,10 +140,10 @@ class OcpNlp(ScaledByDynamics):
         ]
         # A state's plain name stands for it in the first phase that has it.
         self._full_names = {
-            name: state.name
+            alias: state
             for form, _ in reversed(phases)
-            for state in form.states
-            for name in (state.name, state.name.removeprefix(form.model.prefix))
+            for name, state in form.model.initial_names().items()
+            for alias in (name, name.removeprefix(form.model.prefix))
         } | {name: name for name in self._changeable}
         self._variables = builder.variables
         self._constraints = builder.constraints
@@ -301,6 +302,11 @@ class OcpNlp(ScaledByDynamics):
     def read(self, point: Point, instance: Instance) -> NamedResults:
         phases = self.phases(point, instance)
         return trajectories.OcpResults(phases, self._links, partial(Evaluator, self, instance))
+
+    def reported_objective(self, objective: float, point: Point, instance: Instance) -> float:
+        if self.horizons[0].form.model.stated_objective is None:
+            return objective
+        return trajectories.stated_objective(self.phases(point, instance))
 
     def value(self, expression: Any, point: Point, instance: Instance) -> Any:
         everything = self._symbols[0].merged(self._symbols[1:])

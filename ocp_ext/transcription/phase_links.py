@@ -13,7 +13,7 @@ from ocp_ext.modeling.constraints import Constraint
 from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
 from ocp_ext.modeling.mesh import Mesh, Shooting
 from ocp_ext.modeling.ocp import Ocp, declarations_of
-from ocp_ext.modeling.phases import Phase, Phases, phases_of
+from ocp_ext.modeling.phases import Phase, Phases, guessed_start_of, jumps_of, phases_of
 from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.transcription.jumps import extract_waypoints
 from ocp_ext.transcription.shooting.algebraic import eliminate
@@ -45,7 +45,7 @@ def linked(problem: Phases, meshes: Sequence[Mesh]) -> tuple[list[Formulation], 
     for (before, after), phase in zip(pairwise(models), phases[1:], strict=True):
         links += _continuity(before, after, phase)
     for model, phase, mesh in zip(models, phases, meshes, strict=True):
-        prepare(model, phase, mesh, phase._guessed_start)
+        prepare(model, phase, mesh, guessed_start_of(phase))
 
     # Share out the common objective and the links.
     maximize = _maximizes([shared, *models])
@@ -85,7 +85,13 @@ def _expressions(model: Declarations) -> list[ca.MX]:
     data += [q.guess for q in model.quantities if isinstance(q.guess, ca.MX)]
     roots = [root for _, root in model.solved]
     equations = [*model.rates.values(), *model.updates.values()]
-    return [*equations, *(part.expression for part in parts), *data, *roots]
+    return [
+        *equations,
+        *(part.expression for part in parts),
+        *data,
+        *roots,
+        *model.outputs.values(),
+    ]
 
 
 def _maximizes(models: Sequence[Declarations]) -> bool:
@@ -134,7 +140,7 @@ def _states(model: Declarations) -> dict[str, Quantity]:
 
 def _check_jumps(phase: Phase, earlier: set[str]) -> None:
     common = [name for name in _states(declarations_of(phase)) if name in earlier]
-    for name in phase._jumps:
+    for name in jumps_of(phase):
         if name not in common:
             raise ModelError(
                 f"The jumps of the phase {declarations_of(phase).prefix[:-1]!r} must name "
@@ -149,7 +155,7 @@ def _continuity(before: Declarations, after: Declarations, phase: Phase) -> list
     links = []
     _check_jumps(phase, set(earlier))
     for name, state in _states(after).items():
-        if name not in earlier or name in phase._jumps:
+        if name not in earlier or name in jumps_of(phase):
             continue
         if earlier[name].size != state.size:
             raise ModelError(

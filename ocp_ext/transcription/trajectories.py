@@ -19,7 +19,8 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, NamedResults, Point
 from ocp_ext.trajectory import Trajectory, constant_trajectory, joined
 from ocp_ext.transcription.basis import Bounds, times_at
-from ocp_ext.transcription.phase import PhaseTranscription, Result
+from ocp_ext.transcription.phase import PhaseTranscription
+from ocp_ext.transcription.results import Result
 from ocp_ext.transcription.standard_form import slices
 
 Phase = tuple[PhaseTranscription, Result]
@@ -52,7 +53,7 @@ class OcpResults(NamedResults):
     def trajectories(self) -> Mapping[str, Trajectory]:
         """The states, controls, algebraic variables, outputs and variables."""
         by_phase = []
-        constants = {}
+        constants: dict[str, Trajectory] = {}
         for phase, paths in zip(self._phases, self._paths, strict=True):
             model = phase[0].form.model
             own = {name: path for name, path in paths.items() if name not in self._helpers}
@@ -60,7 +61,7 @@ class OcpResults(NamedResults):
                 if quantity.declared_kind != "state":
                     own[quantity.name] = replace(own[quantity.name], kind=quantity.declared_kind)
             for name in model.outputs:
-                path = self._output(phase, name)
+                path = replace(self._output(phase, name), unit=model.output_units[name])
                 (constants if path.kind == "constant" else own)[name] = path
             by_phase.append(own)
         variables = {n: path for n, path in self._variables.items() if n not in self._helpers}
@@ -134,7 +135,8 @@ class OcpResults(NamedResults):
             constants = horizon.form.constants
             for quantity, entries in zip(constants, slices(constants).values(), strict=True):
                 if quantity.kind == "variable":
-                    found[quantity.name] = self._constant(quantity.name, result.constants[entries])
+                    path = self._constant(quantity.name, result.constants[entries])
+                    found[quantity.name] = replace(path, unit=quantity.unit)
         return found
 
     @cached_property
@@ -401,5 +403,5 @@ def _functional_value(phases: Sequence[Phase], phase: Phase, functional: Functio
         path = horizon.over_time(result, column)
         return np.asarray(path.values.reshape(len(path.t), -1).max(axis=0))
     if functional.kind == "at":
-        return horizon.over_time(result, column).sample(np.array(functional.times)).ravel()
+        return horizon.at(result, functional.times, column).ravel()
     return horizon.functional(result, functional.kind, column)
