@@ -12,7 +12,7 @@ from ocp_ext.modeling.sets import Ball, Box, PolarSet, Polytope, ProjectionSet, 
 from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.status import Status
-from ocp_ext.solution.solution import Solution
+from ocp_ext.solution.solution import Solution, load
 from ocp_ext.solve import Solver, solve
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.workflows.comparison import Comparison, compare
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from ocp_ext.plugins.ipopt.standard import Ipopt, IpoptLBFGS, IpoptStock
     from ocp_ext.plugins.isope import Isope, IsopeSession
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
-    from ocp_ext.solution.saving import load
     from ocp_ext.workflows.gradient_flow import limited_flow
     from ocp_ext.workflows.mesh_refinement import refine
     from ocp_ext.workflows.sweeps import Sweep, sweep
@@ -57,7 +56,6 @@ _LAZY = {
     "sweep": "workflows.sweeps",
     "Sweep": "workflows.sweeps",
     "Signals": "io.signals",
-    "load": "solution.saving",
     "read_signals": "io.signals",
     "Controller": "workflows.control",
     "fit": "workflows.fitting",

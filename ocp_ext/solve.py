@@ -8,11 +8,11 @@ from typing import Any
 
 from ocp_ext.driver.arguments import Meshes, Problem, Progress, Strategy, check_keywords
 from ocp_ext.driver.core import Driver
-from ocp_ext.errors import ConvergenceWarning
+from ocp_ext.errors import AccuracyWarning, ConvergenceWarning
 from ocp_ext.nlp.pickling import Picklable
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO
-from ocp_ext.solution.solution import Solution
+from ocp_ext.solution.solution import Internals, Solution
 
 
 def solve(
@@ -169,4 +169,6 @@ def warn_if_failed(solution: Solution) -> Solution:
     """Give the warnings that a solution calls for, at the line that called our caller."""
     if not solution.success:
         warnings.warn(f"{solution.plugin}: {solution.message}", ConvergenceWarning, stacklevel=3)
+    elif (accuracy := Internals(solution).accuracy) and accuracy.inaccurate:
+        warnings.warn(accuracy.warning, AccuracyWarning, stacklevel=3)
     return solution

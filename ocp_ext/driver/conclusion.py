@@ -18,8 +18,8 @@ from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.status import Status
 from ocp_ext.nlp.validation import evaluation_fault
 from ocp_ext.solution.checked_result import CheckedResult
+from ocp_ext.solution.context import SolveContext
 from ocp_ext.solution.records import ScaleFactors
-from ocp_ext.solution.solution import SolveContext
 
 
 def checked_result(state: SolveState) -> CheckedResult:
@@ -30,6 +30,10 @@ def checked_result(state: SolveState) -> CheckedResult:
     tol = run.start.tol
     if run is not state.runs[-1]:
         evaluator.clear_cache()  # the black boxes are audited at the last point that they saw
+        monitor = state.options.monitor
+        monitor.restart()  # and the history ends at the result
+        objective = evaluator.user_objective(residuals.f)
+        monitor.record(objective, residuals.user_violation, residuals.optimality)
     point = with_fixed_multipliers(evaluator, run.outcome.point)
     stop = _stop(state, run)
     boxes = evaluator.counters.boxes
@@ -51,6 +55,7 @@ def checked_result(state: SolveState) -> CheckedResult:
             remarks += [describe_failure(evaluator, point, tol, stop), boxes.last_fault]
     if not run.passes and (count := len(state.options.monitor.attempts)) > 1:
         remarks.append(f"It made {count} attempts, which solution.attempts lists.")
+    accuracy = run.accuracy if run.passes else None
     nlp = evaluator.nlp
     instance = evaluator.instance
     violation = residuals.user_violation
@@ -63,7 +68,7 @@ def checked_result(state: SolveState) -> CheckedResult:
     point, g = nlp.postsolve(evaluator.to_user(point), g * evaluator.scaling.constraints, instance)
     return CheckedResult(
         point=point,
-        objective=evaluator.user_objective(f),
+        objective=nlp.reported_objective(evaluator.user_objective(f), point, instance),
         g=g,
         violation=violation,
         scaled_violation=residuals.violation,
@@ -78,6 +83,7 @@ def checked_result(state: SolveState) -> CheckedResult:
         scale_factors=_scale_factors(evaluator),
         reliable=box_fault is None,
         plugin=run.start.plugin.name,
+        accuracy=accuracy,
     )
 
 

@@ -31,8 +31,9 @@ from ocp_ext.plugins.base import DirectPlugin, Plugin, SolveOptions
 from ocp_ext.plugins.monitor import Monitor
 from ocp_ext.plugins.registry import AUTO, find_plugin
 from ocp_ext.solution.checked_result import CheckedResult
+from ocp_ext.solution.context import SolveContext
 from ocp_ext.solution.records import Iterate
-from ocp_ext.solution.solution import Solution, SolveContext
+from ocp_ext.solution.solution import Solution
 
 
 def to_nlp(problem: Problem, mesh: Meshes | None, blocks: Sequence[Any] | None = None) -> Nlp:
@@ -122,7 +123,7 @@ class Driver(Picklable):
     ) -> Solution:
         """Solve once more. The arguments replace, or add to, the driver's own.
 
-        `on_point` is given each scaled iterate, with its evaluator.
+        `on_point` is given each scaled iterate, with its evaluator, and may return True to stop.
         """
         started = time.perf_counter()
         start = self._start if start is None else start

@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_ext.arrays import largest
-from ocp_ext.driver import recovery
+from ocp_ext.driver import recovery, restarting
 from ocp_ext.driver.arguments import Strategy
 from ocp_ext.driver.conclusion import checked_result
-from ocp_ext.driver.state import Plan, Run, SolveState, Start
+from ocp_ext.driver.opening import opening
+from ocp_ext.driver.state import Plan, Purpose, Run, SolveState, Start
 from ocp_ext.driver.supervisor import MOST_GROWTH, Supervisor
+from ocp_ext.errors import ModelError
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.optimality import NEARLY_FEASIBLE, TOL_FACTOR, kkt_residuals
 from ocp_ext.nlp.problem import Nlp, Point
@@ -44,7 +46,7 @@ def solve_nlp(
             plugin, options, problem, given.guess, may_change_plugin, limit_is_per_start
         )
         try:
-            _run_until_done(state, *recovery.opening(state, strategy))
+            _run_until_done(state, *opening(state, strategy))
             return checked_result(state)
         finally:
             problem.counters.boxes.clear_cache()
@@ -56,12 +58,36 @@ def _run_until_done(state: SolveState, first: Start, rules: Sequence[recovery.Ru
     plan: Plan | None = first.plan()
     while plan is not None:
         run = _execute(state, plan)
-        state.runs.append(run)
+        state.add(run)
         monitor.end_attempt(run.status)
-        # A plugin may have a limit among its own options, which the monitor does not know.
-        if monitor.limit or run.status in _LIMITS:
+        if not _limit_reached(state, run):
+            plan = _next_plan(state, run, rules)
+        elif any(earlier.start.purpose is Purpose.RESULT for earlier in state.runs):
             return
-        plan = next(filter(None, (rule(state, run) for rule in rules)), None)
+        else:
+            # The result must be on the user's mesh, even if no iteration is left for it.
+            plan = restarting.finish_from_guess(state, run) or restarting.direct_start(state).plan()
+
+
+def _limit_reached(state: SolveState, run: Run) -> bool:
+    monitor = state.options.monitor
+    if monitor.limit is Status.MAX_ITERATIONS and state.limit_is_per_start:
+        return monitor.seconds_left <= 0
+    # A plugin may have a limit among its own options, which the monitor does not know.
+    return monitor.limit is not None or run.status in _LIMITS
+
+
+def _next_plan(state: SolveState, run: Run, rules: Sequence[recovery.Rule]) -> Plan | None:
+    for rule in rules:
+        try:
+            plan = rule(state, run)
+        except ModelError:
+            if not any(earlier.start.purpose is Purpose.RESULT for earlier in state.runs):
+                raise
+            continue  # the model cannot be evaluated at that rule's start
+        if plan is not None:
+            return plan
+    return None
 
 
 def _execute(state: SolveState, plan: Plan) -> Run:
@@ -74,6 +100,8 @@ def _execute(state: SolveState, plan: Plan) -> Run:
         monitor.change_scaling(state.runs[-1].evaluator, evaluator)
     elif state.runs:
         monitor.new_start()
+        if state.limit_is_per_start:
+            monitor.max_iter = monitor.iterations + start.plugin.default_max_iter
         evaluator.use_central_differences(False)
     mesh = evaluator.nlp.details()["mesh"] if isinstance(evaluator.nlp, OcpNlp) else None
     monitor.begin_attempt(plan.reason, start.plugin.name, mesh)
@@ -86,7 +114,8 @@ def _execute(state: SolveState, plan: Plan) -> Run:
     monitor.observer = Observer()
     if supervisor.growth is not None:
         residuals = kkt_residuals(evaluator, outcome.point)
-        return Run(plan, evaluator, outcome, residuals, growth=supervisor.growth)
+        growth = supervisor.growth
+        return Run(plan, evaluator, outcome, residuals, growth=growth, gave_up=supervisor.gave_up)
     return replace(_check(plan, outcome, monitor), gave_up=supervisor.gave_up)
 
 

@@ -1,4 +1,4 @@
-"""The recovery rules, in the order in which the driver asks them.
+"""The recovery rules of each strategy, in the order in which the driver asks them.
 
 After each run, the first rule that returns a plan decides the next run. Otherwise the solve ends.
 """
@@ -6,48 +6,61 @@ After each run, the first rule that returns a plan decides the next run. Otherwi
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from ocp_ext.driver import restarting, resuming, starts
-from ocp_ext.driver.arguments import Strategy
+from ocp_ext.driver import meshes, restarting, resuming
 from ocp_ext.driver.state import Plan, Run, SolveState, Start
-from ocp_ext.errors import ModelError
-from ocp_ext.nlp.status import Status
 
 Rule = Callable[[SolveState, Run], Plan | None]
+NewStart = Callable[[SolveState], Start | None]
 
 
-def _once(new_start: Callable[[SolveState], Start | None]) -> Rule:
-    """A rule that makes this start once, while the problem is neither solved nor unbounded."""
+def _once(new_start: NewStart, *, patient: bool = False) -> Rule:
+    """A rule that makes this start once, while the problem is neither solved nor unbounded.
+
+    Unless it is patient, the start is given up if it crawls.
+    """
 
     def rule(state: SolveState, run: Run) -> Plan | None:
-        if state.solved or run.status is Status.UNBOUNDED or new_start in state.tried:
+        if state.solved or state.is_unbounded or new_start in state.tried:
             return None
         state.tried.add(new_start)
-        try:
-            start = new_start(state)
-        except ModelError:
-            return None  # the model cannot be evaluated there
-        return None if start is None else start.plan()
+        start = new_start(state)
+        if start is None:
+            return None
+        return (start if patient else replace(start, may_give_up=True)).plan()
 
     return rule
 
 
-DIRECT: tuple[Rule, ...] = (
+# Go on from where the last run stopped.
+_RESUME: tuple[Rule, ...] = (
     resuming.enlarge_scale_factors,
     resuming.adopt_revised_scale_factors,
     resuming.tighten_tolerance,
     restarting.lower_final_time_bound,
     restarting.finish_from_guess,
-    _once(restarting.bounded_final_time),
 )
 
+DIRECT: tuple[Rule, ...] = (*_RESUME, _once(restarting.bounded_final_time, patient=True))
 
-def opening(state: SolveState, strategy: Strategy) -> tuple[Start, tuple[Rule, ...]]:
-    """The first start of a solve, and the rules that follow it."""
-    earlier = state.options.start
-    if state.plugin.name == "ipopt-stock":
-        reason = "from the guess" if earlier is None else "from the given start"
-        return starts.as_stock_ipopt(state, reason, state.plugin), ()
-    if earlier is not None:
-        return starts.from_solution(state, earlier), DIRECT
-    return starts.from_point(state, "from the guess", state.problem), DIRECT
+AUTO: tuple[Rule, ...] = (
+    *_RESUME,
+    # Where the solve began on another mesh, the direct start is still to be made.
+    _once(restarting.direct_start, patient=True),
+    restarting.finish_from_rival,
+    meshes.improve_default_mesh,
+    # Other ways to the optimum.
+    _once(restarting.rough_mesh),
+    _once(restarting.longer_horizon),
+    _once(restarting.factors_from_bounds),
+    _once(restarting.adaptive_barrier),
+    _once(restarting.simulated_guess),
+    _once(restarting.learned_hessian),
+    _once(restarting.stock_ipopt),
+    _once(restarting.active_set_method),
+    # Whatever the direct strategy or stock IPOPT would solve, in however many iterations.
+    _once(restarting.direct_start_in_full, patient=True),
+    _once(restarting.bounded_final_time, patient=True),
+    _once(restarting.stock_ipopt_in_full, patient=True),
+)

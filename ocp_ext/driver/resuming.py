@@ -34,7 +34,7 @@ def enlarge_scale_factors(state: SolveState, run: Run) -> Plan | None:
 
     A reaction that is all but off at the guess gives its product far too small a factor.
     """
-    if run.growth is None:
+    if run.growth is None or run.gave_up:
         return None
     plan = run.plan
     before = plan.before_growth or plan

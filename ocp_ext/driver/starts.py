@@ -10,13 +10,13 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.driver.state import SolveState, Start
 from ocp_ext.errors import ModelError
-from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
 from ocp_ext.nlp.blackbox.finite_differences import derivative_error
 from ocp_ext.nlp.blackbox.function import ROUNDING
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.optimality import TOL_FACTOR
 from ocp_ext.nlp.problem import Nlp, Point
-from ocp_ext.nlp.scaling import Scaling, gradient_scaling
+from ocp_ext.nlp.scaling import RESCALE_RATIO, Scaling, gradient_scaling
 from ocp_ext.nlp.validation import evaluable_start, evaluation_fault
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.solution.solution import Internals, Solution
@@ -29,9 +29,9 @@ _STOCK_RELAXATION = 1e-8
 _MOST_STOCK_RELAXATION = 1e-4
 
 
-def default_tolerance(nlp: Nlp, session: BoxSession | None = None) -> float:
+def default_tolerance(nlp: Nlp, session: BlackBoxSession | None = None) -> float:
     """The default tolerance, loosened to what the accuracy of the model's derivatives allows."""
-    session = session or BoxSession()
+    session = session or BlackBoxSession()
     tol = DEFAULT_TOL
     for part in nlp.compiled:
         for box in part.boxes:
@@ -74,19 +74,18 @@ def from_point(
     return Start(reason, state.plugin, evaluator, scaled, objective, tol, memory)
 
 
-def from_solution(state: SolveState, earlier: Solution) -> Start:
-    """A start from the user's `start=`, which may be of another mesh or plugin."""
+def direct(state: SolveState) -> Start:
+    """The start from the user's guess, or from `start=`, which may be of another mesh or plugin."""
     problem = state.problem
+    earlier = state.options.start
+    if earlier is None:
+        return from_point(state, "from the guess", problem)
     reason = "from the given start"
     point = given_point(state)
     context = Internals(earlier).context
     if context is not None and context.nlp is problem.nlp:
         return from_point(state, reason, problem, point, context.scaling, context.memory)
-    # Factors come from the model's own guess where possible, so that a start does not move them.
-    guess = problem.instance.guess
-    usable = evaluation_fault(problem, guess) is None
-    scaling = problem.nlp.scaling(problem, guess) if usable else None
-    return from_point(state, reason, problem, point, scaling)
+    return from_point(state, reason, problem, point, _factors_for_start(state, earlier, point))
 
 
 def as_stock_ipopt(state: SolveState, reason: str, plugin: Plugin) -> Start:
@@ -118,6 +117,32 @@ def given_point(state: SolveState) -> Point:
     if parts.context is not None and parts.context.nlp is nlp:
         return nlp.presolve(parts.point, instance)
     return nlp.start_from(parts.point, parts.results, instance)
+
+
+def _factors_for_start(state: SolveState, earlier: Solution, point: Point) -> Scaling | None:
+    """Those of the model's guess, but larger where the earlier solve had to enlarge them.
+
+    They are not estimated at the start itself, which may be of a different size altogether.
+    """
+    problem = state.problem
+    guess = problem.instance.guess
+    if evaluation_fault(problem, guess) is not None:
+        return None
+    scaling = problem.nlp.scaling(problem, guess)
+    if state.ocp is None or not earlier.success or earlier.scale_factors is None:
+        return scaling
+    quantities = state.ocp.quantities(problem.instance)
+    needed = np.zeros(quantities.max() + 1)
+    for name, entries in state.ocp.named_variables().items():
+        factors = earlier.scale_factors.by_name.get(name, ())
+        if len(factors) == len(entries):
+            needed[quantities[entries]] = factors
+    outgrown = needed[quantities] > RESCALE_RATIO * scaling.variables
+    outgrown &= np.isnan(state.ocp.given_scale_factors()[0])
+    if not outgrown.any():
+        return scaling
+    variables = np.where(outgrown, needed[quantities], scaling.variables)
+    return state.ocp.scaling_with(problem, np.clip(point.x, problem.lbx, problem.ubx), variables)
 
 
 def _guess(problem: Evaluator) -> Point:

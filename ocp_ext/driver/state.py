@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
 from ocp_ext.arrays import Array, Indices
@@ -14,13 +15,18 @@ from ocp_ext.nlp.problem import Instance, Point
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Outcome, Plugin, SolveOptions
+from ocp_ext.solution.accuracy import Accuracy, assess
+from ocp_ext.solution.context import SolveContext
+from ocp_ext.transcription.nlp import OcpNlp
 
 
 class Purpose(Enum):
     """What a start is for."""
 
     RESULT = auto()  # its point may be the result of the solve
-    GUESS = auto()  # it solves an easier problem, whose point is only the guess for another start
+    GUESS = auto()  # it solves an easier problem, whose point is the guess for another start
+    SHORTCUT = auto()  # the same, but only to save time, so a poor point is not worth using
+    RIVAL = auto()  # the same, if its point is better than what the direct start then finds
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,7 @@ class Start:
         memory: What the plugin learned in an earlier solve.
         may_give_up: Whether a run that crawls is stopped, so that another start can be tried.
         stock: The numbers as the user gave them, if IPOPT is to run on them with its defaults.
+        is_direct: Whether it is the start that the direct strategy makes.
         temporary_bounds: The final times whose lower bounds have been raised, if any.
     """
 
@@ -48,6 +55,7 @@ class Start:
     purpose: Purpose = Purpose.RESULT
     may_give_up: bool = False
     stock: Instance | None = None
+    is_direct: bool = False
     temporary_bounds: Indices | None = None
 
     def plan(self) -> Plan:
@@ -117,6 +125,23 @@ class Run:
         return self.evaluator.to_user(self.outcome.point)
 
     @property
+    def objective(self) -> float:
+        """In the user's units, but with the sign that is minimised."""
+        return self.residuals.f * self.evaluator.scaling.objective
+
+    @property
+    def context(self) -> SolveContext:
+        evaluator = self.evaluator
+        return SolveContext(
+            evaluator.nlp, evaluator.instance, evaluator.scaling, self.outcome.memory
+        )
+
+    @cached_property
+    def accuracy(self) -> Accuracy | None:
+        """How well the point solves the continuous problem. None without a mesh."""
+        return assess(self.context, self.point, self.evaluator)
+
+    @property
     def passes(self) -> bool:
         # Far out on an unbounded problem, derivatives can fade to nothing.
         sound = self.growth is None and self.outcome.stop is not Status.UNBOUNDED
@@ -139,8 +164,11 @@ class SolveState:
         may_change_plugin: Whether the user left the choice of plugin to us.
         limit_is_per_start: Whether the iteration limit is only the plugin's default, which each
             new start may use in full.
+        may_give_up: Whether the direct start is given up if it crawls.
         runs: Every run so far, in order.
         tried: The rules for new starts that have had their turn.
+        solved: The best run so far that passed the check and may be the result.
+        refined: The runs whose mesh has been made finer.
     """
 
     plugin: Plugin
@@ -149,11 +177,29 @@ class SolveState:
     given_guess: Array
     may_change_plugin: bool
     limit_is_per_start: bool
+    may_give_up: bool = False
     runs: list[Run] = field(default_factory=list)
     tried: set[Callable[..., Any]] = field(default_factory=set)
+    solved: Run | None = None
+    refined: list[Run] = field(default_factory=list)
 
     @property
-    def solved(self) -> Run | None:
-        """The latest run whose point passed the check and may be the result."""
-        passed = (run for run in reversed(self.runs) if run.passes)
-        return next((run for run in passed if run.start.purpose is Purpose.RESULT), None)
+    def ocp(self) -> OcpNlp | None:
+        """The program, if it is a transcribed optimal-control problem."""
+        return self.problem.nlp if isinstance(self.problem.nlp, OcpNlp) else None
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether a run on the user's own problem has found no minimum."""
+        own = (run for run in self.runs if run.start.purpose is Purpose.RESULT)
+        return any(run.status is Status.UNBOUNDED for run in own)
+
+    def add(self, run: Run) -> None:
+        """Record a run. It is the new `solved` if it is on a better mesh, or a better optimum."""
+        self.runs.append(run)
+        if not (run.passes and run.start.purpose is Purpose.RESULT):
+            return
+        best = self.solved
+        on_new_mesh = best is not None and best.evaluator.nlp is not run.evaluator.nlp
+        if best is None or on_new_mesh or run.objective < best.objective:
+            self.solved = run

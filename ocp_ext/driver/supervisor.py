@@ -32,6 +32,10 @@ class _Settings:
     lasting_share: float = 0.9
     # A run crawls when this many iterations have not halved its least KKT error.
     patience: int = 100
+    # The start that the user chose is given longer.
+    direct_patience: int = 200
+    # So does a chain of runs that outgrows its scale factors more often than this.
+    patient_rescalings: int = 3
 
 
 _SETTINGS = _Settings()
@@ -51,6 +55,8 @@ class Supervisor(Observer):
         self.gave_up = False
         self._monitor = monitor
         self._may_give_up = plan.start.may_give_up
+        self._patience = _SETTINGS.direct_patience if plan.start.is_direct else _SETTINGS.patience
+        self._rescalings = plan.rescalings
         # Where no variable is scaled their sizes are unknown, and a large iterate means nothing.
         self._follows_growth = plan.follows_growth and (
             plan.evaluator.scaling.scales_variables or plan.before_growth is not None
@@ -77,7 +83,7 @@ class Supervisor(Observer):
 
     def on_hidden_iteration(self) -> None:
         self._waited += 1
-        if self._may_give_up and self._waited >= _SETTINGS.patience:
+        if self._may_give_up and self._waited >= self._patience:
             self.gave_up = self.wants_stop = True
 
     def on_end(self, evaluator: Evaluator, outcome: Outcome) -> None:
@@ -98,3 +104,4 @@ class Supervisor(Observer):
             return
         self.growth = Growth(evaluator.to_user(point), factors)
         self.wants_stop = True
+        self.gave_up |= self._may_give_up and self._rescalings >= _SETTINGS.patient_rescalings

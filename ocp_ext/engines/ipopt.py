@@ -49,6 +49,9 @@ _NLPSOL_OPTIONS: dict[str, Any] = {
     "warn_initial_bounds": False,
     "inputs_check": False,
 }
+_FILE_OPTIONS = ("output_file", "option_file_name")
+# Options that are known to be valid, each as its name and the repr of its value.
+_accepted = {("print_level", "0"), ("sb", "'yes'")}
 _STOPPED = "User_Requested_Stop"
 
 
@@ -213,25 +216,44 @@ def _deliver(values: Array | float, output: Array | None) -> None:
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Raise `ModelError` for a name or value that IPOPT does not know."""
-    x = ca.SX.sym("x")
     for name, value in options.items():
         if name == "obj_scaling_factor" and isinstance(value, numbers.Real) and float(value) <= 0:
             raise ModelError(
                 f"The IPOPT option {name!r} is {value!r}, but the result is checked as a minimum. "
                 "Give a positive factor; to maximise, turn the objective's sign."
             )
-        if name in ("output_file", "option_file_name") and isinstance(value, str):
-            continue  # a trial would touch the file
-        said = io.StringIO()
-        try:
-            with contextlib.redirect_stdout(said):
-                ca.nlpsol("trial", "ipopt", {"x": x, "f": x}, {"ipopt": {name: value}})
-        except (RuntimeError, NotImplementedError) as error:
-            if "No such IPOPT option" in str(error):
-                raise ModelError(
-                    f"There is no IPOPT option {name!r}. Give names as IPOPT's manual spells "
-                    "them, such as 'mu_strategy', with no prefix."
-                ) from None
-            valid = re.findall(r"^\t(\S+) \(", said.getvalue(), re.MULTILINE)
-            advice = f"Choose from: {', '.join(valid)}." if valid else "Check its type and range."
-            raise ModelError(f"The IPOPT option {name!r} cannot be {value!r}. {advice}") from None
+    # A trial takes milliseconds, so all new options share one. It would touch a file that is named.
+    untried = {
+        name: value
+        for name, value in options.items()
+        if (name, repr(value)) not in _accepted
+        and not (name in _FILE_OPTIONS and isinstance(value, str))
+    }
+    if untried and _fault(untried) is not None:
+        for name, value in untried.items():
+            if (fault := _fault({name: value})) is not None:
+                raise ModelError(_explained(name, value, fault))
+    _accepted.update((name, repr(value)) for name, value in untried.items())
+
+
+def _fault(options: Mapping[str, Any]) -> str | None:
+    """What CasADi raises and IPOPT prints for these options, or None if they are accepted."""
+    x = ca.SX.sym("x")
+    printed = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(printed):
+            ca.nlpsol("trial", "ipopt", {"x": x, "f": x}, {"ipopt": dict(options)})
+    except (RuntimeError, NotImplementedError) as error:
+        return f"{error}\n{printed.getvalue()}"
+    return None
+
+
+def _explained(name: str, value: Any, fault: str) -> str:
+    if "No such IPOPT option" in fault:
+        return (
+            f"There is no IPOPT option {name!r}. Give names as IPOPT's manual spells them, such as "
+            "'mu_strategy', with no prefix."
+        )
+    valid = re.findall(r"^\t(\S+) \(", fault, re.MULTILINE)
+    advice = f"Choose from: {', '.join(valid)}." if valid else "Check its type and range."
+    return f"The IPOPT option {name!r} cannot be {value!r}. {advice}"

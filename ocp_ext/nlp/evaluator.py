@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
 from ocp_ext.nlp.blackbox.finite_differences import Stencil, derivative_error
 from ocp_ext.nlp.blackbox.function import ROUNDING
 from ocp_ext.nlp.compiled import CompiledElement
@@ -26,7 +26,7 @@ class EvaluationCounters:
     jacobians: float = 0.0
     hessians: int = 0
     seconds: float = 0.0
-    boxes: BoxSession = field(default_factory=BoxSession)
+    boxes: BlackBoxSession = field(default_factory=BlackBoxSession)
 
     def counts(self) -> dict[str, int]:
         own = {"function": self.functions, "jacobian": round(self.jacobians)}

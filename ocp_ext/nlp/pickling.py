@@ -18,8 +18,8 @@ import casadi as ca
 import cloudpickle
 
 from ocp_ext.errors import ModelError
-from ocp_ext.nlp.blackbox.function import BoxFunction
-from ocp_ext.nlp.blackbox.symbolic import box_behind, box_of, node_for
+from ocp_ext.nlp.blackbox.function import BlackBoxFunction
+from ocp_ext.nlp.blackbox.symbolic import black_box_behind, black_box_of, node_for
 from ocp_ext.nlp.compiled import callees
 
 _ADVICE = "ox.sweep also takes a function that builds the problem, and calls it in each worker."
@@ -69,7 +69,7 @@ def dumps(thing: Any) -> bytes:
 def loads(data: bytes) -> Any:
     shapes, owners, count, encoded, pickled = pickle.loads(data)
     # A box's function may refer back to the problem, so boxes start as shells, filled in last.
-    boxes = [BoxFunction.__new__(BoxFunction) for _ in shapes]
+    boxes = [BlackBoxFunction.__new__(BlackBoxFunction) for _ in shapes]
     for box, shape in zip(boxes, shapes, strict=True):
         box.inputs, box.outputs = shape
     nodes = [node_for(boxes[owner]) for owner in owners]
@@ -101,14 +101,14 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream)
         self.graphs: list[Any] = []
-        self.boxes: list[BoxFunction] = []
+        self.boxes: list[BlackBoxFunction] = []
         self.nodes: dict[str, tuple[ca.Function, int]] = {}  # by name, with the box's number
 
     def persistent_id(self, thing: Any) -> tuple[str, int] | None:
         if isinstance(thing, ca.MX | ca.SX | ca.Function):
             self.graphs.append(thing)
             return "graph", len(self.graphs) - 1
-        return ("box", self._number(thing)) if isinstance(thing, BoxFunction) else None
+        return ("box", self._number(thing)) if isinstance(thing, BlackBoxFunction) else None
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, Picklable):
@@ -129,17 +129,17 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def _find_nodes(self, functions: Sequence[ca.Function]) -> None:
         for function in functions:
-            if box := box_of(function):
+            if box := black_box_of(function):
                 self.nodes[function.name()] = function, self._number(box)
         known = [self.boxes[owner] for _, owner in self.nodes.values()]
         for function in functions:
-            if "Callback" in function.class_name() and box_behind(function) not in known:
+            if "Callback" in function.class_name() and black_box_behind(function) not in known:
                 raise ModelError(
                     f"The casadi.Callback {function.name()!r} cannot go to another process, "
                     f"but calls of an ox.BlackBox can. {_ADVICE}"
                 )
 
-    def _number(self, box: BoxFunction) -> int:
+    def _number(self, box: BlackBoxFunction) -> int:
         if box not in self.boxes:
             self.boxes.append(box)
         return self.boxes.index(box)

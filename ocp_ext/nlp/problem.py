@@ -186,6 +186,10 @@ class Nlp(Picklable):
         lam_g = point.lam_g if len(point.lam_g) == self.m else np.zeros(self.m)
         return Point(point.x, point.lam_x, lam_g)
 
+    def reported_objective(self, objective: float, point: Point, instance: Instance) -> float:
+        """The objective as the user stated it, where the program minimises a stand-in."""
+        return objective
+
     def postsolve(self, point: Point, g: Array, instance: Instance) -> tuple[Point, Array]:
         """A point and its rows as the user numbers them, where that differs from this program."""
         return point, g

@@ -71,9 +71,6 @@ def derivative_norms(evaluator: Evaluator, x: Array, variables: Array) -> tuple[
     return np.bincount(functions, sizes, len(peaks)).astype(float), peaks
 
 
-row_norms = derivative_norms
-
-
 def least_factors(peaks: Array) -> Array:
     """The smallest factors at which IPOPT leaves functions with these largest derivatives alone."""
     return np.asarray(peaks * np.sqrt(2) / _LARGEST_DERIVATIVE)  # √2 allows for the rounding

@@ -52,6 +52,7 @@ def conclude(
         details=details,
         attempts=tuple(monitor.attempts),
         scale_factors=finding.scale_factors,
+        _accuracy=finding.accuracy,
         _source=finding.source,
         _figure=figure,
     )

@@ -65,6 +65,7 @@ class Monitor:
         self.iterations = 0
         self._progress = progress
         self._on_point = on_point
+        self._stopped_by_caller = False
         self._started = time.perf_counter()
         self._time_limit = math.inf if time_limit is None else time_limit
         self._open_attempt: Attempt | None = None  # with the counts at its beginning
@@ -85,12 +86,17 @@ class Monitor:
 
     @property
     def limit(self) -> Status | None:
-        """Why the plugin must stop now, or None. `STALLED` means that the observer asks for it."""
+        """Why the plugin must stop now, or None. `STALLED` means that a stop is asked for."""
         if self.iterations >= self.max_iter:
             return Status.MAX_ITERATIONS
         if self.seconds_left <= 0:
             return Status.TIME_LIMIT
-        return Status.STALLED if self.observer.wants_stop else None
+        return Status.STALLED if self.stop_requested else None
+
+    @property
+    def stop_requested(self) -> bool:
+        """Whether the observer wants this run to end, or the caller the whole solve."""
+        return self.observer.wants_stop or self._stopped_by_caller
 
     @property
     def is_resumed(self) -> bool:
@@ -113,8 +119,8 @@ class Monitor:
         self.errors.append(residuals.error)
         objective = evaluator.user_objective(residuals.f)
         self.record(objective, residuals.user_violation, residuals.optimality)
-        if self._on_point is not None:
-            self._on_point(evaluator, point)
+        if self._on_point is not None and self._on_point(evaluator, point):
+            self._stopped_by_caller = True
         self.observer.on_iterate(evaluator, point, residuals)
         return residuals
 

@@ -49,7 +49,7 @@ def scaling_from_equations(evaluator: Evaluator, x: Array) -> Scaling:
     quantities = nlp.quantities(evaluator.instance)
     user_scaled = not np.isnan(given_variables).all()
     estimator = _Estimator(evaluator, x, quantities)
-    found, extreme = estimator.factors(user_scaled or _is_dynamic(evaluator, quantities))
+    found = estimator.factors(user_scaled or _is_dynamic(evaluator, quantities))
     if found is None:
         variables = np.ones(nlp.n)
         functions = _moderate_function_factors(evaluator, x)
@@ -57,7 +57,10 @@ def scaling_from_equations(evaluator: Evaluator, x: Array) -> Scaling:
         variables = np.where(nlp.used_variables, found[quantities], 1.0)
         variables = np.where(np.isnan(given_variables), variables, given_variables)
         functions = function_factors(evaluator, x, variables)
-        if not (extreme or user_scaled):  # an overrated control must not shrink the objective
+        in_objective = np.diff(nlp.jacobian_pattern.gradient.indptr) > 0
+        if not user_scaled and (variables[in_objective] < _SETTINGS.moderate).all():
+            # A temperature of 300 K or an overrated control would make the objective so small that
+            # the barrier swamps it.
             functions[0] = min(functions[0], gradient_scaling(evaluator, x).objective)
     return Scaling(variables, np.where(np.isnan(given_functions), functions, given_functions))
 
@@ -110,11 +113,11 @@ class _Estimator:
         g = evaluator.values(x)[1]
         self._violations = np.abs(g - np.clip(g, evaluator.lbg, evaluator.ubg))
 
-    def factors(self, wanted: bool) -> tuple[Array | None, bool]:
-        """A factor for each quantity, and whether any is very large or small.
+    def factors(self, wanted: bool) -> Array | None:
+        """A factor for each quantity, if they are `wanted` or if any is very large or small.
 
-        If none is, factors are given only where `wanted`. Equations alone do not prove an extreme
-        size, since on a fine mesh they overrate a control: a bound must agree with them.
+        Equations alone do not prove an extreme size, since on a fine mesh they overrate a control.
+        A bound must agree with them.
         """
         sizes = self._sizes
         ranges = self._ranges
@@ -122,7 +125,7 @@ class _Estimator:
         wide = bounded & (ranges >= _SETTINGS.moderate)
         evident = self._is_evidently_extreme()
         if not (wanted or evident or wide.any()):
-            return None, False
+            return None
         token = sizes < _SETTINGS.token_share * np.where(bounded, ranges, 1.0)
         factors = np.where(token, 0.0, sizes)
         if token.any() and self._evaluator.m:
@@ -130,9 +133,9 @@ class _Estimator:
         near_wide_bound = wide & (factors >= np.maximum(_SETTINGS.moderate, 0.1 * ranges))
         extreme = evident or bool(near_wide_bound.any())
         if not (wanted or extreme):
-            return None, False
+            return None
         fallback = np.maximum(sizes, np.where(ranges > 0, np.minimum(ranges, 1), 1))
-        return np.where(factors > 0, factors, fallback), extreme
+        return np.where(factors > 0, factors, fallback)
 
     def _is_evidently_extreme(self) -> bool:
         """Whether a guess is huge, a range is tiny, or only a huge move can meet a constraint."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from ocp_ext.arrays import Array
 from ocp_ext.nlp.optimality import passes
 from ocp_ext.nlp.problem import NamedResults, Point
 from ocp_ext.nlp.status import Status
+from ocp_ext.solution.context import SolveContext
 from ocp_ext.solution.records import ScaleFactors
-from ocp_ext.solution.solution import SolveContext
+
+if TYPE_CHECKING:
+    from ocp_ext.solution.accuracy import Accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class CheckedResult:
     model_seconds: float = 0.0
     plugin: str | None = None  # that of the chosen attempt, where there were several
     scale_factors: ScaleFactors | None = None
+    accuracy: Accuracy | None = None
     reliable: bool = True  # false where the residuals rest on slopes that are wrong or unsure
 
     @property

@@ -18,7 +18,7 @@ CORNER = {"x": x, "f": ca.sumsqr(x - 2), "g": ca.sum1(x), "ubg": 1, "ubx": [0.25
 
 def test_the_statuses_that_we_translate_exist():
     header = next(Path(ca.__file__).parent.rglob("IpReturnCodes_inc.h")).read_text()
-    assert set(ipopt._STATUSES) <= set(re.findall(r"(\w+) += -?\d+", header))
+    assert set(ipopt.STATUSES) <= set(re.findall(r"(\w+) += -?\d+", header))
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ class IpoptPlugin(Plugin):
 
         def report(point: Point) -> bool:
             task.monitor.report(scaled, as_in_task(point))
-            return task.monitor.observer.wants_stop
+            return task.monitor.stop_requested
 
         options = {**limit_options(task), "tol": task.tol, **self.options}
         hessian = hessian_for(written)
@@ -157,7 +157,7 @@ class IpoptPlugin(Plugin):
 
         def on_restoration_step() -> bool:
             monitor.observer.on_hidden_iteration()
-            return monitor.observer.wants_stop
+            return monitor.stop_requested
 
         monitor.restart()
         result = run_ipopt(

@@ -51,7 +51,7 @@ class StagnationCallback:
     def __call__(self, point: Point) -> bool:
         task = self._task
         now = task.monitor.report(task.evaluator, point)
-        if task.monitor.observer.wants_stop:
+        if task.monitor.stop_requested:
             return True
         self._waited += 1
         # A flat start can look optimal. Moving away from it, or downhill, is progress too.

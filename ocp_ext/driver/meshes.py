@@ -1,0 +1,144 @@
+"""The strategy's use of other meshes: coarse ones to find a guess, and finer ones for accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp_ext.driver.starts import from_point
+from ocp_ext.driver.state import Plan, Run, SolveState, Start
+from ocp_ext.modeling.mesh import Collocation, Mesh
+from ocp_ext.nlp.evaluator import Evaluator
+from ocp_ext.nlp.validation import checked_instance
+from ocp_ext.scaling.sizes import largest_by_quantity
+from ocp_ext.solution.accuracy import PhaseErrors, phase_errors
+from ocp_ext.solution.solution import Internals
+from ocp_ext.transcription.nlp import OcpNlp
+from ocp_ext.transcription.remeshing import coarser, finer, with_held_controls
+
+
+@dataclass(frozen=True)
+class _Settings:
+    # One step between meshes joins this many intervals, or cuts one into this many.
+    step: int = 4
+    # A rough mesh, with held controls, keeps at least this many intervals in each phase.
+    least_rough: int = 12
+    # A mesh that comes before a large one keeps at least this many, and is at most two steps away.
+    least_coarse: int = 25
+    # The default mesh is made finer at most this often, and only from programs up to this size.
+    most_refinements: int = 4
+    most_variables: int = 20_000
+    # An interval is cut if its error is at least this share of the worst one's.
+    share_of_worst: float = 0.05
+
+
+_SETTINGS = _Settings()
+
+
+def on_meshes(state: SolveState, meshes: Sequence[Mesh]) -> Evaluator:
+    """The solve's problem on other meshes, unscaled. A solver transcribes each of them once."""
+    nlp = state.ocp
+    assert nlp is not None
+    if list(meshes) == nlp.meshes:
+        return state.problem
+    options = state.options
+    key = tuple(meshes)
+    if key not in options.cache:
+        options.cache[key] = nlp.on_meshes(meshes)
+    other = options.cache[key].for_parameters(options.parameters)
+    instance = checked_instance(other, other.instance(options.parameters))
+    narrowed = state.plugin.narrow_bounds(other, instance)
+    return Evaluator(other, narrowed, None, state.problem.counters)
+
+
+def on_rough_meshes(state: SolveState) -> Evaluator:
+    """The problem with fewer intervals and held controls, which has fewer ways to go wrong."""
+    assert state.ocp is not None
+    meshes = [
+        coarser(phase, min(_SETTINGS.step, phase.mesh.count // _SETTINGS.least_rough))
+        for phase in state.ocp.horizons
+    ]
+    return on_meshes(state, list(map(with_held_controls, meshes)))
+
+
+def on_coarse_meshes(state: SolveState) -> Evaluator | None:
+    """The problem on far fewer intervals, if its own mesh is large enough for that to save time."""
+    assert state.ocp is not None
+    phases = state.ocp.horizons
+    merged = [min(_SETTINGS.step**2, p.mesh.count // _SETTINGS.least_coarse) for p in phases]
+    meshes = list(map(coarser, phases, merged))
+    saving = sum(phase.mesh.count for phase in phases) / sum(mesh.count for mesh in meshes)
+    return on_meshes(state, meshes) if saving >= _SETTINGS.step else None
+
+
+def on_mesh_of_start(state: SolveState) -> Evaluator | None:
+    """The problem on its start's mesh, if this solver had put that in the default one's place."""
+    earlier = state.options.start
+    context = None if earlier is None else Internals(earlier).context
+    if context is None or not isinstance(context.nlp, OcpNlp):
+        return None
+    meshes = context.nlp.meshes
+    is_ours = state.options.cache.get(tuple(meshes)) is context.nlp
+    return on_meshes(state, meshes) if is_ours else None
+
+
+def improve_default_mesh(state: SolveState, run: Run) -> Plan | None:
+    """The result is inaccurate, or chatters, on a mesh that the user did not choose: improve it.
+
+    Where the controls chatter they are held, on shorter intervals. Otherwise the intervals with the
+    largest errors are cut.
+    """
+    best = state.solved
+    if best is None or best in state.refined or state.ocp is None:
+        return None
+    if not any(state.ocp.default_meshes):
+        return None
+    too_large = best.evaluator.n > _SETTINGS.most_variables
+    if too_large or len(state.refined) == _SETTINGS.most_refinements:
+        return None
+    accuracy = best.accuracy
+    if accuracy is None or not (accuracy.inaccurate or accuracy.chatters):
+        return None
+    errors = phase_errors(best.context, best.point, best.evaluator)
+    worst = max(own.excess.max() for own in errors)
+    meshes = [
+        _improved(own, worst, chatters=accuracy.chatters) if is_default else own.phase.mesh
+        for own, is_default in zip(errors, state.ocp.default_meshes, strict=True)
+    ]
+    if meshes == [own.phase.mesh for own in errors]:
+        return None
+    state.refined.append(best)
+    reason = "on a finer mesh, as the default one was too coarse"
+    if accuracy.chatters:
+        reason = "with held controls on a finer mesh, as they chattered"
+    return replace(from_run(state, reason, best, on_meshes(state, meshes)), may_give_up=True).plan()
+
+
+def from_run(state: SolveState, reason: str, run: Run, problem: Evaluator) -> Start:
+    """A warm start of `problem` from a run's point, which may be on another mesh."""
+    old = run.evaluator
+    nlp = problem.nlp
+    if run.start.stock is not None:
+        return from_point(state, reason, problem, run.point)
+    if old.nlp is nlp:
+        start = from_point(state, reason, problem, run.point, old.scaling)
+        return replace(start, plugin=run.start.plugin)
+    assert isinstance(nlp, OcpNlp)
+    point = nlp.start_from(run.point, old.nlp.read(run.point, old.instance), problem.instance)
+    # Each quantity keeps its scale factor, and so does the objective.
+    by_quantity = largest_by_quantity(old.scaling.variables, old.nlp.quantities(old.instance))
+    variables = by_quantity[nlp.quantities(problem.instance)]
+    x = np.clip(point.x, problem.lbx, problem.ubx)
+    scaling = nlp.scaling_with(problem, x, variables).with_objective(old.scaling.objective)
+    return replace(from_point(state, reason, problem, point, scaling), plugin=run.start.plugin)
+
+
+def _improved(own: PhaseErrors, worst: float, *, chatters: bool) -> Mesh:
+    mesh = own.phase.mesh
+    if not isinstance(mesh, Collocation):
+        return mesh
+    if chatters and own.chatter.any():
+        return with_held_controls(finer(mesh, np.full(mesh.count, _SETTINGS.step)))
+    return finer(mesh, np.where(own.excess >= _SETTINGS.share_of_worst * worst, _SETTINGS.step, 1))
