@@ -7,22 +7,25 @@ complementarity |λ| d = constant, by a parameter p gives
     H dx + Aᵀ dλ = −∂(∇L)/∂p
     a (A dx + ∂(v − b)/∂p) − (1 − a) dλ = 0,    where a = |λ| / (|λ| + d).
 
-The activity a is one for an equality or an active bound, and zero for an inactive one. So the same
-system serves the points of active-set methods and of interior-point methods, and no tolerance has
-to decide what is active. The objective's derivative is that of the Lagrangian at the fixed point.
+The activity a is one for an equality or an active bound, and zero for an inactive one. At the point
+of an interior-point method it lies between, and that matrix is the one factorised. A Newton step
+with it towards zero complementarity shows which bounds are active: it removes all of an inactive
+bound's multiplier, none of an active one's, and half where distance and multiplier vanish together.
+Iterative refinement then solves the system in which each activity is rounded accordingly.
+
+The objective's derivative is that of the Lagrangian, at the fixed point.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ocp_ext.arrays import Array, Mask, largest
+from ocp_ext.arrays import Array, largest
 from ocp_ext.errors import ModelError
 from ocp_ext.hessian.curvature import ExactHessian
 from ocp_ext.hessian.differenced import differenced_hessian
@@ -32,18 +35,19 @@ from ocp_ext.nlp.problem import Instance, Point
 
 # The linear system.
 _REGULARISATION = 1e-11  # lets redundant constraints and idle variables be factorised
-_REFINEMENTS = 2  # steps of iterative refinement, which remove its effect
-_UNSOLVED = 1e-5  # a relative residual above this means that the system has no solution
+_MOST_REFINEMENTS = 30  # each gains a binary digit at least, and mostly several decimal ones
+_SOLVED = 1e-13  # the relative residual at which refinement stops
+_UNSOLVED = 1e-3  # a relative residual above this means that the system has no solution
 
-# Degeneracy. A Newton step towards zero complementarity removes all of an active bound's distance
-# and none of an inactive one's. It removes half where the multiplier vanishes too.
-_UNDECIDED_SHARES = 0.4, 0.6
+# Degeneracy.
+_UNDECIDED_SHARES = 0.4, 0.6  # of a multiplier, that the Newton step removes
 _VANISHING = 1e-7  # a scaled multiplier or distance that the KKT tolerance cannot tell from zero
 _UNMOVED = 1e-6  # a share of the largest derivative that counts as no derivative
 
 # A parameter's step is lengthened by this ratio while its effect is so small as to be rounding.
-_STEP_GROWTH = 100.0
-_LEAST_EFFECT = 1e-10
+# A one-sided difference has an error of first order, so its step is shortened by the same ratio.
+_STEP_RATIO = 100.0
+_LEAST_EFFECT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,19 +106,42 @@ class KktSystem:
         activity = size / np.maximum(size + self._distance, ROUNDING)
         activity[self._equality] = 1
         self._kept = np.flatnonzero(activity > ROUNDING)
-        self._activity = activity[self._kept]
+        activity = activity[self._kept]
 
         identity = sparse.eye_array(evaluator.n, format="csr")
         self._jacobian = sparse.vstack([identity, evaluator.jacobian(scaled.x)], format="csr")
+        self._hessian = _lagrangian_hessian(evaluator, scaled) if hessian is None else hessian
+        signs = np.concatenate([np.ones(evaluator.n), -np.ones(len(self._kept))])
+        regularisation = sparse.diags_array(_REGULARISATION * signs)
+        self._factors = splu((self._assembled(activity, 1 - activity) + regularisation).tocsc())
+
+        # The Newton step that closes every inequality's distance, or else removes its multiplier.
+        inequality = self._bounded & ~self._equality
+        gaps = np.where(inequality, np.where(self._at_upper, -1, 1) * self._distance, 0.0)
+        right = np.concatenate([np.zeros(evaluator.n), -activity * gaps[self._kept]])
+        step = np.zeros(len(size))
+        step[self._kept] = self._factors.solve(right)[evaluator.n :]
+        removed = np.where(inequality, 1.0, 0.0)
+        judged = self._kept[inequality[self._kept]]
+        removed[judged] = -step[judged] / self._multipliers[judged]
+        active = removed <= _UNDECIDED_SHARES[0]
+        inactive = removed >= _UNDECIDED_SHARES[1]
+        vanishing = (size < _VANISHING) & (self._distance < _VANISHING)
+        self._weakly_active = inequality & (vanishing | ~(active | inactive))
+        self._activity = np.where(inactive[self._kept], 0.0, activity)
+        self._matrix = self._assembled(
+            self._activity, np.where(active[self._kept], 0, 1 - activity)
+        )
+
+    def _assembled(self, activity: Array, inactivity: Array) -> sparse.csc_array:
         kept = self._jacobian[self._kept]
         blocks = [
-            [_lagrangian_hessian(evaluator, scaled) if hessian is None else hessian, kept.T],
-            [sparse.diags_array(self._activity) @ kept, sparse.diags_array(self._activity - 1)],
+            [self._hessian, kept.T],
+            [sparse.diags_array(activity) @ kept, sparse.diags_array(-inactivity)],
         ]
-        self._matrix = sparse.block_array(blocks, format="csc")
-        self._matrix.data[~np.isfinite(self._matrix.data)] = 0  # as √x has at its bound
-        signs = np.concatenate([np.ones(evaluator.n), -np.ones(len(self._kept))])
-        self._factors = splu((self._matrix + sparse.diags_array(_REGULARISATION * signs)).tocsc())
+        matrix = sparse.block_array(blocks, format="csc")
+        matrix.data[~np.isfinite(matrix.data)] = 0  # as √x has at its bound
+        return matrix
 
     def derivative(
         self, instance_at: Callable[[float], Instance], size: float
@@ -135,7 +162,7 @@ class KktSystem:
         step = unit_step * (size or 1.0)
         change, changes = self._differences(instance_at, step)
         while largest(change) * step < _LEAST_EFFECT and step < unit_step:
-            step = min(_STEP_GROWTH * step, unit_step)
+            step = min(_STEP_RATIO * step, unit_step)
             change, changes = self._differences(instance_at, step)
         objective, gradient, gaps = np.split(change, [1, 1 + evaluator.n])
         dx, dlam, solved = self._solve(gradient, gaps)
@@ -169,25 +196,17 @@ class KktSystem:
     def _solve(self, gradient: Array, gaps: Array) -> tuple[Array, Array, bool]:
         """dx and dλ for these changes of ∇L and of v − b, and whether they solve the system."""
         right = -np.concatenate([gradient, self._activity * gaps[self._kept]])
-        found = self._factors.solve(right)
-        for _ in range(_REFINEMENTS):
-            found += self._factors.solve(right - self._matrix @ found)
-        solved = largest(right - self._matrix @ found) <= _UNSOLVED * largest(right)
+        found = np.zeros(len(right))
+        residual = right
+        for _ in range(_MOST_REFINEMENTS):
+            found += self._factors.solve(residual)
+            residual = right - self._matrix @ found
+            if largest(residual) <= _SOLVED * largest(right):
+                break
+        solved = largest(residual) <= _UNSOLVED * largest(right)
         dlam = np.zeros(len(gaps))
         dlam[self._kept] = found[len(gradient) :]
         return found[: len(gradient)], dlam, solved
-
-    @cached_property
-    def _weakly_active(self) -> Mask:
-        """The bounds that are reached, but have no multiplier."""
-        size = np.abs(self._multipliers)
-        vanishing = (size < _VANISHING) & (self._distance < _VANISHING)
-        inequality = self._bounded & ~self._equality
-        gaps = np.where(inequality, np.where(self._at_upper, -1, 1) * self._distance, 0.0)
-        dlam = self._solve(np.zeros(self._evaluator.n), gaps)[1]
-        removed = -dlam / np.where(size > 0, self._multipliers, np.inf)
-        undecided = (removed > _UNDECIDED_SHARES[0]) & (removed < _UNDECIDED_SHARES[1])
-        return np.asarray(inequality & (vanishing | undecided))
 
     def _differences(
         self, instance_at: Callable[[float], Instance], step: float
@@ -206,7 +225,8 @@ class KktSystem:
         if not sides:
             raise ModelError(f"The parameter cannot be changed by ±{step:.1g}. {refusal}")
         if len(sides) == 1:
-            sides[0.0] = self._conditions(instance_at(0.0))
+            shorter = next(iter(sides)) / _STEP_RATIO
+            sides = {change: self._conditions(instance_at(change)) for change in (shorter, 0.0)}
         (first, at_first), (second, at_second) = sides.items()
         return (at_first - at_second) / (first - second), (first, second)
 

@@ -24,7 +24,8 @@ from ocp_ext.transcription.collocation import error_estimate as collocation
 from ocp_ext.transcription.collocation.transcription import CollocationTranscription
 from ocp_ext.transcription.error_estimate import ErrorEstimate
 from ocp_ext.transcription.nlp import OcpNlp
-from ocp_ext.transcription.phase import PhaseTranscription, Result
+from ocp_ext.transcription.phase import PhaseTranscription
+from ocp_ext.transcription.results import Result
 from ocp_ext.transcription.shooting import error_estimate as shooting
 from ocp_ext.transcription.shooting.base import ShootingTranscription
 from ocp_ext.transcription.standard_form import entry_names
@@ -204,7 +205,8 @@ def _chatter(phase: PhaseTranscription, result: Result, scaling: Scaling) -> Mas
     )
     moves = np.diff(controls, axis=0) / ranges
     reversals = np.maximum(np.minimum(moves[1:], -moves[:-1]), np.minimum(-moves[1:], moves[:-1]))
-    points, entries = np.nonzero(reversals > _LEAST_REVERSAL)
+    is_own = np.array([not q.helper for q in phase.form.controls for _ in range(q.size)], bool)
+    points, entries = np.nonzero((reversals > _LEAST_REVERSAL) & is_own)
     reversed_in[phase.grid.point_intervals[points + 1], entries] = True
     starts_run = np.lib.stride_tricks.sliding_window_view(reversed_in, _LEAST_RUN, axis=0).all(-1)
     in_run = np.zeros_like(reversed_in)

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
 from ocp_ext.arrays import Array
@@ -18,8 +19,8 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Point
 from ocp_ext.solution.context import SolveContext
 from ocp_ext.solution.names import final_time, look_up, name_of
-from ocp_ext.trajectory import Trajectory, unbounded
-from ocp_ext.transcription.basis import through_pieces, within
+from ocp_ext.trajectory import Trajectory, with_pieces
+from ocp_ext.transcription.basis import gauss_nodes, through_pieces, within
 
 _ENTRY = re.compile(r"(.+)\[(\d+)\]")
 _MOST_NAMED = 3  # causes of degeneracy, in a message
@@ -268,12 +269,12 @@ def _trajectory_derivative(
 
     A point of the mesh at time t carries the total derivative dy/dp, so ∂y/∂p = dy/dp − y′ dt/dp.
     """
-    terms = first._coefficients.shape[1]
-    along = (np.polynomial.legendre.leggauss(terms)[0] + 1) / 2
+    terms = first.coefficients.shape[1]
+    along = gauss_nodes(terms)
 
     def in_pieces(path: Trajectory, shares: Array) -> Array:
-        basis = np.polynomial.legendre.legvander(2 * shares - 1, terms - 1)
-        return np.asarray(basis @ path._coefficients)
+        basis = legvander(2 * shares - 1, terms - 1)
+        return np.asarray(basis @ path.coefficients)
 
     edges = (first.breakpoints + second.breakpoints) / 2
     widths = np.where(np.diff(edges) > 0, np.diff(edges), np.inf)[:, None, None]
@@ -281,10 +282,5 @@ def _trajectory_derivative(
     rates /= 2 * _TIME_STEP * widths
     shifts = within(difference(first.breakpoints, second.breakpoints), along)[..., None]
     values = difference(in_pieces(first, along), in_pieces(second, along)) - rates * shifts
-    derivative = replace(
-        unbounded(first),
-        t=(first.t + second.t) / 2,
-        breakpoints=edges,
-        _coefficients=through_pieces(along, values),
-    )
-    return replace(derivative, values=derivative.sample(derivative.t))
+    t = (first.t + second.t) / 2
+    return replace(with_pieces(first, t, edges, through_pieces(along, values)), unit="")

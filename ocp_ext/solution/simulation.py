@@ -1,49 +1,58 @@
-"""Checks a solution against a simulation of its controls by an adaptive integrator."""
+"""Checks a solution against an accurate simulation of its controls."""
 
 from __future__ import annotations
 
-import io
-from collections.abc import Mapping
-from contextlib import redirect_stderr
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, excess
+from ocp_ext.arrays import Array, Mask, excess
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.mesh import Gauss, Lobatto
-from ocp_ext.modeling.quantities import stack
-from ocp_ext.nlp.blackbox.cache import BoxSession
-from ocp_ext.nlp.mapped import Mapped
+from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.report.tables import as_text
 from ocp_ext.solution.context import SolveContext
+from ocp_ext.solution.integration import (
+    RULE,
+    Inputs,
+    Run,
+    Simulator,
+    piece_edges,
+    sampled,
+    step_edges,
+)
+from ocp_ext.solution.simulated_values import Functionals, SimulatedPhase, SimulatedValues
 from ocp_ext.trajectory import Trajectory, unbounded
-from ocp_ext.transcription.basis import through_pieces, times_at, within
+from ocp_ext.transcription.basis import within
 from ocp_ext.transcription.error_estimate import state_scales
 from ocp_ext.transcription.nlp import OcpNlp
-from ocp_ext.transcription.phase import PhaseTranscription, Result, Samples
-from ocp_ext.transcription.quadrature import rule
+from ocp_ext.transcription.phase import PhaseTranscription
+from ocp_ext.transcription.results import Result, Samples, evaluate_rows
 from ocp_ext.transcription.shooting.algebraic import equations
-from ocp_ext.transcription.shooting.integrators import CVODES, scalar_form
-from ocp_ext.transcription.standard_form import entry_names, slices
-
-_ALONG = rule(Lobatto, 8).nodes  # where states are compared in each piece of time
+from ocp_ext.transcription.standard_form import slices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification:
-    """By name, the largest over time and over a state's entries. Infinite if the simulation fails.
+    """What a solution's controls really do. `Solution.verify` makes it.
+
+    Errors and violations are by name: the largest over time and over the entries. They are infinite
+    if the simulation fails, and the objective is then NaN.
 
     Attributes:
         errors: Between the solution and a simulation from its first state, in the user's units.
-        relative_errors: The same, for each entry's largest magnitude.
+        relative_errors: The same, divided by each entry's largest magnitude.
         local_errors: Relative too, but restarted from the solution at each breakpoint. Where these
             are small and the others are not, the mesh is good and the system is unstable.
-        violations: By which the simulation misses states' bounds and path constraints.
+        violations: By which the simulation misses the states' bounds and the constraints.
         simulated: The simulation's states.
+        objective: What the simulation achieves, with the user's sign.
+        integrals: Its value of each `ocp.integral`, named "integral 1" and so on in the order of
+            their declaration.
     """
 
     errors: Mapping[str, float]
@@ -51,6 +60,8 @@ class Verification:
     local_errors: Mapping[str, float]
     violations: Mapping[str, float]
     simulated: Mapping[str, Trajectory]
+    objective: float = np.nan
+    integrals: Mapping[str, float | Array] = field(default_factory=dict)
 
     @property
     def worst(self) -> float:
@@ -68,152 +79,146 @@ class Verification:
             {"name": name, **{title: column.get(name) for title, column in columns.items()}}
             for name in {**self.errors, **self.violations}
         ]
-        return as_text(rows, dict.fromkeys(columns, ".2e")) if rows else "There are no states."
+        table = as_text(rows, dict.fromkeys(columns, ".2e")) if rows else "There are no states."
+        return f"{table}\nThe simulated objective is {self.objective:.10g}."
 
 
-def verify(origin: SolveContext, point: Point) -> Verification:
+def verify(context: SolveContext, point: Point) -> Verification:
     """Simulate the controls, as `solution[name](t)` gives them. Each phase has its own start."""
-    if not isinstance(origin.nlp, OcpNlp):
+    if not isinstance(context.nlp, OcpNlp):
         raise ModelError("Only the solution of an Ocp or of Phases has dynamics to verify.")
-    found: list[dict[str, Any]] = [{} for _ in range(5)]
-    errors, relative, local, violations, simulated = found
-    for horizon, result in origin.nlp.phases(point, origin.instance):
-        form, paths = horizon.form, horizon.trajectories(result)
-        if form.stepped:
-            raise ModelError(
-                f"{entry_names(form.states)[form.stepped[0]]!r} is given by ocp.step, so there is "
-                "no differential equation to verify it against."
-            )
-        edges = _pieces(horizon, result, paths)
-        # Just inside each piece, so that a control which jumps is taken on the right side.
-        inward = np.clip(_ALONG, 1e-9, 1 - 1e-9)
-        claimed = sampled(horizon, result, paths, within(edges, _ALONG).ravel())
-        applied = sampled(horizon, result, paths, within(edges, inward).ravel())
-        scales = state_scales(horizon, claimed.states, origin.scaling)
-        whole, restarted = _simulate(horizon, result, paths, edges, claimed.states, scales)
-        gaps, local_gaps = (_largest(states - claimed.states) for states in (whole, restarted))
-        pieces = whole.reshape(len(edges) - 1, len(_ALONG), len(scales))
-        times, coefficients = times_at(edges, result.span), through_pieces(_ALONG, pieces)
-        at_edges = np.vstack([pieces[:, 0], whole[-1]])
-        for name, at in slices(form.states).items():
-            errors[name], relative[name] = float(gaps[at].max()), float((gaps / scales)[at].max())
-            local[name] = float((local_gaps / scales)[at].max())
-            simulated[name] = Trajectory(
-                name, "state", times, at_edges[:, at], times, coefficients[..., at]
-            )
-            given = result.settings.quantities[name]
-            if np.isfinite([given.lower, given.upper]).any():
-                violations[name] = float(
-                    _largest(excess(whole[:, at], given.lower, given.upper)).max()
-                )
-        for constraint in form.path:
-            values = horizon.evaluate(result, constraint.expression, replace(applied, states=whole))
-            missed = excess(values, *result.settings.limits[constraint.name])
-            violations[constraint.name] = float(_largest(missed).max())
-    return Verification(*found)
+    checks = [
+        _PhaseCheck(phase, result, context.scaling)
+        for phase, result in context.nlp.phases(point, context.instance)
+    ]
+    values = SimulatedValues([check.whole for check in checks])
+    errors = {}
+    relative_errors = {}
+    local_errors = {}
+    violations: dict[str, float] = {}
+    simulated = {}
+    for check in checks:
+        run = check.whole.run
+        states = run.result.form.states
+        gaps = check.gaps(run)
+        local_gaps = check.gaps(check.restarted)
+        shown = run.shown_states()
+        for state, entries in zip(states, slices(states).values(), strict=True):
+            if not state.helper:
+                errors[state.name] = float(gaps[entries].max())
+                relative_errors[state.name] = float((gaps / check.scales)[entries].max())
+                local_errors[state.name] = float((local_gaps / check.scales)[entries].max())
+                simulated[state.name] = run.curve(state.name, "state", shown[..., entries])
+        violations.update(check.violations(values))
+    objective = _objective([check.whole.run.result for check in checks], values)
+    return Verification(
+        errors, relative_errors, local_errors, violations, simulated, objective, values.integrals()
+    )
+
+
+class _PhaseCheck:
+    """The two simulations of one phase: from its first state, and restarted at each breakpoint."""
+
+    def __init__(self, phase: PhaseTranscription, result: Result, scaling: Scaling) -> None:
+        form = phase.form
+        paths = phase.trajectories(result)
+        controls = [paths[control.name] for control in form.controls]
+        steps = step_edges(form, phase.mesh)
+        required = steps if form.stepped else phase.mesh.breakpoints
+        edges = piece_edges(result, required, [path.breakpoints for path in controls])
+        terms = max([2, *(path.degree + 1 for path in controls)])
+        applied = Inputs(edges, steps, partial(sampled, controls, result), terms)
+        # The integrator gets the plain polynomials, and keeps them within the bounds itself.
+        polynomials = partial(sampled, list(map(unbounded, controls)), result)
+        lower = result.settings.joined(form.controls, "lower")
+        upper = result.settings.joined(form.controls, "upper")
+
+        states = [unbounded(paths[state.name]) for state in form.states]
+        self._claimed = sampled(states, result, within(edges, RULE.nodes).ravel())
+        self._breakpoints = np.isin(edges[:-1], phase.mesh.breakpoints)
+        self.scales = state_scales(phase, self._claimed, scaling)
+
+        with_roots = _root_substitution(phase, result)
+        functionals = Functionals(form, with_roots)
+        integrands = functionals.integrands
+        along = Samples(applied.fractions, self._claimed, applied.controls(applied.fractions))
+        sizes = evaluate_rows(form.function("sizes", [integrands]), result.arguments(along))
+        sizes = np.nan_to_num(np.abs(sizes), posinf=0).max(axis=0) * np.diff(result.span)
+        simulator = Simulator(
+            result,
+            Inputs(edges, steps, polynomials, terms),
+            stack([with_roots(form.rates), integrands]),
+            np.append(self.scales, np.where(sizes > 0, sizes, 1.0)),
+            (lower, upper),
+        )
+
+        def simulated(restarts: Mask) -> Run:
+            starts = self._claimed[:: len(RULE.nodes)]
+            run = simulator.run(np.where(restarts[:, None], starts, np.nan))
+            return Run(result, applied, run.states, run.integrals)
+
+        self.whole = SimulatedPhase(simulated(edges[:-1] == 0), functionals)
+        self.restarted = simulated(self._breakpoints)
+
+    def gaps(self, run: Run) -> Array:
+        """For each entry of the states, the largest difference between a run and the solution."""
+        return _largest(run.shown_states().reshape(self._claimed.shape) - self._claimed)
+
+    def violations(self, values: SimulatedValues) -> Iterator[tuple[str, float]]:
+        """By name, how far the whole simulation misses each bound and constraint."""
+        run = self.whole.run
+        form = run.result.form
+        settings = run.result.settings
+        samples = run.samples
+        if form.stepped:  # such a model holds its constraints only at the breakpoints
+            samples = run.at(np.append(run.inputs.edges[:-1][self._breakpoints], 1.0))
+        for state, entries in zip(form.states, slices(form.states).values(), strict=True):
+            given = settings.quantities[state.name]
+            if not state.helper and np.isfinite([given.lower, given.upper]).any():
+                missed = excess(samples.states[:, entries], given.lower, given.upper)
+                yield state.name, float(_largest(missed).max())
+        for constraint in form.model.constraints:
+            if constraint.helper or not constraint.size:
+                continue
+            if constraint in form.path:
+                found = run.evaluate(values.without_functionals(constraint.expression), samples)
+                if form.stepped and not form.only_holds(constraint.expression, states=True):
+                    found = found[:-1]  # there is no move at tf
+            else:
+                found = values.constant(constraint.expression)[None]
+            missed = excess(found, *settings.limits[constraint.name])
+            yield constraint.name, float(_largest(missed).max())
+
+
+def _objective(results: Sequence[Result], values: SimulatedValues) -> float:
+    """In the user's own terms, where slacks have taken the place of some."""
+    models = [result.form.model for result in results]
+    stated = models[0].stated_objective
+    terms = [model.objective for model in models] if stated is None else [stated]
+    return float(sum(values.constant(term)[0] for term in terms if term is not None))
 
 
 def _largest(values: Array) -> Array:
+    """Each column's largest magnitude, which is infinite if it holds NaN."""
     return np.asarray(np.where(np.isnan(values), np.inf, np.abs(values)).max(axis=0))
 
 
-def _pieces(horizon: PhaseTranscription, result: Result, paths: Mapping[str, Trajectory]) -> Array:
-    """The fractions of the horizon between which controls and signals are polynomials."""
-    (t0, tf), nodes = result.span, horizon.mesh.breakpoints
-    corners = [paths[control.name].breakpoints for control in horizon.form.controls]
-    corners += [signal.times for signal in result.settings.signals]
-    others = (np.unique(np.concatenate([[], *corners])) - t0) / ((tf - t0) or np.inf)
-    others = others[(others > 0) & (others < 1) & (np.diff(others, prepend=-np.inf) > 1e-12)]
-    after = np.searchsorted(nodes, others)
-    return np.union1d(
-        nodes, others[np.minimum(nodes[after] - others, others - nodes[after - 1]) > 1e-12]
-    )
+def _root_substitution(phase: PhaseTranscription, result: Result) -> Callable[[ca.MX], ca.MX]:
+    """Gives an expression with the algebraic variables solved for, from the solution's values.
+
+    Where their equations do not determine them, they are applied like controls.
+    """
+    model = phase.form.model.snapshot()
+    model.quantities = [quantity for quantity in model.quantities if not _is_slack(quantity)]
+    algebraic = equations(model)
+    if not (algebraic.z.numel() and algebraic.solvable):
+        return lambda expression: expression
+    controls = phase.form.controls
+    chosen = [q.kind == "algebraic" and not q.helper for q in controls for _ in range(q.size)]
+    sizes = np.abs(result.point.x[phase.controls[:, chosen]]).max(axis=0)
+    root = algebraic.root(algebraic.z, np.where(sizes > 0, sizes, 1.0))
+    return lambda expression: ca.substitute(expression, algebraic.z, root)
 
 
-def _simulate(
-    horizon: PhaseTranscription,
-    result: Result,
-    paths: dict[str, Trajectory],
-    edges: Array,
-    claimed: Array,
-    scales: Array,
-) -> tuple[Array, Array]:
-    """States shaped like `claimed`: from its first alone, and restarted at each breakpoint."""
-    form, count = horizon.form, len(edges) - 1
-    if not len(scales):
-        return claimed, claimed
-    terms = max([2, *(paths[control.name]._coefficients.shape[1] for control in form.controls)])
-    along = rule(Gauss, terms).nodes[1:-1]
-    polynomials = {name: unbounded(path) for name, path in paths.items()}
-    arguments = result.arguments(
-        sampled(horizon, result, polynomials, within(edges, along).ravel())
-    )
-    inputs = np.hstack([arguments[1], arguments[3], arguments[4]]).reshape(count, terms, -1)
-    durations = np.diff(edges) * (result.span[1] - result.span[0])
-    data = np.column_stack([through_pieces(along, inputs).reshape(count, -1), durations])
-    advance = Mapped(_integrator(horizon, result, terms, scales), may_raise=True)
-    runs = np.repeat(claimed.reshape(1, count, len(_ALONG), -1), 2, axis=0)
-    restarts = np.isin(edges, horizon.mesh.breakpoints)
-    # CasADi prints its inputs when an integrator gives up.
-    with BoxSession().serving_callbacks(), redirect_stderr(io.StringIO()):
-        for restarting, run in enumerate(runs):
-            for piece in range(count):
-                if piece and not (restarting and restarts[piece]):
-                    run[piece, 0] = run[piece - 1, -1]
-                run[piece, 1:] = np.nan
-                if np.isfinite(run[piece, 0]).all():
-                    later = advance(run[piece, :1] / scales, data[piece : piece + 1])
-                    run[piece, 1:] = later.reshape(-1, len(scales)) * scales
-    return runs[0].reshape(claimed.shape), runs[1].reshape(claimed.shape)
-
-
-def _integrator(
-    horizon: PhaseTranscription, result: Result, terms: int, scales: Array
-) -> ca.Function:
-    """(scaled states, the inputs' Legendre coefficients and the duration) -> the later states."""
-    form, settings = horizon.form, result.settings
-    x, along = ca.MX.sym("x", len(scales)), ca.MX.sym("along")
-    edges = np.cumsum([0, form.u.numel(), 1, form.signals.numel()]).tolist()
-    data = ca.MX.sym("data", edges[-1] * terms + 1)
-    legendre = [ca.MX(1), 2 * along - 1]
-    for k in range(1, terms - 1):
-        legendre.append(((2 * k + 1) * legendre[1] * legendre[k] - k * legendre[k - 1]) / (k + 1))
-    u, t, signals = ca.vertsplit(ca.reshape(data[:-1], edges[-1], terms) @ stack(legendre), edges)
-    lower, upper = (ca.DM(settings.joined(form.controls, key)) for key in ("lower", "upper"))
-    rates, algebraic = form.rates, equations(form.model)
-    # Where the equations do not determine them, algebraic variables are applied like controls.
-    if algebraic.z.numel() and algebraic.solvable:
-        rates = ca.substitute(
-            rates, algebraic.z, algebraic.root(algebraic.z, _sizes(horizon, result))
-        )
-    slope = scalar_form(form.function("rates", [rates]))(
-        x * scales,
-        ca.fmin(ca.fmax(u, lower), upper),
-        result.constants,
-        t,
-        signals,
-        settings.parameters,
-    )
-    system = {"x": x, "t": along, "p": data, "ode": ca.densify(data[-1] * slope / scales)}
-    options = {**CVODES, "reltol": 1e-12, "abstol": 1e-13, "max_num_steps": 100_000}
-    integrator = ca.integrator("verify", "cvodes", system, 0, _ALONG[1:], options)
-    return ca.Function("advance", [x, data], [ca.vec(integrator(x0=x, p=data)["xf"])])
-
-
-def _sizes(horizon: PhaseTranscription, result: Result) -> Array:
-    """The largest magnitudes of the algebraic variables."""
-    controls = horizon.form.controls
-    algebraic = [q.kind == "algebraic" for q in controls for _ in range(q.size)]
-    sizes = np.abs(result.point.x[horizon.controls[:, algebraic]]).max(axis=0)
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def sampled(
-    horizon: PhaseTranscription, result: Result, paths: dict[str, Trajectory], at: Array
-) -> Samples:
-    """The controls as a user would apply them, and the states with no regard to their bounds."""
-    times, form = times_at(at, result.span), horizon.form
-    none = np.zeros((len(times), 0))
-    states = [unbounded(paths[s.name]).sample(times) for s in form.states]
-    controls = [paths[control.name].sample(times) for control in form.controls]
-    return Samples(at, np.hstack([none, *states]), np.hstack([none, *controls]))
+def _is_slack(quantity: Quantity) -> bool:
+    return quantity.helper and quantity.kind == "algebraic"

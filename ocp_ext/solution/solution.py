@@ -1,18 +1,19 @@
 """The result of every solve.
 
 The modules that estimate, simulate, differentiate, draw and save are imported when they are first
-used, which keeps `import ocp_ext` quick. None of them imports this one.
+used, which keeps `import ocp_ext` quick.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -179,11 +180,13 @@ class Solution(Picklable, _DocumentedDetails):
         """
         return look_up(self._reading.multipliers, name, "constraint")
 
-    def value(self, expression: object) -> Any:
+    def value(self, expression: Any, substitutions: Sequence[ca.MX] = ()) -> Any:
         """Evaluate an expression at this solution.
 
         Args:
             expression: In the model's own CasADi symbols or Pyomo components.
+            substitutions: For a `casadi.Opti`, equations such as `x == 3`, or `opti.initial()`,
+                that override the result.
 
         Returns:
             Numbers, or a `Trajectory` if it varies in time.
@@ -191,6 +194,10 @@ class Solution(Picklable, _DocumentedDetails):
         Raises:
             ModelError: It holds another model's symbol, or the solution was loaded from a file.
         """
+        if len(substitutions):
+            from ocp_ext.solution.casadi_results import substituted_value
+
+            return substituted_value(self.opti, expression, substitutions)
         context = self._origin("value")
         return context.nlp.value(expression, self._point, context.instance)
 
@@ -208,6 +215,39 @@ class Solution(Picklable, _DocumentedDetails):
         """
         context = self._origin("dual")
         return context.nlp.dual(constraint, self._point, context.instance)
+
+    @property
+    def opti(self) -> ca.Opti:
+        """A copy of the `casadi.Opti` that holds this result, as after its own solve."""
+        from ocp_ext.solution.casadi_results import solved_opti
+
+        return solved_opti(self._origin("opti"), self._point)
+
+    def value_variables(self) -> list[ca.MX]:
+        """Give the variables of a `casadi.Opti`.
+
+        Returns:
+            Equations that `opti.set_initial` takes.
+        """
+        return [equation for equation in self.opti.value_variables() if equation.numel()]
+
+    def value_parameters(self) -> list[ca.MX]:
+        """Give the parameters of a `casadi.Opti`.
+
+        Returns:
+            Equations that `opti.set_value` takes.
+        """
+        return [equation for equation in self.opti.value_parameters() if equation.numel()]
+
+    def stats(self) -> dict[str, Any]:
+        """Give the figures of the solve, under the names of CasADi's `stats()`.
+
+        Returns:
+            `success`, `return_status`, `iter_count`, `iterations`, and counts of evaluations.
+        """
+        from ocp_ext.solution.casadi_results import statistics
+
+        return statistics(self)
 
     def verify(self) -> Verification:
         """Simulate the controls with an adaptive integrator, and compare.
@@ -423,6 +463,8 @@ class Solution(Picklable, _DocumentedDetails):
     if not TYPE_CHECKING:  # or a type checker would accept any misspelt attribute
 
         def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # a property has failed, so let its own error show
+                return object.__getattribute__(self, name)
             try:
                 return vars(self)["details"][name]
             except KeyError:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
-from ocp_ext.arrays import Array, Mask
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.modeling.mesh import Collocation, Mesh, Shooting
 from ocp_ext.nlp.problem import Point
 from ocp_ext.report.tables import as_text
@@ -14,8 +15,9 @@ from ocp_ext.solution.accuracy import Accuracy
 from ocp_ext.solution.context import SolveContext
 from ocp_ext.solution.records import Attempt
 from ocp_ext.trajectory import Trajectory
-from ocp_ext.transcription.basis import times_at
+from ocp_ext.transcription.basis import Basis, times_at
 from ocp_ext.transcription.nlp import OcpNlp
+from ocp_ext.transcription.phase import PhaseTranscription
 
 # A bound counts as reached within this scaled distance. An interior-point method may stay further
 # off, but then the multiplier exceeds the distance.
@@ -64,19 +66,31 @@ def _active_over_time(
 ) -> Iterator[str]:
     """The lines for states, controls and path constraints, whose `sides` are then cleared."""
     for phase, result in nlp.phases(point, context.instance):
+        sides[_helper_indices(nlp, phase)] = 0
         blocks = [(block, block.indices) for block in phase.variable_tracks]
         blocks += [(block, nlp.n + block.indices) for block in phase.row_tracks]
         for block, indices in blocks:
             own = sides[indices]
             sides[indices] = 0
+            if block.item.helper:
+                continue
             grid = block.sites
-            starts = times_at(grid.edges[:-1] if grid.held else grid.fractions, result.span)
-            ends = times_at(grid.edges[1:] if grid.held else grid.fractions, result.span)
-            for entry in range(own.shape[1]):
-                for side in (-1, 1):
-                    if (active := own[:, entry] == side).any():
-                        arcs = _arcs(active, starts, ends)
-                        yield f"{block.item.entry_name(entry)}: {_bound(side)} {arcs}"
+            is_held = isinstance(grid, Basis) and grid.held
+            starts = times_at(grid.shown, result.span)
+            ends = times_at(grid.edges[1:] if is_held else grid.shown, result.span)
+            order = np.argsort(starts, kind="stable")  # the other side of a jump comes last
+            for entry, side in product(range(own.shape[1]), (-1, 1)):
+                if (active := own[order, entry] == side).any():
+                    arcs = _arcs(active, starts[order], ends[order])
+                    yield f"{block.item.entry_name(entry)}: {_bound(side)} {arcs}"
+
+
+def _helper_indices(nlp: OcpNlp, phase: PhaseTranscription) -> Indices:
+    """Of the slacks that are constant in time, and of their constraints. Users never see them."""
+    form = phase.form
+    variables = [q.helper for q in form.constants for _ in range(q.size)]
+    constraints = [c.helper for c in form.boundary_constraints for _ in range(c.size)]
+    return np.append(phase.constants[variables], nlp.n + phase.boundary_constraints[constraints])
 
 
 def _bound(side: float) -> str:

@@ -15,10 +15,11 @@ import numpy as np
 
 from ocp_ext.arrays import Array, excess
 from ocp_ext.modeling.quantities import stack
-from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
 from ocp_ext.nlp.mapped import Mapped
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.transcription.phase import PhaseTranscription, Result, Samples, compiled
+from ocp_ext.transcription.phase import PhaseTranscription
+from ocp_ext.transcription.results import Result, Samples, compiled
 from ocp_ext.transcription.shooting.integrators import has_black_box, scalar_form
 
 # A state or an integral that is smaller than these shares of its scale factor is only noise, so
@@ -66,7 +67,7 @@ class RowFunction:
             scalar = scalar_form(function)
             self._mapped = Mapped(scalar, may_raise=not scalar.is_a("SXFunction"))
 
-    def __call__(self, arguments: list[Array], boxes: BoxSession) -> Array:
+    def __call__(self, arguments: list[Array], boxes: BlackBoxSession) -> Array:
         """Each argument and the result have a row for each point."""
         if self._batched is None:
             return self._mapped(*arguments)

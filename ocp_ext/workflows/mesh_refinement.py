@@ -147,8 +147,6 @@ def refine(
                 break
 
         finer = [next_mesh(errors, accuracy) for errors in phases]
-        if any(new.controls != old.mesh.controls for new, old in zip(finer, phases, strict=True)):
-            start = internals.as_guess()  # the bounds that chatter reaches are not the optimum's
         if time_limit is not None:
             remaining = time_limit - (time.perf_counter() - started)
         unchanged = finer == [errors.mesh for errors in phases]
@@ -164,8 +162,13 @@ def refine(
             limit = _Limit(Status.MAX_ITERATIONS, reason)
         elif unchanged:
             limit = _Limit(Status.STALLED, "the worst intervals cannot be made narrower")
-        else:
+        elif [new.controls for new in finer] == [old.mesh.controls for old in phases]:
             nlp = nlp.on_meshes(finer)
+        else:
+            # Held controls need other slacks. The bounds that chatter reached are no guide either.
+            by_phase = dict(zip(problem, finer, strict=True)) if isinstance(problem, Phases) else {}
+            nlp = transcribe(problem, by_phase or finer[0])
+            start = internals.as_guess()
     seconds = time.perf_counter() - started
     return warn_if_failed(_combined(solutions, rounds, limit, accuracy, seconds))
 

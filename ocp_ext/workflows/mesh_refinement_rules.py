@@ -22,6 +22,7 @@ from ocp_ext.solution.accuracy import PhaseErrors, phase_errors
 from ocp_ext.solution.context import SolveContext
 from ocp_ext.transcription.collocation.error_estimate import cost_of_holding
 from ocp_ext.transcription.collocation.transcription import CollocationTranscription
+from ocp_ext.transcription.default_mesh import inner_fractions
 
 _HIGHEST_DEGREE = 8  # beyond this, splitting is cheaper
 _SPLIT_DEGREE = 4  # of the parts of a split interval
@@ -47,7 +48,7 @@ class IntervalErrors:
         holding: The share of the objective that holding the controls costs.
         chattering: The errors of the intervals where controls chatter, and zero elsewhere.
         switches: Whether a control that is not held jumps within the interval.
-        corners: The fractions of the horizon at which signals bend or jump, if those are fixed.
+        corners: The fractions of the horizon at which the model bends or jumps, if those are fixed.
     """
 
     mesh: Collocation
@@ -152,11 +153,13 @@ def _switches(phase: CollocationTranscription, point: Point) -> Mask:
 
 def _corners(own: PhaseErrors) -> Array:
     """`IntervalErrors.corners`."""
+    if own.phase.form.free_horizon:
+        return np.zeros(0)
     times = [np.zeros(0)]
-    if not own.phase.form.free_horizon:
-        for signal in own.result.settings.signals:
-            slopes = np.diff(signal.values, axis=0) / np.diff(signal.times)[:, None]
-            straight = np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0).all(axis=1)
+    for signal in own.result.settings.signals:
+        if not signal.hold:
+            rates = np.diff(signal.values, axis=0) / np.diff(signal.times)[:, None]
+            straight = np.isclose(rates[1:], rates[:-1], rtol=1e-9, atol=0).all(axis=1)
             times.append(signal.times[1:-1][~straight])
-    t0, tf = own.result.span
-    return np.unique(np.round((np.concatenate(times) - t0) / (tf - t0), 12))
+    bends = inner_fractions(np.concatenate(times), own.result.span)
+    return np.union1d(bends, own.phase.jump_fractions(own.result))

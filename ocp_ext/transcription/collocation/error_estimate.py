@@ -31,8 +31,8 @@ from ocp_ext.transcription.error_estimate import (
     violations_between_points,
     whole_if_unknown,
 )
-from ocp_ext.transcription.phase import Result, Samples
 from ocp_ext.transcription.quadrature import Group, Rule, lagrange, rule
+from ocp_ext.transcription.results import Result, Samples
 
 _EXTRA_POINTS = 3  # that the finer rule has beyond the interval's own
 

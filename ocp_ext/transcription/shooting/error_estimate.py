@@ -15,7 +15,7 @@ from ocp_ext.arrays import Array
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import Scaling
-from ocp_ext.transcription.basis import times_at, within
+from ocp_ext.transcription.basis import within
 from ocp_ext.transcription.error_estimate import (
     ErrorEstimate,
     RowFunction,
@@ -25,7 +25,7 @@ from ocp_ext.transcription.error_estimate import (
     violations_between_points,
     whole_if_unknown,
 )
-from ocp_ext.transcription.phase import Result, Samples
+from ocp_ext.transcription.results import Result, Samples
 from ocp_ext.transcription.shooting.base import ShootingTranscription
 
 # CVODES adapts its steps. Halving them shows only how well it samples the signals.
@@ -42,12 +42,15 @@ def estimate(
     form = phase.form
     count = phase.mesh.count
     states = form.x.numel()
-    if form.stepped and len(form.stepped) == states:
+    if form.discrete:
         return ErrorEstimate(np.zeros((count, 0)), np.zeros(count), np.zeros(count))
     boxes = evaluator.counters.boxes
     step, path = _functions(phase, evaluator)
     with boxes.serving_callbacks():
         nodes = phase.node_states(result.point.x, result.instance)
+
+    edges = phase.mesh.breakpoints
+    widths = np.diff(edges)
 
     # Each row holds an interval's states, and then its integrals so far.
     coarse = np.hstack([nodes[:-1], np.zeros((count, form.integrands.numel()))])
@@ -55,7 +58,9 @@ def estimate(
     midway = []
 
     def advanced(rows: Array, first: float, share: float) -> Array:
-        after = step([rows[:, :states], *_step_inputs(phase, result, first, share)], boxes)
+        """The rows after a step that starts at `first` of every interval, and spans `share`."""
+        arguments = phase.step_arguments(result, edges[:-1] + first * widths, share * widths)
+        after = step([rows[:, :states], *arguments], boxes)
         after[:, states:] += rows[:, states:]
         return after
 
@@ -74,17 +79,15 @@ def estimate(
     scales = np.append(state_scales(phase, nodes, scaling), integral_scales(phase, sizes, scaling))
     dynamics = whole_if_unknown(np.abs(errors) / scales)
 
-    edges = phase.mesh.breakpoints
     fractions = within(edges, share * (np.arange(len(midway)) + 0.5))
     samples = Samples(
         fractions.ravel(),
         np.stack(midway, axis=1).reshape(fractions.size, states),
         phase.control_sites.matrix(fractions) @ result.point.x[phase.controls],
     )
-    widths = np.repeat(np.diff(edges), len(midway))
     values = path(result.arguments(samples), boxes)
     violations = violations_between_points(
-        phase, result, scaling, samples, values, widths, scales[:states]
+        phase, result, scaling, samples, values, np.repeat(widths, len(midway)), scales[:states]
     )
 
     costates = np.zeros((count, states))
@@ -112,17 +115,3 @@ def _functions(
         known[phase] = RowFunction(phase.step), RowFunction(path)
     functions: tuple[RowFunction, RowFunction] = known[phase]
     return functions
-
-
-def _step_inputs(
-    phase: ShootingTranscription, result: Result, first: float, share: float
-) -> list[Array]:
-    """All of a step's arguments but the states. It starts at `first` of every interval."""
-    edges = phase.mesh.breakpoints
-    fractions = within(edges, first + share * phase.stepper.nodes)
-    controls = phase.control_sites.matrix(fractions) @ result.point.x[phase.controls]
-    times = times_at(fractions.ravel(), result.span)
-    inputs = np.hstack([controls, times[:, None], result.settings.signals_at(times)])
-    constants = np.append(result.constants, result.settings.parameters)
-    durations = share * np.diff(edges)[:, None] * (result.span[1] - result.span[0])
-    return [inputs.reshape(len(fractions), -1), np.tile(constants, (len(fractions), 1)), durations]
