@@ -140,6 +140,6 @@ def _draw_discs(axes: Axes, runs: PlantRuns) -> None:
             )
         axes.plot(*runs.setpoints[run], "o", color=colour, fillstyle="none", markersize=8)
         axes.annotate(
-            run + 1, runs.setpoints[run], (5, 5), textcoords="offset points", color=colour
+            str(run + 1), runs.setpoints[run], (5, 5), textcoords="offset points", color=colour
         )
     axes.set(xlim=limits[0], ylim=limits[1], title="set-point path and conditioning discs")
