@@ -17,10 +17,15 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parent.parent
-PUBLIC_MODULES = ("ocp_ext", "ocp_ext.plugins", "ocp_ext.conformance")
+PUBLIC_MODULES = ("ocp_ext", "ocp_ext.pyomo", "ocp_ext.plugins", "ocp_ext.conformance")
 
 # The classes of these modules are not for users, even where a public method returns one.
-_INTERNAL = ("ocp_ext.nlp.", "ocp_ext.hessian.", "ocp_ext.solution.checked_result.")
+_INTERNAL = (
+    "ocp_ext.nlp.",
+    "ocp_ext.hessian.",
+    "ocp_ext.solution.checked_result.",
+    "ocp_ext.solution.context.",
+)
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+(?=[)#])")
 
 

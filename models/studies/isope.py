@@ -21,8 +21,8 @@ from ocp_ext.report.tables import as_markdown
 from .. import isope_example as example
 from .. import williams_otto
 
-DURATION = "about 15 seconds"
-QUICK = {"reactor": False}
+DURATION = "about half a minute"
+QUICK = {"most_runs": 12, "reactor": False}
 QUICK_DURATION = "about 10 seconds"
 
 MOST_RUNS = 60
@@ -34,27 +34,34 @@ Trials = Mapping[str, ox.Solution]
 log = logging.getLogger(__name__)
 
 
-def published(variant: Any, rho: float, a: float = 10, gamma: float = 0.1) -> ox.Solution:
+def published(
+    variant: Any, rho: float, a: float = 10, gamma: float = 0.1, most_runs: int = MOST_RUNS
+) -> ox.Solution:
     """Solve the example by the paper's algorithm. Some settings are meant to fail."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         options = ox.Isope(
             variant=variant, rho=rho, condition_limit=a, first_step=gamma / RANGE, scaled=False
         )
-        return ox.solve(example.build(), options, max_iter=MOST_RUNS)
+        return ox.solve(example.build(), options, max_iter=most_runs)
 
 
-def run(folder: Path, *, reactor: bool = True) -> str:
-    """Write the figures into `folder`, and return the tables. `reactor` adds Williams-Otto."""
+def run(folder: Path, *, most_runs: int = MOST_RUNS, reactor: bool = True) -> str:
+    """Write the figures into `folder`, and return the tables.
+
+    The published algorithm gets `most_runs` runs of the plant. `reactor` adds Williams-Otto.
+    """
     log.info("the condition limit a")
     by_limit = {
         f"{NAMES[variant]}, ρ = {rho}": {
-            f"a = {a}": published(variant, rho, a, 0.01) for a in (4, 3, 2)
+            f"a = {a}": published(variant, rho, a, 0.01, most_runs) for a in (4, 3, 2)
         }
         for variant, rho in (("linearized", 1), ("dual", 0.2))
     }
     log.info("the weight ρ")
     by_weight = {
-        f"ρ = {rho}": {name: published(variant, rho) for variant, name in NAMES.items()}
+        f"ρ = {rho}": {
+            name: published(variant, rho, most_runs=most_runs) for variant, name in NAMES.items()
+        }
         for rho in (1, 0.5, 0.2)
     }
     defaults = {

@@ -24,7 +24,7 @@ from ocp_ext.report.tables import as_markdown
 from .. import box_degenerate, box_quadratic, genwood, heat_shield
 from ._box_solvers import BASELINES, Problem, Solve, Vector, ours, vector
 
-DURATION = "about 3 minutes"
+DURATION = "about 5 minutes"
 QUICK = {"starts": 1, "baselines": False}
 QUICK_DURATION = "about 20 seconds"
 

@@ -17,7 +17,7 @@ from ocp_ext.report.tables import as_markdown
 
 from .. import navier_stokes
 
-DURATION = "about 15 minutes, nearly all on the finest mesh"
+DURATION = "about 10 minutes, nearly all on the finest mesh"
 QUICK = {"coarsest": 1, "finest": 2}
 QUICK_DURATION = "about 5 seconds"
 
@@ -47,7 +47,7 @@ def solve_case(refinements: int, name: str, both: bool, progress: bool, ax: Any 
     """Solve from u = 0, as the paper does. With `both`, also by Algorithm 4.1."""
     problem = navier_stokes.build(refinements, name)
     papers = [ox.ConvexActiveSet(inner="active-set")] if both else []
-    steps = {}
+    steps: dict[str, Any] = {}
     for plugin in [*papers, ox.ConvexActiveSet()]:
         log.info("%d cells a side, the %s set, %s", 2**refinements, name, plugin.inner)
         solution = ox.solve(problem, plugin, tol=TOL, progress=progress or _log_iteration)

@@ -21,9 +21,9 @@ from ocp_ext.report.tables import as_markdown
 
 from .. import perona_malik as model
 
-DURATION = "about 4 minutes"
-QUICK = {"starts": ["easy"], "modifications": False}
-QUICK_DURATION = "about 20 seconds"
+DURATION = "about 6 minutes"
+QUICK = {"starts": ["easy"], "max_iter": 3, "modifications": False}
+QUICK_DURATION = "about 15 seconds"
 
 PAPER_SOLVES = {"easy": 1372, "far": 2237, "wild": 3008}
 MAX_ITERATIONS = 400
@@ -47,7 +47,7 @@ def pde_solves(solution: ox.Solution, *, each_direction: bool = True) -> int:
     return counts["function"] + width * (counts["jacobian"] + counts["hessian"])
 
 
-def _solve(start: str, limit: float, plugin: Any, most: int = MAX_ITERATIONS) -> ox.Solution:
+def _solve(start: str, limit: float, plugin: Any, most: int) -> ox.Solution:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ox.ConvergenceWarning)  # a failure is a finding here
         log.info("the %s start with ω = %g, for up to %d iterations", start, limit, most)
@@ -117,11 +117,16 @@ def _restoration(folder: Path) -> list[dict[str, Any]]:
 
 
 def run(
-    folder: Path, *, starts: Sequence[str] = tuple(PAPER_SOLVES), modifications: bool = True
+    folder: Path,
+    *,
+    starts: Sequence[str] = tuple(PAPER_SOLVES),
+    max_iter: int = MAX_ITERATIONS,
+    modifications: bool = True,
 ) -> str:
     """Write the figures into `folder`, and return the tables.
 
     The last of the `starts` is drawn, and is the one from which the `modifications` are compared.
+    Each solve stops after `max_iter` iterations.
     """
     starts = [starts] if isinstance(starts, str) else list(starts)
     if unknown := [start for start in starts or [""] if start not in model.STARTS]:
@@ -129,7 +134,7 @@ def run(
     last = starts[-1]
     loose = model.SLOPE_LIMITS[0]
     runs = {
-        (start, limit): _solve(start, limit, "filter-sqp")
+        (start, limit): _solve(start, limit, "filter-sqp", max_iter)
         for limit in model.SLOPE_LIMITS
         for start in starts
     }
@@ -148,7 +153,9 @@ def run(
     if modifications:
         variants = {name: ox.FilterSQP(**options) for name, options in MODIFICATIONS.items()}
         rows = [_row(runs[last, loose], variant="default")]
-        rows += [_row(_solve(last, loose, plugin), variant=n) for n, plugin in variants.items()]
+        rows += [
+            _row(_solve(last, loose, plugin, max_iter), variant=n) for n, plugin in variants.items()
+        ]
         rows.append(_row(_solve(last, loose, ox.FilterSQP.paper(), 25), variant="paper's preset"))
         parts += [
             f"Each modification, from the {last} start with ω = {loose:g}:",

@@ -51,7 +51,7 @@ def _plant(identity: Identity | None) -> Any:
         return np.array([2 * np.sqrt(a) + b**0.4 + 0.2 * a * b])
 
     cost = -y + ca.sumsqr(c - 0.5)
-    bounds = {"lower": 0.1, "upper": 2, "guess": [0.8, 0.7]}
+    bounds: dict[str, Any] = {"lower": 0.1, "upper": 2, "guess": [0.8, 0.7]}
     return SetpointProblem(
         setpoints=c, outputs=y, cost=cost, model=ca.sum1(c) / 2, plant=measure, **bounds
     )
