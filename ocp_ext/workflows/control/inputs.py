@@ -1,0 +1,234 @@
+"""What a step is given: one vector of the time, the measurements, parameters and forecasts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError, unknown_name
+from ocp_ext.modeling.quantities import Parameter, as_numbers, as_setting
+from ocp_ext.modeling.signals import Signal
+from ocp_ext.solution.solution import name_of
+from ocp_ext.transcription.nlp import OcpInstance, OcpNlp
+from ocp_ext.transcription.standard_form import slices
+from ocp_ext.workflows.control.receding import CLOCK, SAME_TIME, Receding
+
+TIME = 0  # the place of the plant's time in the vector
+# A held signal is read just after an interval's middle, so that rounding cannot decide the side of
+# a jump there. This is a share of the interval.
+_JUST_AFTER = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Where the program samples one signal.
+
+    Attributes:
+        signal: As it was declared.
+        ahead: The times of the samples, counted from now.
+        place: Of the samples in the vector, one time after another.
+    """
+
+    signal: Signal
+    ahead: Array
+    place: slice
+
+
+class InputLayout:
+    """The places in the vector, and how the program's data is taken from it.
+
+    Attributes:
+        states: The place of all the initial states. NaN stands for one that is not measured.
+        measured: By the name that a step takes, the place of a state or of a control's last move.
+        parameters: By name, each parameter with its place.
+        parameter_place: The place of them all.
+        forecasts: By name.
+        size: The length of the vector.
+    """
+
+    def __init__(self, problem: Receding, nlp: OcpNlp) -> None:
+        self._problem = problem
+        self._horizon = nlp.horizons[0]
+        self._form = form = self._horizon.form
+        self.states = slice(1, 1 + form.x.numel())
+        places = {name: _moved(at, 1) for name, at in slices(form.states).items()}
+        own = {state.name: state.name for state in problem.declared.of_kind("state")}
+        self.measured = {
+            name: places[state] for name, state in {**own, **first_values(form.model)}.items()
+        }
+        self.size = self.states.stop
+        self.parameters = {p.name: (p, self._append(p.value.size)) for p in form.model.parameters}
+        self.parameter_place = slice(self.states.stop, self.size)
+        self.forecasts: dict[str, Forecast] = {}
+        self._trace_data(nlp)
+
+    def _append(self, size: int) -> slice:
+        self.size += size
+        return slice(self.size - size, self.size)
+
+    def _trace_data(self, nlp: OcpNlp) -> None:
+        """Find which entry of the vector each entry of the data is.
+
+        A transcription only copies parameters and samples signals. So it is given numbers that
+        tell their own origin, and that works alike for every scheme.
+        """
+        instance = nlp.instance({})
+        assert isinstance(instance, OcpInstance)
+        settings = instance.settings[0]
+        t0, tf = self._problem.span
+        edges = self._horizon.mesh.breakpoints
+        blank = {s.name: replace(s, values=np.zeros_like(s.values)) for s in settings.signals}
+
+        def data(parameters: Array | None = None, **signals: Signal) -> Array:
+            numbers = np.zeros_like(settings.parameters) if parameters is None else parameters
+            given = replace(settings, parameters=numbers, signals=[*(blank | signals).values()])
+            self._horizon.fill_data(instance, given)
+            return instance.data.copy()
+
+        self._constant = data()
+        places = np.arange(self.size, dtype=float)[self.parameter_place]
+        self._sources = np.rint(data(places) - self._constant).astype(np.intp)
+        self._is_copied = self._sources > 0
+        declared = {signal.name: signal for signal in self._problem.declared.signals}
+        for name, signal in blank.items():
+            width = signal.values.shape[1]
+            numbered = replace(signal, values=signal.values + 1 + np.arange(width))
+            entries = np.rint(data(**{name: numbered}) - self._constant).astype(np.intp) - 1
+            slots = np.flatnonzero(entries >= 0)
+            self._is_copied[slots] = True
+            at = edges
+            if signal.hold:
+                at = np.append(edges[:-1] + (0.5 + _JUST_AFTER) * np.diff(edges), 1.0)
+                at[-1] = at[-2]
+            values = np.tile((tf - t0) * at[:, None], (1, width))
+            ramp = replace(signal, times=t0 + (tf - t0) * edges, values=values)
+            ahead = data(**{name: ramp})[slots]
+            if name == CLOCK:
+                self._constant[slots] = ahead
+                self._sources[slots] = TIME
+                continue
+            distinct, sample = _distinct(
+                at[:-1] * (tf - t0) if signal.hold else ahead, ahead, tf - t0
+            )
+            place = self._append(len(distinct) * width)
+            self._sources[slots] = place.start + sample * width + entries[slots]
+            self.forecasts[name] = Forecast(declared[name], distinct, place)
+
+    def data(self, inputs: ca.MX) -> ca.MX:
+        """The program's data, for a symbolic vector."""
+        sources = np.where(self._is_copied, self._sources, self.size)
+        return ca.DM(self._constant) + ca.vertcat(inputs, 0)[sources.tolist()]
+
+    def declared_values(self) -> Array:
+        """The vector at the first time, with nothing measured."""
+        vector = np.full(self.size, np.nan)
+        vector[TIME] = self._problem.span[0]
+        for parameter, place in self.parameters.values():
+            vector[place] = parameter.value
+        self.sample(vector, {name: own.signal for name, own in self.forecasts.items()})
+        return vector
+
+    def sample(self, vector: Array, signals: Mapping[str, Signal]) -> None:
+        """Write the forecasts for the vector's time. Beyond its data, a signal keeps its end value."""
+        for name, forecast in self.forecasts.items():
+            vector[forecast.place] = signals[name].at(vector[TIME] + forecast.ahead).ravel()
+
+    def write(self, vector: Array, signals: dict[str, Signal], values: Mapping[Any, Any]) -> None:
+        """Put the user's values into the vector, and new forecasts into `signals`.
+
+        Raises:
+            ModelError: If a name or a value is wrong. Some values may have been written by then.
+        """
+        for key, value in values.items():
+            name = key if type(key) is str else name_of(key)
+            if (place := self.measured.get(name)) is not None:
+                vector[place] = _measurement(name, value, place.stop - place.start)
+            elif name in self.parameters:
+                parameter, place = self.parameters[name]
+                vector[place] = _parameter(parameter, value)
+            elif name in self.forecasts:
+                signals[name] = new_forecast(self.forecasts[name].signal, value)
+            else:
+                known = [*self.measured, *self.parameters, *self.forecasts]
+                raise ModelError(unknown_name("state, parameter or signal", name, known))
+
+    def as_parameters(self, vector: Array) -> dict[str, Any]:
+        """The vector's parameters and forecasts, as a solve on the declared horizon takes them."""
+        t0, tf = self._problem.span
+        found: dict[str, Any] = {CLOCK: ([t0, tf], [vector[TIME], vector[TIME] + tf - t0])}
+        for name, (parameter, place) in self.parameters.items():
+            found[name] = vector[place].reshape(parameter.symbol.shape, order="F")
+        edges = t0 + (tf - t0) * self._horizon.mesh.breakpoints
+        for name, forecast in self.forecasts.items():
+            rows = vector[forecast.place].reshape(len(forecast.ahead), -1)
+            if forecast.signal.hold:
+                found[name] = edges, np.vstack([rows, rows[-1]])
+            else:
+                times = np.union1d(t0 + forecast.ahead, [t0, tf])
+                found[name] = times, rows[np.searchsorted(t0 + forecast.ahead[:-1], times)]
+        return found
+
+
+def first_values(model: Any) -> dict[str, str]:
+    return getattr(model, "first_values", {})
+
+
+def checked_names(given: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """The same, if it is a mapping."""
+    if type(given) is not dict and not isinstance(given, Mapping):
+        raise ModelError(
+            f"{given!r:.60} was given where a dictionary of names and values is expected, such as "
+            "{'x': measured}."
+        )
+    return given
+
+
+def new_forecast(declared: Signal, given: Any) -> Signal:
+    """The signal with new data: as `parameters=` takes it, or one value for all times."""
+    width = declared.values.shape[1]
+    is_pair = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 1
+    if is_pair or np.size(given) not in (1, width):
+        return declared.replaced(given)
+    value = as_numbers(given, f"value of the signal {declared.name!r}").ravel()
+    return replace(declared, times=declared.times[:2], values=np.broadcast_to(value, (2, width)))
+
+
+def _measurement(name: str, given: Any, size: int) -> Any:
+    """Checked numbers, with NaN where the user gave None."""
+    if _is_plain(given, size):
+        return given
+    what = f"measurement of {name!r}"
+    values = as_setting(as_numbers(given, what) if isinstance(given, ca.MX) else given, size, what)
+    if isinstance(values, ca.MX) or np.isinf(values).any():
+        raise ModelError(f"The {what} is {given!r:.80}. Expected finite numbers.")
+    return values
+
+
+def _parameter(parameter: Parameter, given: Any) -> Any:
+    plain = parameter.symbol.is_column() and _is_plain(given, parameter.value.size)
+    return given if plain else parameter.checked(given)
+
+
+def _is_plain(given: Any, size: int) -> bool:
+    """Whether it is a finite number, or a flat array of them. The full checks take far longer."""
+    if isinstance(given, float):
+        return math.isfinite(given)
+    is_flat = type(given) is np.ndarray and given.shape == (size,) and given.dtype == float
+    return is_flat and math.isfinite(given.dot(given))
+
+
+def _moved(place: slice, by: int) -> slice:
+    return slice(place.start + by, place.stop + by)
+
+
+def _distinct(candidates: Array, times: Array, length: float) -> tuple[Array, Indices]:
+    """The candidates without repeats, and which of those each of `times` is."""
+    ordered = np.sort(candidates)
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > SAME_TIME * length]
+    return distinct, np.searchsorted(distinct, times + SAME_TIME * length, side="right") - 1

@@ -1,0 +1,264 @@
+"""Sequential quadratic programming as one CasADi function, for a start near the solution.
+
+Each iteration tests the KKT residuals, and then takes one of two steps:
+
+1. Newton's, with the exact Hessian of the Lagrangian and at full length. It converges
+   quadratically, and is nearly always the one taken.
+2. If that is no progress, a safe step. Its Hessian is the objective's alone, as in a Gauss-Newton
+   method, plus a multiple of the identity that adapts as in Levenberg and Marquardt's. Its length
+   comes from backtracking on the ℓ1 merit function f + penalty × ‖violation‖₁.
+
+Everything here is scaled. Bounds and multipliers list the variables, and then the constraints.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+
+from ocp_ext.nlp.graph import NlpGraph
+from ocp_ext.workflows.control.branching import (
+    all_finite,
+    as_function,
+    clipped,
+    repeated,
+    update_if,
+)
+from ocp_ext.workflows.control.subproblem import Subproblem, SubproblemSolver
+
+MOST_ITERATIONS = 63
+
+# The subproblem is solved to this share of the present KKT error, or of the tolerance.
+_SUBPROBLEM_SHARE = 1e-3
+_SUBPROBLEM_SHARE_OF_TOL = 0.1
+# The curvature that is assumed where the Hessian is nearly zero, as in a linear program.
+_LEAST_CURVATURE = 1e-6
+
+# The merit function must fall by this share of what the linear model predicts (Armijo's rule).
+_SUFFICIENT_DECREASE = 1e-4
+_PENALTY_MARGIN = 1.5  # times the largest multiplier, above which the penalty is exact
+_MOST_HALVINGS = 16
+# Near a solution a good Newton step may raise the merit function (the Maratos effect). While each
+# iteration gives this share of the least KKT error so far, a step may leave a small violation.
+_CONVERGING = 0.9
+_SMALL_VIOLATION = 1e-3
+
+# The multiple of the identity in a safe step, relative to the curvature, and its rate of change.
+_FIRST_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-7
+_DAMPING_FACTOR = 5.0
+# Safe steps in a row whose subproblem is infeasible or that find no decrease, before giving up.
+_MOST_SETBACKS = 4
+
+# As in `nlp.optimality.stationarity`: huge multipliers that cancel must not excuse an error.
+_MOST_CANCELLATION = 100.0
+
+
+class Iterate(NamedTuple):
+    """What one iteration hands to the next. It travels as one column.
+
+    Attributes:
+        running: Whether another iteration is to follow.
+        iterations: How many have been made.
+        error: The largest KKT residual at `x`. Infinite if the model cannot be evaluated there.
+        least_error: The least so far.
+        damping: Of the next safe step.
+        setbacks: How many safe steps in a row have failed.
+        x: The variables.
+        multipliers: With CasADi's signs.
+    """
+
+    running: ca.MX
+    iterations: ca.MX
+    error: ca.MX
+    least_error: ca.MX
+    damping: ca.MX
+    setbacks: ca.MX
+    x: ca.MX
+    multipliers: ca.MX
+
+    @classmethod
+    def first(cls, x: ca.MX, multipliers: ca.MX) -> Iterate:
+        """The iterate at a start."""
+        return cls(*map(ca.MX, (1, 0, ca.inf, ca.inf, _FIRST_DAMPING, 0)), x, multipliers)
+
+    @classmethod
+    def of(cls, column: ca.MX, n: int) -> Iterate:
+        """The iterate in a column, for a program of `n` variables."""
+        scalars = len(cls._fields) - 2
+        return cls(*ca.vertsplit(column, [*range(scalars + 1), scalars + n, column.numel()]))
+
+    @property
+    def column(self) -> ca.MX:
+        """All the fields, stacked."""
+        return ca.vertcat(*self)
+
+    @property
+    def stuck(self) -> ca.MX:
+        """Whether further iterations are of no use."""
+        return ca.logic_or(self.setbacks >= _MOST_SETBACKS, self.error == ca.inf)
+
+
+class _Linearisation(NamedTuple):
+    """The program's numbers, and its values and derivatives at an iterate."""
+
+    data: ca.MX
+    lower: ca.MX
+    upper: ca.MX
+    f: ca.MX
+    g: ca.MX
+    gradient: ca.MX
+    jacobian: ca.MX
+
+
+def sqp_function(graph: NlpGraph, tol: float) -> ca.Function:
+    """(iterate, data, lower, upper, limit) -> the last iterate, with the KKT error at its point.
+
+    Args:
+        graph: The program.
+        tol: The KKT error at which to stop. It also stops when it is stuck, or once it has made
+            `limit` iterations in all.
+    """
+    return _Sqp(graph, tol).function
+
+
+class _Sqp:
+    def __init__(self, graph: NlpGraph, tol: float) -> None:
+        self._graph = graph
+        self._tol = tol
+        size = graph.n + graph.m
+        iterate = Iterate.first(ca.MX.sym("x", graph.n), ca.MX.sym("multipliers", size))
+        data = ca.MX.sym("data", graph.data_size)
+        bounds = [ca.MX.sym("bound", size) for _ in range(2)]
+        here = _Linearisation(data, *bounds, *graph.derivatives(iterate.x, data))
+        self._subproblems = SubproblemSolver(self._subproblem(iterate, here, exact=True))
+        self._safe = as_function("safe_step", self._safe_step, [iterate.column, *here])
+        self._step = as_function("newton_step", self._newton_step, [iterate.column, *here])
+        arguments = [iterate.column, data, *bounds, ca.MX.sym("limit")]
+        self.function = repeated(
+            as_function("sqp", self._iteration, arguments), MOST_ITERATIONS + 1
+        )
+
+    def _iteration(self, column: ca.MX, data: ca.MX, *given: ca.MX) -> ca.MX:
+        """Test the iterate, and step on from it unless it is the last."""
+        lower, upper, limit = given
+        iterate = Iterate.of(column, self._graph.n)
+        here = _Linearisation(data, lower, upper, *self._graph.derivatives(iterate.x, data))
+        iterate = iterate._replace(error=self._kkt_error(iterate, here))
+        running = (iterate.error > self._tol) * (iterate.iterations < limit) * (1 - iterate.stuck)
+        return update_if(running, self._step, iterate._replace(running=running).column, *here)
+
+    def _kkt_error(self, iterate: Iterate, here: _Linearisation) -> ca.MX:
+        """The measure of `nlp.optimality.kkt_residuals`, as a graph."""
+        n = self._graph.n
+        multipliers = iterate.multipliers
+        lam_x, lam_g = ca.vertsplit(multipliers, [0, n, multipliers.numel()])
+        transposed = here.jacobian.T
+        steepness = ca.fabs(here.gradient)
+        total = ca.mac(transposed, lam_g, here.gradient + lam_x)
+        size = ca.mac(ca.fabs(transposed), ca.fabs(lam_g), steepness)
+        most = _MOST_CANCELLATION * ca.fmax(ca.norm_inf(steepness), 1)
+        stationarity = (here.lower[:n] < here.upper[:n]) * total / clipped(size, 1, most)
+        values = ca.vertcat(iterate.x, here.g)
+        below = values - here.lower
+        above = here.upper - values
+        violation = ca.mmax(-ca.fmin(below, above))
+        distance = ca.fmin(ca.if_else(multipliers > 0, above, below), 1)
+        complementarity = ca.mmax(ca.fmin(ca.fabs(multipliers), 1) * distance)
+        error = ca.mmax(ca.vertcat(ca.norm_inf(stationarity), violation, complementarity))
+        return ca.if_else(all_finite(here.f, values, total), error, ca.inf)
+
+    def _subproblem(self, iterate: Iterate, here: _Linearisation, *, exact: bool) -> Subproblem:
+        graph = self._graph
+        lam_g = iterate.multipliers[graph.n :, :] if exact else ca.MX.zeros(graph.m)
+        hessian = graph.hessian(iterate.x, here.data, 1, lam_g)
+        curvature = ca.fmax(ca.norm_inf(ca.vertcat(0, hessian.nz[:])), _LEAST_CURVATURE)
+        damping = ca.MX(0)
+        if not exact:
+            # Without curvature, the gradient sizes a step: it is of order 1/damping.
+            damping = iterate.damping * ca.fmax(curvature, ca.norm_inf(here.gradient))
+            curvature += damping
+        hessian += ca.MX(ca.Sparsity.diag(graph.n), damping)
+        values = ca.vertcat(iterate.x, here.g)
+        tol = ca.fmax(_SUBPROBLEM_SHARE * iterate.error, _SUBPROBLEM_SHARE_OF_TOL * self._tol)
+        lower = here.lower - values
+        upper = here.upper - values
+        return Subproblem(hessian, here.gradient, here.jacobian, lower, upper, curvature, tol)
+
+    def _newton_step(self, column: ca.MX, *given: ca.MX) -> ca.MX:
+        """The next iterate: by Newton's step if that is progress, and otherwise by a safe step."""
+        here = _Linearisation(*given)
+        iterate = Iterate.of(column, self._graph.n)
+        converging = iterate.error < _CONVERGING * iterate.least_error
+        iterate = iterate._replace(
+            iterations=iterate.iterations + 1,
+            least_error=ca.fmin(iterate.error, iterate.least_error),
+        )
+        problem = self._subproblem(iterate, here, exact=True)
+        result = self._subproblems.by_guessing(problem, iterate.multipliers)
+        unsolved, step, multipliers = self._subproblems.split(result)
+        x = self._moved(iterate.x, step, here)
+        f, g = self._graph.values(x, here.data)
+        before = self._violation(iterate.x, here.g, here)
+        after = self._violation(x, g, here)
+        penalty = self._penalty(multipliers)
+        # Where the merit function rises along the step, the step leads to a saddle or a maximum.
+        slope = ca.dot(here.gradient, step) - penalty * ca.norm_1(before)
+        change = f - here.f + penalty * (ca.norm_1(after) - ca.norm_1(before))
+        tolerable = ca.norm_inf(after) <= ca.fmax(ca.norm_inf(before), _SMALL_VIOLATION)
+        progress = ca.logic_or(change <= _SUFFICIENT_DECREASE * slope, converging * tolerable)
+        accepted = (1 - unsolved) * all_finite(f, g) * (slope <= self._tol) * progress
+        moved = iterate._replace(x=x, multipliers=multipliers, setbacks=ca.MX(0))
+        chosen = ca.if_else(accepted, moved.column, iterate.column)
+        return update_if(1 - accepted, self._safe, chosen, *here)
+
+    def _safe_step(self, column: ca.MX, *given: ca.MX) -> ca.MX:
+        here = _Linearisation(*given)
+        iterate = Iterate.of(column, self._graph.n)
+        problem = self._subproblem(iterate, here, exact=False)
+        result = self._subproblems.surely(problem, iterate.multipliers)
+        unsolved, step, multipliers = self._subproblems.split(result)
+        # An infeasible subproblem has no multipliers, but its step may still reduce the violation.
+        multipliers = ca.if_else(unsolved, iterate.multipliers, multipliers)
+        penalty = self._penalty(multipliers) + unsolved / _SMALL_VIOLATION
+        before = ca.norm_1(self._violation(iterate.x, here.g, here))
+        predicted = self._violation(iterate.x + step, here.g + here.jacobian @ step, here)
+        slope = ca.dot(here.gradient, step) + penalty * (ca.norm_1(predicted) - before)
+        merit = here.f + penalty * before
+        arguments = [ca.MX(ca.DM([1, 2])), iterate.x, step, penalty, merit, slope, *here]
+        search = repeated(as_function("backtrack", self._backtrack, arguments), _MOST_HALVINGS)
+        failed, length = ca.vertsplit(search(*arguments))
+        moved = iterate._replace(
+            x=self._moved(iterate.x, length * step, here),
+            multipliers=iterate.multipliers + length * (multipliers - iterate.multipliers),
+        )
+        iterate = Iterate.of(ca.if_else(failed, iterate.column, moved.column), self._graph.n)
+        factor = ca.if_else(length == 1, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR / ca.sqrt(length))
+        return iterate._replace(
+            damping=ca.fmax(factor * iterate.damping, _LEAST_DAMPING),
+            setbacks=ca.logic_or(failed, unsolved) * (iterate.setbacks + 1),
+        ).column
+
+    def _backtrack(self, search: ca.MX, x: ca.MX, step: ca.MX, *given: ca.MX) -> ca.MX:
+        """Halve the length in `search`, and return (whether it is still too long, the length)."""
+        penalty, merit, slope, *rest = given
+        here = _Linearisation(*rest)
+        length = search[1] / 2
+        trial = self._moved(x, length * step, here)
+        f, g = self._graph.values(trial, here.data)
+        change = f + penalty * ca.norm_1(self._violation(trial, g, here)) - merit
+        enough = change <= _SUFFICIENT_DECREASE * length * ca.fmin(slope, 0)
+        return ca.vertcat(1 - enough * all_finite(f, g, step), length)
+
+    def _moved(self, x: ca.MX, step: ca.MX, here: _Linearisation) -> ca.MX:
+        n = self._graph.n
+        return clipped(x + step, here.lower[:n], here.upper[:n])
+
+    def _violation(self, x: ca.MX, g: ca.MX, here: _Linearisation) -> ca.MX:
+        values = ca.vertcat(x, g)
+        return values - clipped(values, here.lower, here.upper)
+
+    def _penalty(self, multipliers: ca.MX) -> ca.MX:
+        """Iterates keep to their bounds, so only the constraints' multipliers count."""
+        return _PENALTY_MARGIN * ca.norm_inf(ca.vertcat(0, multipliers[self._graph.n :, :]))

@@ -1,0 +1,164 @@
+"""The quadratic subproblem of one SQP iteration, as CasADi functions.
+
+    minimise ½ dᵀ H d + gradientᵀ d   subject to   lower ≤ (d, J d) ≤ upper
+
+From one sample to the next the active constraints hardly change. So the subproblem is first tried
+as one linear system: the constraints that the multipliers point to are held as equalities, and
+CasADi's sparse LDLᵀ solves the KKT equations. If the result breaks a bound or has a multiplier of
+the wrong sign, that gives the next guess. This is the primal-dual active-set rule. It can cycle,
+and CasADi's `qrqp`, which is surer and several times slower, stands behind it.
+
+A result is the column (unsolved, d, multipliers), where `unsolved` is 0 or 1.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+
+from ocp_ext.workflows.control.branching import (
+    all_finite,
+    as_function,
+    clipped,
+    repeated,
+    update_if,
+)
+
+# Guesses of the active set before giving up. Each costs one factorisation.
+_MOST_GUESSES = 8
+# LDLᵀ does not pivot, so the diagonal is moved away from zero by this share of the curvature. It
+# must exceed the root of the rounding error. It acts on the step alone, and moves no solution.
+_REGULARISATION = 3e-8
+# A diagonal entry of this size takes a variable or a constraint out of the system.
+_REMOVED = 1e40
+# Bounds the time that `qrqp` spends on an infeasible subproblem. Each change is a factorisation.
+_MOST_ACTIVE_SET_CHANGES = 200
+_QRQP = {
+    "print_header": False,
+    "print_iter": False,
+    "print_info": False,
+    "error_on_fail": False,
+    "inputs_check": False,
+    "constr_viol_tol": 1e-11,
+    "dual_inf_tol": 1e-11,
+    "max_iter": _MOST_ACTIVE_SET_CHANGES,
+}
+
+
+class Subproblem(NamedTuple):
+    """The data of a subproblem.
+
+    Attributes:
+        hessian: H, with its whole diagonal.
+        gradient: Of the objective.
+        jacobian: J.
+        lower: Bounds on the step, and then on its product with J.
+        upper: The same.
+        curvature: The size of H's entries, and positive. It relates multipliers to steps.
+        tol: The KKT residual at which the subproblem counts as solved.
+    """
+
+    hessian: ca.MX
+    gradient: ca.MX
+    jacobian: ca.MX
+    lower: ca.MX
+    upper: ca.MX
+    curvature: ca.MX
+    tol: ca.MX
+
+
+class SubproblemSolver:
+    """Solves subproblems with the sparsity of `example`."""
+
+    def __init__(self, example: Subproblem) -> None:
+        self._m, self._n = example.jacobian.shape
+        result = ca.MX.sym("result", 1 + 2 * self._n + self._m)
+        guess = as_function(
+            "guess_active_set", self._guess, [result, *example[1:], self._kkt(example)]
+        )
+        self._guesses = repeated(guess, _MOST_GUESSES)
+        self._qrqp = as_function("active_set", self._active_set, [result, *example])
+
+    def by_guessing(self, problem: Subproblem, multipliers: ca.MX) -> ca.MX:
+        """The result of the linear systems alone. H may be indefinite."""
+        start = ca.vertcat(1, ca.MX.zeros(self._n), multipliers)
+        return self._guesses(start, *problem[1:], self._kkt(problem))
+
+    def surely(self, problem: Subproblem, multipliers: ca.MX) -> ca.MX:
+        """The result of the linear systems, or where they fail, of `qrqp`."""
+        guessed = self.by_guessing(problem, multipliers)
+        start = ca.vertcat(1, ca.MX.zeros(self._n), multipliers)
+        return update_if(guessed[0], self._qrqp, ca.if_else(guessed[0], start, guessed), *problem)
+
+    def split(self, result: ca.MX) -> list[ca.MX]:
+        """A result's `unsolved`, step and multipliers."""
+        return list(ca.vertsplit(result, [0, 1, 1 + self._n, result.numel()]))
+
+    def _parts(self, column: ca.MX) -> list[ca.MX]:
+        """The entries of the variables, and those of the constraints."""
+        return list(ca.vertsplit(column, [0, self._n, self._n + self._m]))
+
+    def _kkt(self, problem: Subproblem) -> ca.MX:
+        """The matrix [H Jᵀ; J 0], with its whole diagonal."""
+        corner = ca.MX.zeros(ca.Sparsity.diag(self._m))
+        return ca.blockcat(problem.hessian, problem.jacobian.T, problem.jacobian, corner)
+
+    def _guess(self, result: ca.MX, *given: ca.MX) -> ca.MX:
+        """One Newton step on the KKT conditions, with the active set that `result` suggests."""
+        gradient, jacobian, lower, upper, curvature, tol, kkt = given
+        _, step, multipliers = self.split(result)
+        # A constraint is active if its multiplier would push it beyond a bound.
+        pushed = ca.vertcat(step, jacobian @ step) + multipliers / curvature
+        target = clipped(pushed, lower, upper)
+        fixed, active = self._parts(ca.logic_or(target != pushed, lower == upper))
+        free = 1 - fixed
+        target_x, target_g = self._parts(target)
+        # Put the fixed variables on their bounds, and solve for the rest.
+        point = ca.vertcat(fixed * target_x + free * step, active * self._parts(multipliers)[1])
+        offset = ca.vertcat(gradient, -target_g)
+        diagonal = ca.vertcat(
+            _REGULARISATION * curvature + _REMOVED * fixed,
+            -_REGULARISATION / curvature - _REMOVED * (1 - active),
+        )
+        correction = ca.solve(kkt + ca.diag(diagonal), ca.mac(kkt, point, offset), "ldl")
+        point -= ca.vertcat(free, active) * correction
+        step, lam_g = self._parts(point)
+        unbalanced, change = self._parts(
+            ca.mac(kkt, point, ca.vertcat(gradient, ca.MX.zeros(self._m)))
+        )
+        multipliers = ca.vertcat(-fixed * unbalanced, lam_g)
+        values = ca.vertcat(step, change)
+        misplaced = values - clipped(values + multipliers, lower, upper)
+        error = ca.norm_inf(ca.vertcat(free * unbalanced, misplaced))
+        solved = ca.logic_and(error <= tol, all_finite(point))
+        return ca.vertcat(1 - solved, step, multipliers)
+
+    def _active_set(self, result: ca.MX, *given: ca.MX) -> ca.MX:
+        """The result of `qrqp`, which starts from the multipliers in `result`."""
+        problem = Subproblem(*given)
+        patterns = {"h": problem.hessian.sparsity(), "a": problem.jacobian.sparsity()}
+        lbx, lba = self._parts(problem.lower)
+        ubx, uba = self._parts(problem.upper)
+        # It takes any multiplier that is not zero for an active constraint, and an interior-point
+        # method leaves none at zero.
+        multipliers = self.split(result)[2] / problem.curvature
+        pushed_out = clipped(multipliers, problem.lower, problem.upper) != multipliers
+        lam_x, lam_a = self._parts(pushed_out * multipliers)
+        found = ca.conic("qrqp", "qrqp", patterns, _QRQP)(
+            h=problem.hessian / problem.curvature,
+            g=problem.gradient / problem.curvature,
+            a=problem.jacobian,
+            lbx=lbx,
+            ubx=ubx,
+            lba=lba,
+            uba=uba,
+            lam_x0=lam_x,
+            lam_a0=lam_a,
+        )
+        step = found["x"]
+        multipliers = problem.curvature * ca.vertcat(found["lam_x"], found["lam_a"])
+        values = ca.vertcat(step, problem.jacobian @ step)
+        error = ca.norm_inf(values - clipped(values, problem.lower, problem.upper))
+        solved = ca.logic_and(error <= problem.tol, all_finite(step, multipliers))
+        return ca.vertcat(1 - solved, step, multipliers)
