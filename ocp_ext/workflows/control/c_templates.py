@@ -21,7 +21,7 @@ extern "C" {
 
 typedef enum {
   ${NAME}_OPTIMAL = 0,   /* the plan passes the optimality check */
-  ${NAME}_ITERATE = 1,   /* the plan has had the iterations that were asked for */
+  ${NAME}_ITERATE = 1,   /* it is nearly optimal, or has had the iterations asked for */
   ${NAME}_LAST_PLAN = 2, /* the solve failed, and the move is the last plan's next one */
   ${NAME}_REFUSED = 3    /* an input is not finite or crosses two bounds: the plan is intact,
                             and the last move is given again */

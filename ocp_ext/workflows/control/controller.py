@@ -172,7 +172,8 @@ class Controller(Picklable):
         """The move, and the memory for the next step."""
         deadline = started + (self._time_limit or math.inf)
         result = self._fast_path(inputs, self._memory, deadline) if self._is_fast else None
-        if result is None or result.code > Code.ITERATE:
+        worst_usable = Code.OPTIMAL if self._iterations is None else Code.ITERATE
+        if result is None or result.code > worst_usable:
             return self._fall_back(inputs, now, started, result.iterations if result else 0)
         optimal = result.code == Code.OPTIMAL
         status = Status.SUCCESS if optimal else Status.MAX_ITERATIONS

@@ -85,7 +85,7 @@ class FastPath:
             limit[0] = min(iterate[_ITERATIONS] + stride, self.limit)
             if not self._run():
                 return None
-            interrupted = code[0] == Code.LAST_PLAN and last[_ITERATIONS] == limit[0] < self.limit
+            interrupted = code[0] != Code.OPTIMAL and last[_ITERATIONS] == limit[0] < self.limit
             if not interrupted or time.perf_counter() >= deadline:
                 break
             iterate[:] = last

@@ -6,7 +6,7 @@ Each iteration tests the KKT residuals, and then takes one of two steps:
    quadratically, and is nearly always the one taken.
 2. If that is no progress, a safe step. Its Hessian is the objective's alone, as in a Gauss-Newton
    method, plus a multiple of the identity that adapts as in Levenberg and Marquardt's. Its length
-   comes from backtracking on the ℓ1 merit function f + penalty × ‖violation‖₁.
+   comes from backtracking on the ℓ1 merit function f + Σ penalty × violation.
 
 Everything here is scaled. Bounds and multipliers list the variables, and then the constraints.
 """
@@ -18,6 +18,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from ocp_ext.nlp.graph import NlpGraph
+from ocp_ext.nlp.mapped import nonzeros
 from ocp_ext.workflows.control.branching import (
     all_finite,
     as_function,
@@ -32,17 +33,24 @@ MOST_ITERATIONS = 63
 # The subproblem is solved to this share of the present KKT error, or of the tolerance.
 _SUBPROBLEM_SHARE = 1e-3
 _SUBPROBLEM_SHARE_OF_TOL = 0.1
-# The curvature that is assumed where the Hessian is nearly zero, as in a linear program.
-_LEAST_CURVATURE = 1e-6
+# Where the Hessian is nearly zero, as in a linear program, the curvature is taken to be this share
+# of the gradient; and where that vanishes too, to be the second number.
+_CURVATURE_PER_GRADIENT = 1e-4
+_LEAST_CURVATURE = 1e-10
 
 # The merit function must fall by this share of what the linear model predicts (Armijo's rule).
 _SUFFICIENT_DECREASE = 1e-4
-_PENALTY_MARGIN = 1.5  # times the largest multiplier, above which the penalty is exact
+# Each constraint's penalty exceeds its own multiplier, which makes it exact. One penalty for all
+# would refuse good steps on a stiff model, whose multipliers differ by orders of magnitude.
+_PENALTY_MARGIN = 1.5
+_LEAST_PENALTY_SHARE = 1e-3  # of the largest multiplier, so that an inactive constraint counts
+_LARGE_PENALTY = 1e3  # makes the violation all that counts, where the subproblem is infeasible
 _MOST_HALVINGS = 16
+_MERIT_NOISE = 1e-10  # a relative change below this may come from the subproblem's rounding
 # Near a solution a good Newton step may raise the merit function (the Maratos effect). While each
 # iteration gives this share of the least KKT error so far, a step may leave a small violation.
 _CONVERGING = 0.9
-_SMALL_VIOLATION = 1e-3
+_SMALL_VIOLATION = 1e-2
 
 # The multiple of the identity in a safe step, relative to the curvature, and its rate of change.
 _FIRST_DAMPING = 1e-4
@@ -173,11 +181,13 @@ class _Sqp:
         graph = self._graph
         lam_g = iterate.multipliers[graph.n :, :] if exact else ca.MX.zeros(graph.m)
         hessian = graph.hessian(iterate.x, here.data, 1, lam_g)
-        curvature = ca.fmax(ca.norm_inf(ca.vertcat(0, hessian.nz[:])), _LEAST_CURVATURE)
+        steepness = ca.norm_inf(here.gradient)
+        least = ca.fmax(_CURVATURE_PER_GRADIENT * steepness, _LEAST_CURVATURE)
+        curvature = ca.norm_inf(ca.vertcat(least, nonzeros(hessian)))
         damping = ca.MX(0)
         if not exact:
             # Without curvature, the gradient sizes a step: it is of order 1/damping.
-            damping = iterate.damping * ca.fmax(curvature, ca.norm_inf(here.gradient))
+            damping = iterate.damping * ca.fmax(curvature, steepness)
             curvature += damping
         hessian += ca.MX(ca.Sparsity.diag(graph.n), damping)
         values = ca.vertcat(iterate.x, here.g)
@@ -200,15 +210,15 @@ class _Sqp:
         unsolved, step, multipliers = self._subproblems.split(result)
         x = self._moved(iterate.x, step, here)
         f, g = self._graph.values(x, here.data)
-        before = self._violation(iterate.x, here.g, here)
-        after = self._violation(x, g, here)
-        penalty = self._penalty(multipliers)
+        before = self._violation(here.g, here)
+        after = self._violation(g, here)
+        penalties = self._penalties(iterate.multipliers, multipliers)
         # Where the merit function rises along the step, the step leads to a saddle or a maximum.
-        slope = ca.dot(here.gradient, step) - penalty * ca.norm_1(before)
-        change = f - here.f + penalty * (ca.norm_1(after) - ca.norm_1(before))
+        slope = ca.dot(here.gradient, step) - ca.dot(penalties, before)
+        change = f - here.f + ca.dot(penalties, after - before)
         tolerable = ca.norm_inf(after) <= ca.fmax(ca.norm_inf(before), _SMALL_VIOLATION)
-        progress = ca.logic_or(change <= _SUFFICIENT_DECREASE * slope, converging * tolerable)
-        accepted = (1 - unsolved) * all_finite(f, g) * (slope <= self._tol) * progress
+        progress = ca.logic_or(_is_enough(change, slope, here), converging * tolerable)
+        accepted = (1 - unsolved) * all_finite(f, g) * _is_enough(slope, ca.MX(0), here) * progress
         moved = iterate._replace(x=x, multipliers=multipliers, setbacks=ca.MX(0))
         chosen = ca.if_else(accepted, moved.column, iterate.column)
         return update_if(1 - accepted, self._safe, chosen, *here)
@@ -221,12 +231,12 @@ class _Sqp:
         unsolved, step, multipliers = self._subproblems.split(result)
         # An infeasible subproblem has no multipliers, but its step may still reduce the violation.
         multipliers = ca.if_else(unsolved, iterate.multipliers, multipliers)
-        penalty = self._penalty(multipliers) + unsolved / _SMALL_VIOLATION
-        before = ca.norm_1(self._violation(iterate.x, here.g, here))
-        predicted = self._violation(iterate.x + step, here.g + here.jacobian @ step, here)
-        slope = ca.dot(here.gradient, step) + penalty * (ca.norm_1(predicted) - before)
-        merit = here.f + penalty * before
-        arguments = [ca.MX(ca.DM([1, 2])), iterate.x, step, penalty, merit, slope, *here]
+        penalties = self._penalties(iterate.multipliers, multipliers) + unsolved * _LARGE_PENALTY
+        before = self._violation(here.g, here)
+        predicted = self._violation(here.g + here.jacobian @ step, here)
+        slope = ca.dot(here.gradient, step) + ca.dot(penalties, predicted - before)
+        merit = here.f + ca.dot(penalties, before)
+        arguments = [ca.MX(ca.DM([1, 2])), iterate.x, step, penalties, merit, slope, *here]
         search = repeated(as_function("backtrack", self._backtrack, arguments), _MOST_HALVINGS)
         failed, length = ca.vertsplit(search(*arguments))
         moved = iterate._replace(
@@ -242,23 +252,31 @@ class _Sqp:
 
     def _backtrack(self, search: ca.MX, x: ca.MX, step: ca.MX, *given: ca.MX) -> ca.MX:
         """Halve the length in `search`, and return (whether it is still too long, the length)."""
-        penalty, merit, slope, *rest = given
+        penalties, merit, slope, *rest = given
         here = _Linearisation(*rest)
         length = search[1] / 2
         trial = self._moved(x, length * step, here)
         f, g = self._graph.values(trial, here.data)
-        change = f + penalty * ca.norm_1(self._violation(trial, g, here)) - merit
-        enough = change <= _SUFFICIENT_DECREASE * length * ca.fmin(slope, 0)
+        change = f + ca.dot(penalties, self._violation(g, here)) - merit
+        enough = _is_enough(change, length * slope, here)
         return ca.vertcat(1 - enough * all_finite(f, g, step), length)
 
     def _moved(self, x: ca.MX, step: ca.MX, here: _Linearisation) -> ca.MX:
         n = self._graph.n
         return clipped(x + step, here.lower[:n], here.upper[:n])
 
-    def _violation(self, x: ca.MX, g: ca.MX, here: _Linearisation) -> ca.MX:
-        values = ca.vertcat(x, g)
-        return values - clipped(values, here.lower, here.upper)
+    def _violation(self, g: ca.MX, here: _Linearisation) -> ca.MX:
+        """Of each constraint. Iterates keep to the bounds on their variables."""
+        n = self._graph.n
+        return ca.fabs(g - clipped(g, here.lower[n:, :], here.upper[n:, :]))
 
-    def _penalty(self, multipliers: ca.MX) -> ca.MX:
-        """Iterates keep to their bounds, so only the constraints' multipliers count."""
-        return _PENALTY_MARGIN * ca.norm_inf(ca.vertcat(0, multipliers[self._graph.n :, :]))
+    def _penalties(self, old: ca.MX, new: ca.MX) -> ca.MX:
+        """Each constraint's weight in the merit function, from its multipliers."""
+        sizes = ca.fmax(ca.fabs(old), ca.fabs(new))[self._graph.n :, :]
+        return _PENALTY_MARGIN * sizes + _LEAST_PENALTY_SHARE * ca.norm_inf(ca.vertcat(0, sizes))
+
+
+def _is_enough(change: ca.MX, predicted: ca.MX, here: _Linearisation) -> ca.MX:
+    """Armijo's test of a change in the merit function."""
+    noise = _MERIT_NOISE * ca.fmax(ca.fabs(here.f), 1)
+    return change <= _SUFFICIENT_DECREASE * ca.fmin(predicted, 0) + noise

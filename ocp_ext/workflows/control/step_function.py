@@ -15,7 +15,7 @@ from scipy import sparse
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.graph import NlpGraph, gathered, times
-from ocp_ext.nlp.optimality import TOL_FACTOR
+from ocp_ext.nlp.optimality import NEARLY_FEASIBLE, TOL_FACTOR
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.transcription.standard_form import slices
 from ocp_ext.workflows.control.branching import all_finite, clipped, is_finite, update_if
@@ -30,7 +30,7 @@ class Code(IntEnum):
     """The status that the function, and the exported C, give with a move."""
 
     OPTIMAL = 0  # the plan passes the optimality check
-    ITERATE = 1  # the plan is new, and has had all the iterations that were asked for
+    ITERATE = 1  # the plan is nearly optimal, or has had the iterations that were asked for
     LAST_PLAN = 2  # nothing succeeded, so the move is the last plan's next one
     REFUSED = 3  # an input is not finite, or crosses two bounds; the memory is as it was
 
@@ -150,10 +150,10 @@ def step_function(
     last = Iterate.of(column, nlp.n)
 
     optimal = last.error <= TOL_FACTOR * tol
-    usable = optimal
+    usable = last.error <= max(NEARLY_FEASIBLE, TOL_FACTOR * tol)
     if iterations is not None:
         sound = (last.setbacks == 0) * (last.error < ca.inf)
-        usable = ca.logic_or(optimal, sound * (last.iterations >= iterations))
+        usable = ca.logic_or(usable, sound * (last.iterations >= iterations))
     code = ca.if_else(usable, ca.if_else(optimal, Code.OPTIMAL, Code.ITERATE), Code.LAST_PLAN)
     code = ca.if_else(valid, code, Code.REFUSED)
     plan = ca.if_else(usable, ca.vertcat(last.x, last.multipliers) * ca.DM(plan_factors), last_plan)

@@ -30,6 +30,7 @@ _MOST_GUESSES = 8
 # LDLᵀ does not pivot, so the diagonal is moved away from zero by this share of the curvature. It
 # must exceed the root of the rounding error. It acts on the step alone, and moves no solution.
 _REGULARISATION = 3e-8
+_LEAST_ROW_SIZE = 1e-8  # stands for the squared norm of a constraint's derivatives if they vanish
 # A diagonal entry of this size takes a variable or a constraint out of the system.
 _REMOVED = 1e40
 # Bounds the time that `qrqp` spends on an infeasible subproblem. Each change is a factorisation.
@@ -117,9 +118,10 @@ class SubproblemSolver:
         # Put the fixed variables on their bounds, and solve for the rest.
         point = ca.vertcat(fixed * target_x + free * step, active * self._parts(multipliers)[1])
         offset = ca.vertcat(gradient, -target_g)
+        row_sizes = ca.fmax((jacobian * jacobian) @ ca.DM.ones(self._n), _LEAST_ROW_SIZE)
         diagonal = ca.vertcat(
             _REGULARISATION * curvature + _REMOVED * fixed,
-            -_REGULARISATION / curvature - _REMOVED * (1 - active),
+            -_REGULARISATION / curvature * row_sizes - _REMOVED * (1 - active),
         )
         correction = ca.solve(kkt + ca.diag(diagonal), ca.mac(kkt, point, offset), "ldl")
         point -= ca.vertcat(free, active) * correction
@@ -142,12 +144,15 @@ class SubproblemSolver:
         ubx, uba = self._parts(problem.upper)
         # It takes any multiplier that is not zero for an active constraint, and an interior-point
         # method leaves none at zero.
-        multipliers = self.split(result)[2] / problem.curvature
-        pushed_out = clipped(multipliers, problem.lower, problem.upper) != multipliers
-        lam_x, lam_a = self._parts(pushed_out * multipliers)
+        multipliers = self.split(result)[2]
+        pushed = multipliers / problem.curvature
+        is_active = clipped(pushed, problem.lower, problem.upper) != pushed
+        # Its tolerances are absolute, so it is given an objective of size one.
+        size = ca.fmax(problem.curvature, ca.norm_inf(problem.gradient))
+        lam_x, lam_a = self._parts(is_active * multipliers / size)
         found = ca.conic("qrqp", "qrqp", patterns, _QRQP)(
-            h=problem.hessian / problem.curvature,
-            g=problem.gradient / problem.curvature,
+            h=problem.hessian / size,
+            g=problem.gradient / size,
             a=problem.jacobian,
             lbx=lbx,
             ubx=ubx,
@@ -157,7 +162,7 @@ class SubproblemSolver:
             lam_a0=lam_a,
         )
         step = found["x"]
-        multipliers = problem.curvature * ca.vertcat(found["lam_x"], found["lam_a"])
+        multipliers = size * ca.vertcat(found["lam_x"], found["lam_a"])
         values = ca.vertcat(step, problem.jacobian @ step)
         error = ca.norm_inf(values - clipped(values, problem.lower, problem.upper))
         solved = ca.logic_and(error <= problem.tol, all_finite(step, multipliers))
