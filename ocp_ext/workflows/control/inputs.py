@@ -135,7 +135,7 @@ class InputLayout:
         return vector
 
     def sample(self, vector: Array, signals: Mapping[str, Signal]) -> None:
-        """Write the forecasts for the vector's time. Beyond its data, a signal keeps its end value."""
+        """Write the forecasts for the vector's time. Beyond its data, a signal stays as it ends."""
         for name, forecast in self.forecasts.items():
             vector[forecast.place] = signals[name].at(vector[TIME] + forecast.ahead).ravel()
 

@@ -65,9 +65,10 @@ class ClosedLoop:
         return iter(self.trajectories)
 
     def __repr__(self) -> str:
+        milliseconds = 1e3 * np.median(self.seconds)
         return (
             f"<Closed loop from t = {self.t[0]:g} to {self.t[-1]:g}: {self.successes.sum():,} of "
-            f"{len(self.sources):,} steps optimal, in a median of {1e3 * np.median(self.seconds):.2g} ms>"
+            f"{len(self.sources):,} steps optimal, in a median of {milliseconds:.2g} ms>"
         )
 
     def plot(self, file: str | PathLike[str] | None = None) -> Figure:

@@ -24,7 +24,7 @@ _RESERVED = frozenset(
     typeof typeof_unqual union unix unsigned using virtual void volatile wchar_t while xor xor_eq I
     """.split()  # noqa: SIM905
 )
-# Most macros are in capitals, and no list of them is complete. Short names such as T or CA are safe.
+# Most macros are in capitals, and no list of them is complete. Short ones, as T or CA, are safe.
 _LIKE_A_MACRO = re.compile(
     r"[A-Z][A-Z0-9_]{2,}|M_(E|PI|LN|LOG|SQRT|[12]_)\w*|L_\w{5,}|P_tmpdir|(PRI|SCN)\w+|casadi_\w*"
 )

@@ -48,9 +48,9 @@ _LARGE_PENALTY = 1e3  # makes the violation all that counts, where the subproble
 _MOST_HALVINGS = 16
 _MERIT_NOISE = 1e-10  # a relative change below this may come from the subproblem's rounding
 # Near a solution a good Newton step may raise the merit function (the Maratos effect). While each
-# iteration gives this share of the least KKT error so far, a step may leave a small violation.
+# iteration gives this share of the least KKT error so far, a short step is taken on trust.
 _CONVERGING = 0.9
-_SMALL_VIOLATION = 1e-2
+_SHORT_STEP = 0.5
 
 # The multiple of the identity in a safe step, relative to the curvature, and its rate of change.
 _FIRST_DAMPING = 1e-4
@@ -216,7 +216,7 @@ class _Sqp:
         # Where the merit function rises along the step, the step leads to a saddle or a maximum.
         slope = ca.dot(here.gradient, step) - ca.dot(penalties, before)
         change = f - here.f + ca.dot(penalties, after - before)
-        tolerable = ca.norm_inf(after) <= ca.fmax(ca.norm_inf(before), _SMALL_VIOLATION)
+        tolerable = ca.logic_or(ca.norm_inf(step) <= _SHORT_STEP, ca.sum1(after - before) <= 0)
         progress = ca.logic_or(_is_enough(change, slope, here), converging * tolerable)
         accepted = (1 - unsolved) * all_finite(f, g) * _is_enough(slope, ca.MX(0), here) * progress
         moved = iterate._replace(x=x, multipliers=multipliers, setbacks=ca.MX(0))
