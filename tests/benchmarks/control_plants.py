@@ -75,6 +75,17 @@ PLANTS = (
         noise=(0.002, 0.2),
     ),
     Plant(
+        "servo (linear)",
+        lambda x, u: ca.vertcat(x[1], 40 * u[0] - 2 * x[1]),
+        lambda x, u: 100 * x[0] ** 2 + 0.1 * x[1] ** 2 + 0.01 * u[0] ** 2,
+        start=(3, 0),
+        lower=(-12,),
+        upper=(12,),
+        guess=(0,),
+        sample=0.01,
+        noise=(0.002, 0.1),
+    ),
+    Plant(
         "Van der Pol",
         lambda x, u: ca.vertcat((1 - x[1] ** 2) * x[0] - x[1] + u[0], x[0]),
         lambda x, u: ca.sumsqr(x) + u[0] ** 2,
@@ -84,7 +95,7 @@ PLANTS = (
         guess=(0,),
         sample=0.2,
         noise=(0.01, 0.01),
-        state_upper=(0.25, np.inf),
+        state_upper=(0.35, np.inf),
     ),
     Plant(
         "cart-pole",

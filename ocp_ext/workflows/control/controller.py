@@ -179,9 +179,10 @@ class Controller(Picklable):
         status = Status.SUCCESS if optimal else Status.MAX_ITERATIONS
         message = _OPTIMAL if optimal else _ITERATE
         attempt = self._attempt(SQP, status, result.iterations, started)
-        plan = self._lazy_plan(result.inputs, result.memory[1:], attempt, message)
+        plan = self._lazy_plan(result.inputs, result.memory[self._parts.plan], attempt, message)
+        values = result.memory[self._parts.move]
         places = self._parts.controls
-        move = Move(result.move, places, now, status, SQP, result.iterations, message, plan)
+        move = Move(values, places, now, status, SQP, result.iterations, message, plan)
         return move, result.memory
 
     def _fall_back(
@@ -210,9 +211,10 @@ class Controller(Picklable):
             message = f"{_FROM_LAST_PLAN} {solutions[0].message if solutions else status.value}"
             attempt = self._attempt(source, status, iterations, started)
             plan = self._lazy_plan(inputs, numbers, attempt, message)
-        values = self._parts.first_move(inputs, numbers[: self._nlp.n]).full().ravel()
+        memory = self._parts.remember(inputs, numbers).full().ravel()
+        values = memory[self._parts.move]
         move = Move(values, self._parts.controls, now, status, source, iterations, message, plan)
-        return move, np.append(1.0, numbers)
+        return move, memory
 
     def _attempt(self, source: str, status: Status, iterations: int, started: float) -> Attempt:
         seconds = perf_counter() - started

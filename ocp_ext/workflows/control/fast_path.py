@@ -28,7 +28,6 @@ class StepResult(NamedTuple):
 
     code: int
     iterations: int
-    move: Array
     inputs: Array
     memory: Array
 
@@ -76,7 +75,7 @@ class FastPath:
     def __call__(self, inputs: Array, memory: Array, deadline: float) -> StepResult | None:
         """One step. None if the model could not be evaluated, as when an integrator gives up."""
         own_inputs, own_memory, iterate, limit = self._arguments
-        code, move, completed, next_memory, last = self._results
+        code, completed, next_memory, last = self._results
         own_inputs[:] = inputs
         own_memory[:] = memory
         iterate[_ITERATIONS] = 0
@@ -91,7 +90,7 @@ class FastPath:
             iterate[:] = last
         iterations = int(last[_ITERATIONS])
         return StepResult(
-            int(code[0]), iterations, move.copy(), completed.copy(), next_memory.copy()
+            int(code[0]), iterations, completed.copy(), next_memory.copy()
         )
 
     def _run(self) -> bool:

@@ -17,7 +17,7 @@ from ocp_ext.modeling.signals import Signal
 from ocp_ext.solution.solution import name_of
 from ocp_ext.transcription.nlp import OcpInstance, OcpNlp
 from ocp_ext.transcription.standard_form import slices
-from ocp_ext.workflows.control.receding import CLOCK, SAME_TIME, Receding
+from ocp_ext.workflows.control.receding import CLOCK, INTERVAL_END, SAME_TIME, Receding
 
 TIME = 0  # the place of the plant's time in the vector
 # A held signal is read just after an interval's middle, so that rounding cannot decide the side of
@@ -60,7 +60,7 @@ class InputLayout:
         places = {name: _moved(at, 1) for name, at in slices(form.states).items()}
         own = {state.name: state.name for state in problem.declared.of_kind("state")}
         self.measured = {
-            name: places[state] for name, state in {**own, **first_values(form.model)}.items()
+            name: places[state] for name, state in {**own, **form.model.first_values}.items()
         }
         self.size = self.states.stop
         self.parameters = {p.name: (p, self._append(p.value.size)) for p in form.model.parameters}
@@ -83,11 +83,16 @@ class InputLayout:
         settings = instance.settings[0]
         t0, tf = self._problem.span
         edges = self._horizon.mesh.breakpoints
-        blank = {s.name: replace(s, values=np.zeros_like(s.values)) for s in settings.signals}
+        usual = {signal.name: signal for signal in settings.signals}
+        blank = {
+            name: replace(signal, values=np.zeros_like(signal.values))
+            for name, signal in usual.items()
+            if name != INTERVAL_END
+        }
 
         def data(parameters: Array | None = None, **signals: Signal) -> Array:
             numbers = np.zeros_like(settings.parameters) if parameters is None else parameters
-            given = replace(settings, parameters=numbers, signals=[*(blank | signals).values()])
+            given = replace(settings, parameters=numbers, signals=[*(usual | blank | signals).values()])
             self._horizon.fill_data(instance, given)
             return instance.data.copy()
 
@@ -173,10 +178,6 @@ class InputLayout:
                 times = np.union1d(t0 + forecast.ahead, [t0, tf])
                 found[name] = times, rows[np.searchsorted(t0 + forecast.ahead[:-1], times)]
         return found
-
-
-def first_values(model: Any) -> dict[str, str]:
-    return getattr(model, "first_values", {})
 
 
 def checked_names(given: Mapping[Any, Any]) -> Mapping[Any, Any]:

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices, Mask
+from ocp_ext.modeling.dynamics import rate_name
+from ocp_ext.modeling.mesh import Collocation
 from ocp_ext.nlp.graph import gathered, times
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.nlp.validation import checked_instance
@@ -18,7 +20,7 @@ from ocp_ext.transcription.nlp import OcpInstance, OcpNlp
 from ocp_ext.transcription.standard_form import slices
 from ocp_ext.workflows.control.branching import is_finite
 from ocp_ext.workflows.control.inputs import InputLayout
-from ocp_ext.workflows.control.receding import Receding
+from ocp_ext.workflows.control.receding import SAME_TIME, Receding
 
 INPUTS = "(inputs of a step)"  # as a name in `parameters=`, it gives the whole vector
 
@@ -107,12 +109,30 @@ class RecedingNlp(OcpNlp):
             bounds = _Overwritten(numbers)
             for places, value in self._in_parameters(side, instance):
                 bounds.put(places, self.setting(value, inputs))
+            bounds.put(self._inside_ramps(), ca.MX(none))
             bounds.put(
                 self.initial_states, ca.if_else(is_given, initial, bounds[self.initial_states])
             )
             bounds.put(self.n + rows, ca.if_else(lapsed, none, bounds[self.n + rows]))
             found.append(bounds[np.arange(len(numbers))])
         return found
+
+    def _inside_ramps(self) -> Indices:
+        """The variables of controls that are straight between breakpoints, at the points between.
+
+        Their bounds follow from those at the breakpoints. Kept, they would make the active
+        constraints dependent whenever such a control rests on a bound.
+        """
+        horizon = self.horizons[0]
+        held = {control.name for control in horizon.form.controls}
+        found = [np.zeros(0, dtype=np.intp)]
+        for track in horizon.variable_tracks:
+            name = track.item.name
+            is_ramp = name in horizon.form.model.first_values and rate_name(name) in held
+            if is_ramp and isinstance(horizon.mesh, Collocation):
+                gaps = np.abs(track.sites.fractions[:, None] - horizon.mesh.breakpoints)
+                found.append(track.indices[gaps.min(axis=1) > SAME_TIME].ravel())
+        return np.concatenate(found)
 
     def _in_parameters(self, side: str, instance: OcpInstance) -> Iterator[tuple[Indices, ca.MX]]:
         """Each entry of a lower or upper bound that holds a parameter, with its places."""

@@ -7,26 +7,31 @@ user's `ocp.t` becomes one more signal, and every signal is sampled anew at each
 from __future__ import annotations
 
 import math
-from copy import copy
 from dataclasses import dataclass, fields, replace
 
 import casadi as ca
 import numpy as np
 
+from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError
-from ocp_ext.modeling.declarations import Declarations
+from ocp_ext.modeling.base import declarations_of, with_declarations
+from ocp_ext.modeling.declarations import Declarations, symbols_in
+from ocp_ext.modeling.dynamics import rate_name
 from ocp_ext.modeling.mesh import (
     Collocation,
     Mesh,
     MultipleShooting,
     Radau,
+    Shooting,
     SingleShooting,
     checked_mesh,
 )
-from ocp_ext.modeling.ocp import Ocp, checked_time, declarations_of
+from ocp_ext.modeling.ocp import Ocp, checked_time
+from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.signals import Signal
 
 CLOCK = "(plant time)"  # the name of the signal that stands for `ocp.t`
+INTERVAL_END = "(end of the interval)"  # the name of a signal that is the same at every step
 SAME_TIME = 1e-9  # times that differ by this share of the horizon differ only by rounding
 _DEFAULT_DEGREE = 3
 
@@ -36,7 +41,7 @@ class Receding:
     """What is transcribed for a controller.
 
     Attributes:
-        ocp: The copy of the model. Its signals are blank, and the last of them is `CLOCK`.
+        ocp: The copy of the model. Its signals cover only the horizon, and include `CLOCK`.
         declared: The user's own declarations, as they were when the controller was built.
         mesh: With controls that are held.
         span: The first and the last time of the declared horizon.
@@ -75,15 +80,17 @@ def receding(ocp: Ocp, sample: float | None, mesh: Mesh | None) -> Receding:
         )
     chosen = _one_interval_a_sample(declared, sample / length) if given is None else _held(given)
     first_interval = length * chosen.breakpoints[1]
-    if declared.updates and abs(first_interval - sample) > SAME_TIME * length:
+    is_one_sample = abs(first_interval - sample) <= SAME_TIME * length
+    if declared.updates and not is_one_sample:
         raise ModelError(
             f"sample={sample:g}, but the model is given by ocp.step, and the mesh's first interval "
             f"is {first_interval:g} long. Make them equal, or leave one of the two out."
         )
     model = _in_plant_time(declared, span)
-    twin = copy(ocp)
-    vars(twin).update({key: model for key, v in vars(ocp).items() if v is declarations_of(ocp)})
-    return Receding(twin, declared, chosen, span, sample)
+    holds = isinstance(chosen, Collocation | Shooting) and chosen.controls == "constant"
+    if holds and is_one_sample and not declared.updates:
+        _hold_between_moves(model, span[0] + length * chosen.breakpoints)
+    return Receding(with_declarations(ocp, model), declared, chosen, span, sample)
 
 
 def _one_interval_a_sample(model: Declarations, share: float) -> Mesh:
@@ -117,3 +124,41 @@ def _in_plant_time(declared: Declarations, span: tuple[float, float]) -> Declara
     model.signals.append(Signal(CLOCK, declared.t, ends, ends[:, None]))
     model.t = ca.MX.sym("t")
     return model
+
+
+def _hold_between_moves(model: Declarations, edges: Array) -> None:
+    """Let the model see a control that has a rate as the plant will: held, and not as a ramp.
+
+    Such a control u is a state, which ramps at its rate r from one move to the next. Over the whole
+    interval, u + r (end - t) is the move that it ramps to. So r is the change between two moves,
+    divided by the sample, as in the usual form of predictive control.
+    """
+    rates = model.rate_symbols
+    ramps = [
+        control
+        for control in model.of_kind("control")
+        if control.name in rates and rate_name(control.name) not in rates
+    ]
+    if not ramps:
+        return
+    ends = np.append(edges[1:], edges[-1])[:, None]
+    end = Signal(INTERVAL_END, ca.MX.sym("end"), edges, ends, hold=True)
+    model.signals.append(end)
+    symbols = [control.symbol for control in ramps]
+    moves = [control.symbol + rates[control.name] * (end.symbol - model.t) for control in ramps]
+    own = symbols_in(stack([*symbols, *rates.values(), *(p.symbol for p in model.parameters)]))
+
+    def held(expression: ca.MX) -> ca.MX:
+        return ca.substitute([expression], symbols, moves)[0]
+
+    model.rates = {key: held(rate) for key, rate in model.rates.items()}
+    model.outputs = {name: held(output) for name, output in model.outputs.items()}
+    model.functionals = [
+        each if each.kind == "at_start" else replace(each, expression=held(each.expression))
+        for each in model.functionals
+    ]
+    # A constraint on these controls alone holds along the ramp, and so for the moves at its ends.
+    model.constraints = [
+        c if symbols_in(c.expression) <= own else replace(c, expression=held(c.expression))
+        for c in model.constraints
+    ]

@@ -60,7 +60,7 @@ def mean_until(sites: TimeGrid, share: float) -> Array:
     """The weights that take a control's variables to its mean up to this share of the horizon."""
     edges = np.append(sites.edges[sites.edges < share - SAME_TIME], share)
     if sites.held and len(edges) == 2:
-        return np.eye(1, len(sites.fractions))[0]
+        return np.eye(1, len(sites.fractions)).ravel()
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     shares = np.outer(np.diff(edges) / share, weights / 2).ravel()
     return np.asarray(shares @ values_at(sites, within(edges, (nodes + 1) / 2).ravel()))

@@ -89,7 +89,8 @@ class Iterate(NamedTuple):
     @classmethod
     def first(cls, x: ca.MX, multipliers: ca.MX) -> Iterate:
         """The iterate at a start."""
-        return cls(*map(ca.MX, (1, 0, ca.inf, ca.inf, _FIRST_DAMPING, 0)), x, multipliers)
+        scalars = map(ca.MX, (1, 0, ca.inf, ca.inf, _FIRST_DAMPING, 0))
+        return cls._make([*scalars, x, multipliers])
 
     @classmethod
     def of(cls, column: ca.MX, n: int) -> Iterate:

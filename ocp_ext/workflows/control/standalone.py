@@ -75,6 +75,7 @@ class Standalone:
         layout.sample(self.defaults, signals)
         first_plan = parts.prepare(self.defaults, 0)[1].full().ravel()
         self.defaults[layout.states] = first_plan[parts.nlp.initial_states]
+        self._first_move = parts.remember(self.defaults, first_plan)[parts.move]
 
     def flat_function(self) -> ca.Function:
         """(the time and then all the inputs, memory) -> (the move, the status, the next memory)."""
@@ -89,21 +90,11 @@ class Standalone:
         finite = all_finite(given)
         inputs = ca.if_else(finite, inputs, np.nan)  # so that the solver does not run
         afresh = ca.MX.zeros(step.numel_in(2))
-        code, move, _, after, _ = step(inputs, memory, afresh, self._fast_path.limit)
+        code, _, after, _ = step(inputs, memory, afresh, self._fast_path.limit)
         code = ca.if_else(finite, code, Code.REFUSED)
-        refused = code == Code.REFUSED
-        outputs = [ca.if_else(refused, self._planned_move(memory), move), code]
-        outputs.append(ca.if_else(refused, memory, after))
-        return ca.Function("step", [given, memory], [ca.densify(output) for output in outputs])
-
-    def _planned_move(self, memory: ca.MX) -> ca.MX:
-        """The move that was last given; before any, the first plan's."""
-        parts = self.parts
-        # Bounds may have moved with the parameters since they were exported, so none is applied.
-        unknown = np.full(self._layout.size, np.nan)
-        first_plan = parts.prepare(self.defaults, 0)[1]
-        plan = ca.if_else(memory[0] != 0, memory[1:], first_plan)
-        return parts.first_move(unknown, plan[: parts.nlp.n])
+        after = ca.if_else(code == Code.REFUSED, memory, after)
+        move = ca.if_else(after[0] != 0, after[self.parts.move], self._first_move)
+        return ca.Function("step", [given, memory], [move, code, after])
 
     def forecast_function(self) -> ca.Function:
         """The plant's time -> each signal's samples, from the data that the controller holds."""

@@ -1,7 +1,7 @@
 """One step of the controller as a CasADi function: shift, solve, check, and take the first move.
 
-The memory between two steps is the column (started, x, lam_x, lam_g), in the user's units. While
-`started` is zero the rest is ignored, and the plan that was made in advance stands in its place.
+The memory between two steps is the column (started, move, x, lam_x, lam_g), in the user's units.
+While `started` is zero the rest is ignored, and the plan that was made in advance is used.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ocp_ext.nlp.optimality import NEARLY_FEASIBLE, TOL_FACTOR
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.transcription.standard_form import slices
 from ocp_ext.workflows.control.branching import all_finite, clipped, is_finite, update_if
-from ocp_ext.workflows.control.inputs import TIME, first_values
+from ocp_ext.workflows.control.inputs import TIME
 from ocp_ext.workflows.control.program import RecedingNlp
 from ocp_ext.workflows.control.receding import Receding
 from ocp_ext.workflows.control.shifting import mean_until, shift_matrix, values_at
@@ -45,30 +45,44 @@ class StepParts:
 
     Attributes:
         controls: By name, the place of each control in a move.
+        move: The place of the last move in the memory.
+        plan: The place of the last plan in the memory.
         memory_size: The length of the memory.
         prepare: (inputs, memory) -> the inputs with the states that were not measured filled in,
             and the last plan, one sample later.
-        first_move: (such inputs, x) -> the move.
+        remember: (such inputs, a plan) -> the memory that holds the plan and its first move.
     """
 
     def __init__(self, problem: Receding, nlp: RecedingNlp, first_plan: Array) -> None:
         self.nlp = nlp
         self.controls = slices(problem.declared.of_kind("control"))
-        self.memory_size = 1 + len(first_plan)
+        self.move = slice(1, 1 + max(place.stop for place in self.controls.values()))
+        self.memory_size = self.move.stop + len(first_plan)
+        self.plan = slice(self.move.stop, self.memory_size)
         self._horizon = nlp.horizons[0]
         self._problem = problem
         self._share = problem.sample / (problem.span[1] - problem.span[0])
         inputs = ca.MX.sym("inputs", nlp.layout.size)
         memory = ca.MX.sym("memory", self.memory_size)
         started = memory[0] != 0
-        shifted = times(shift_matrix(self._horizon, nlp.n, nlp.m, self._share), memory[1:])
+        shifted = times(shift_matrix(self._horizon, nlp.n, nlp.m, self._share), memory[self.plan])
         plan = ca.if_else(started, shifted, ca.DM(first_plan))
         states = nlp.layout.states
-        initial = self._initial_states(inputs, started, gathered(plan, nlp.initial_states))
+        initial = self._initial_states(inputs, started, self._predicted(plan, memory[self.move]))
         completed = ca.vertcat(inputs[: states.start], initial, inputs[states.stop :, :])
         self.prepare = ca.Function("prepare", [inputs, memory], [completed, plan])
-        x = ca.MX.sym("x", nlp.n)
-        self.first_move = ca.Function("first_move", [inputs, x], [self._move(inputs, x)])
+        plan = ca.MX.sym("plan", len(first_plan))
+        remembered = ca.vertcat(1, self._first_move(inputs, plan), plan)
+        self.remember = ca.Function("remember", [inputs, plan], [remembered])
+
+    def _predicted(self, plan: ca.MX, last_move: ca.MX) -> ca.MX:
+        """The shifted plan's initial states. A control with a rate starts from its last move."""
+        layout = self.nlp.layout
+        sources = np.zeros(layout.size, dtype=np.intp)
+        sources[layout.states] = last_move.numel() + self.nlp.initial_states
+        for control in self._horizon.form.model.first_values:
+            sources[layout.measured[control]] = np.r_[self.controls[control]]
+        return gathered(ca.vertcat(last_move, plan), sources[layout.states])
 
     def _initial_states(self, inputs: ca.MX, started: ca.MX, predicted: ca.MX) -> ca.MX:
         """What was measured; or else what was predicted; or at first, what was declared."""
@@ -86,26 +100,32 @@ class StepParts:
             in_parameters[:] = ca.which_depends(declared, form.parameters, 1, True)
         is_free = np.isnan(form.model.at_defaults(declared))
         carried[layout.states] &= ~(in_parameters | (is_free & nlp.tied_at_start))
-        for control in first_values(form.model):
+        for control in form.model.first_values:
             carried[layout.measured[control]] = True
         use_prediction = started * ca.DM(carried[layout.states].astype(float))
         unmeasured = ca.if_else(use_prediction, predicted, nlp.setting(declared, inputs))
         measured = inputs[layout.states, :]
         return ca.if_else(is_finite(measured), measured, unmeasured)
 
-    def _move(self, inputs: ca.MX, x: ca.MX) -> ca.MX:
+    def _first_move(self, inputs: ca.MX, plan: ca.MX) -> ca.MX:
         """The value of each control for the coming sample, within its bounds."""
         tracks = {track.item.name: track for track in self._horizon.variable_tracks}
-        states = {state.name for state in self._horizon.form.states}
+        with_rates = self._horizon.form.model.first_values
         moves = []
         for control in self._problem.declared.of_kind("control"):
             track = tracks[control.name]
-            if control.name in states:  # it has a rate, and starts from the move last applied
+            if with_rates.get(control.name) == control.name:  # it is a state, which the rate moves
                 weights = values_at(track.sites, np.array([self._share]))
             else:
                 weights = mean_until(track.sites, self._share)[None]
             matrix = sparse.kron(sparse.csr_array(weights), sparse.eye_array(control.size))
-            move = times(matrix, gathered(x, track.indices))
+            move = times(matrix, gathered(plan, track.indices))
+            if control.name in with_rates:
+                # An old plan may not start from the move last applied. Its change is within the
+                # bounds on the rate, so that is what counts.
+                last = inputs[self.nlp.layout.measured[control.name]]
+                planned = gathered(plan, tracks[with_rates[control.name]].indices[0])
+                move += ca.if_else(is_finite(last), last - planned, 0)
             # A bound that was not given is NaN, which fmin and fmax pass over.
             bounds = (self.nlp.setting(bound, inputs) for bound in (control.lower, control.upper))
             moves.append(clipped(move, *bounds))
@@ -115,7 +135,7 @@ class StepParts:
 def step_function(
     parts: StepParts, scaling: Scaling, tol: float, iterations: int | None
 ) -> ca.Function:
-    """(inputs, memory, iterate, limit) -> (code, move, completed inputs, memory, iterate).
+    """(inputs, memory, iterate, limit) -> (code, completed inputs, memory, iterate).
 
     An iterate of zeros starts the SQP from the shifted plan. The iterate that a call returned
     resumes it, up to a higher `limit` on the iterations.
@@ -157,6 +177,5 @@ def step_function(
     code = ca.if_else(usable, ca.if_else(optimal, Code.OPTIMAL, Code.ITERATE), Code.LAST_PLAN)
     code = ca.if_else(valid, code, Code.REFUSED)
     plan = ca.if_else(usable, ca.vertcat(last.x, last.multipliers) * ca.DM(plan_factors), last_plan)
-    move = parts.first_move(completed, plan[: nlp.n])
-    outputs = [code, move, completed, ca.vertcat(1, plan), column]
+    outputs = [code, completed, parts.remember(completed, plan), column]
     return ca.Function("step", [inputs, memory, earlier, limit], outputs)
