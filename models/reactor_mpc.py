@@ -4,7 +4,9 @@ The controller takes the tank from its cool steady state to the unstable middle 
 there when the feed warms up. The equations are the textbook balances of mass and heat. The values,
 the weights and the limits are OURS.
 
-Minutes, litres, moles and kelvins. `build` is one horizon, and `closed_loop` runs the controller.
+Minutes, litres, moles and kelvins. `controller` is the controller as it would go to a plant, and
+`simulate` runs it. `build` is one plain horizon, and `closed_loop` repeats that with an ordinary
+`Solver`, to compare plugins and warm starts.
 """
 
 from collections.abc import Callable
@@ -25,6 +27,9 @@ COOL_STATE = (0.877, 324.5)  # mol/l, K
 TARGET, MAX_TEMPERATURE = 350.0, 355.0  # K
 COOLANT_RANGE = (280.0, 320.0)  # K
 SAMPLE, SAMPLES_AHEAD = 0.05, 20  # min
+MAX_COOLANT_RATE = 200.0  # K/min
+WARMING = [0.0, 1.5, 2.0], [FEED_TEMPERATURE, FEED_TEMPERATURE, FEED_TEMPERATURE + 10]  # min, K
+SET_POINTS = [0.0, 3.0], [TARGET, TARGET - 5]  # min, K
 
 
 def rates(state: Any, coolant: Any, feed: Any, lib: Any = np) -> list[Any]:
@@ -34,6 +39,33 @@ def rates(state: Any, coolant: Any, feed: Any, lib: Any = np) -> list[Any]:
         DILUTION * (FEED_CONCENTRATION - concentration) - reaction,
         DILUTION * (feed - temperature) + HEATING * reaction + COOLING * (coolant - temperature),
     ]
+
+
+def control_problem() -> ox.Ocp:
+    """The controller's model. Its signals are in the plant's own time."""
+    ocp = ox.Ocp(tf=SAMPLE * SAMPLES_AHEAD, mesh=ox.Radau(SAMPLES_AHEAD, 2, controls="constant"))
+    feed = ocp.signal("feed", *WARMING)
+    target = ocp.signal("target", *SET_POINTS, hold=True)
+    x = ocp.state("x", 2, initial=COOL_STATE)
+    coolant = ocp.control("coolant", lower=COOLANT_RANGE[0], upper=COOLANT_RANGE[1], guess=300)
+    change = ocp.rate(coolant)
+
+    ocp.dynamics(x, rates(x, coolant, feed, ca))
+    ocp.subject_to((-MAX_COOLANT_RATE <= change) <= MAX_COOLANT_RATE, "coolant rate")
+    # Soft, so that a tank which is too hot already still gets the best move there is.
+    ocp.subject_to(x[1] <= MAX_TEMPERATURE, "temperature limit", penalty=1e3)
+    ocp.minimize(ocp.integral((x[1] - target) ** 2 + 1e-4 * change**2))
+    return ocp
+
+
+def controller(**options: Any) -> Any:
+    """The `ox.Controller`, with any of its keywords. `export_c(folder)` writes it as C."""
+    return ox.Controller(control_problem(), SAMPLE, **options)
+
+
+def simulate(steps: int = 80, **options: Any) -> Any:
+    """The log of a closed loop with noisy measurements, which has `plot()` and `to_csv(file)`."""
+    return controller(**options).simulate(steps, noise={"x": [0.001, 0.05]})
 
 
 def build() -> ox.Ocp:
@@ -51,7 +83,7 @@ def build() -> ox.Ocp:
 
 
 def warming_feed(t: Any) -> Any:
-    return FEED_TEMPERATURE + np.interp(t, [1.5, 2.0], [0, 10])
+    return np.interp(t, *WARMING)
 
 
 class Record(NamedTuple):
