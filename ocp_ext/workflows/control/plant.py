@@ -15,7 +15,7 @@ from ocp_ext.modeling.declarations import Declarations, symbols_in
 from ocp_ext.modeling.mesh import MultipleShooting
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.signals import signals_at
-from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
 from ocp_ext.nlp.mapped import Mapped
 from ocp_ext.solution.solution import name_of
 from ocp_ext.transcription.shooting.algebraic import eliminate
@@ -65,7 +65,7 @@ class ModelPlant:
         variables = [move.plan[constant.name].values.ravel() for constant in form.constants]
         constants = np.hstack([[], *variables, *self._parameters.values()])
         signals = list(self._signals.values())
-        with BoxSession().serving_callbacks():
+        with BlackBoxSession().serving_callbacks():
             for start, end in pairwise(self._edges(time)):
                 times = start + (end - start) * self._nodes
                 given = signals_at(signals, times + JUST_AFTER * self._sample)
