@@ -58,9 +58,8 @@ class InputLayout:
         self._form = form = self._horizon.form
         self.states = slice(1, 1 + form.x.numel())
         places = {name: _moved(at, 1) for name, at in slices(form.states).items()}
-        own = {state.name: state.name for state in problem.declared.of_kind("state")}
         self.measured = {
-            name: places[state] for name, state in {**own, **form.model.first_values}.items()
+            name: places[state] for name, state in form.model.initial_names().items()
         }
         self.size = self.states.stop
         self.parameters = {p.name: (p, self._append(p.value.size)) for p in form.model.parameters}
@@ -115,7 +114,7 @@ class InputLayout:
             ramp = replace(signal, times=t0 + (tf - t0) * edges, values=values)
             ahead = data(**{name: ramp})[slots]
             if name == CLOCK:
-                self._constant[slots] = ahead
+                self._constant[slots] = self._clear_of_jumps(ahead)
                 self._sources[slots] = TIME
                 continue
             distinct, sample = _distinct(
@@ -124,6 +123,17 @@ class InputLayout:
             place = self._append(len(distinct) * width)
             self._sources[slots] = place.start + sample * width + entries[slots]
             self.forecasts[name] = Forecast(declared[name], distinct, place)
+
+    def _clear_of_jumps(self, ahead: Array) -> Array:
+        """Times just beside a breakpoint, moved far enough to stay there at a late plant time."""
+        if not self._form.has_sides:
+            return ahead
+        length = self._problem.span[1] - self._problem.span[0]
+        edges = length * self._horizon.mesh.breakpoints
+        gaps = ahead - edges[np.abs(ahead[:, None] - edges).argmin(axis=1)]
+        beside = np.abs(gaps) / length
+        is_beside = (beside > self._form.side_margin / 2) & (beside < SAME_TIME)
+        return np.asarray(ahead + is_beside * np.sign(gaps) * SAME_TIME * length)
 
     def data(self, inputs: ca.MX) -> ca.MX:
         """The program's data, for a symbolic vector."""

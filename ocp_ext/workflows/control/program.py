@@ -92,6 +92,10 @@ class RecedingNlp(OcpNlp):
         instance = super().instance({})
         assert isinstance(instance, OcpInstance)
         states = self.horizons[0].form.states
+        # Constraints beside a jump are idle where the declared signals have none, but jumps move.
+        for track in self.horizons[0].row_tracks:
+            limits = instance.settings[0].limits[track.item.name]
+            instance.lbg[track.indices], instance.ubg[track.indices] = limits
         initial = inputs[self.layout.states, :]
         is_given = is_finite(initial)
         # The constraints that depend on initial states alone lapse once all of those are given.

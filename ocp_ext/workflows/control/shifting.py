@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.transcription.basis import TimeGrid, within
@@ -68,6 +69,12 @@ def mean_until(sites: TimeGrid, share: float) -> Array:
 
 def _later_multipliers(fractions: Array, weights: Array, share: float) -> Array:
     """Each site takes the nearest multiplier, since a blend would blur which bounds are active."""
+    # A constraint that jumps has further runs of sites, beside the breakpoints.
+    runs = np.split(np.arange(len(fractions)), 1 + np.flatnonzero(np.diff(fractions) <= 0))
+    if len(runs) > 1:
+        return np.asarray(
+            block_diag(*(_later_multipliers(fractions[run], weights[run], share) for run in runs))
+        )
     own = np.arange(len(fractions))
     later = fractions + share
     source = np.where(later > fractions[-1] + SAME_TIME, own, _nearest(fractions, later))

@@ -93,6 +93,24 @@ def test_a_held_price_is_read_in_the_plants_time_and_can_be_replaced():
     assert moves[0].plan["x"](3) == pytest.approx(1 + 1 + 5 + 5 + 3 + 3 + 8 + 9 + 9)
 
 
+@pytest.mark.parametrize("mesh", MESHES.values(), ids=str)
+def test_jumps_in_time_and_in_a_bound_move_with_the_clock(mesh):
+    def model(t0):
+        ocp = ox.Ocp(t0=t0, tf=t0 + 1)
+        floor = ocp.signal("floor", [0, 1001.1, 1001.4], [-1, 0.8, -1], hold=True)
+        x, u = ocp.state("x", initial=0), ocp.control("u")
+        ocp.dynamics(x, u + (ocp.t >= 1000.7))
+        ocp.subject_to(x >= floor)
+        ocp.minimize(ocp.integral(x**2 + u**2))
+        return ocp
+
+    controller = ox.Controller(model(0), mesh=mesh)
+    for now in 1000 + SAMPLE * np.arange(4, 8):
+        move, truth = controller.step({"x": 0.1}, time=now), model(now)
+        truth = ox.solve(truth, mesh=mesh, parameters={"x": 0.1})
+        assert (move.source, move["u"]) == ("sqp", pytest.approx(truth["u"](now), abs=1e-5))
+
+
 def test_what_is_not_measured_is_predicted(controller):
     first = controller.step({"x": [0.1, 0.2], "target": 0.3})
     second = controller.step({"x": [0.15, None]})
@@ -139,7 +157,7 @@ def test_bad_input_is_refused_with_the_plan_intact(controller, given, words):
 
 def test_a_state_just_outside_its_bound_is_steered_back(controller):
     move = controller.step({"x": [0, 1.02]})
-    assert move.success and move.plan["x"](0)[1] == pytest.approx(1.02)
+    assert move.success and move.plan["x"].values[0, 1] == 1.02
     assert move.plan["x"].values[1:, 1].max() <= 1
 
 
