@@ -51,7 +51,7 @@ def control_problem() -> ox.Ocp:
     change = ocp.rate(coolant)
 
     ocp.dynamics(x, rates(x, coolant, feed, ca))
-    ocp.subject_to((-MAX_COOLANT_RATE <= change) <= MAX_COOLANT_RATE, "coolant rate")
+    ocp.subject_to((change >= -MAX_COOLANT_RATE) <= MAX_COOLANT_RATE, "coolant rate")
     # Soft, so that a tank which is too hot already still gets the best move there is.
     ocp.subject_to(x[1] <= MAX_TEMPERATURE, "temperature limit", penalty=1e3)
     ocp.minimize(ocp.integral((x[1] - target) ** 2 + 1e-4 * change**2))

@@ -21,6 +21,8 @@ from ocp_ext.nlp.problem import Nlp
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.sparsity import JacobianPattern, upper_triangle
 
+_SAME_DATA = 1e-12  # equal intervals differ by this much, through rounding
+
 
 def constant_matrix(matrix: sparse.sparray) -> ca.DM:
     """A SciPy matrix as CasADi's, with the same sparsity."""
@@ -47,7 +49,9 @@ def times(matrix: sparse.sparray, column: ca.MX) -> ca.MX:
     sources[filled] = rows.indices[first]
     factors = np.ones(rows.shape[0])
     factors[filled] = rows.data[first]
-    product = gathered(column if filled.all() else ca.vertcat(column, 0), sources) * ca.DM(factors)
+    product = gathered(column if filled.all() else ca.vertcat(column, 0), sources)
+    if (factors != 1).any():
+        product *= ca.DM(factors)
     rows.data[first] = 0
     rows.eliminate_zeros()
     return ca.mac(constant_matrix(rows), column, product) if rows.nnz else product
@@ -63,7 +67,7 @@ def gathered(column: ca.MX, indices: Indices) -> ca.MX:
 class _ElementFunctions:
     """An element's function and its derivatives at one point, with only their nonzeros."""
 
-    def __init__(self, part: CompiledElement) -> None:
+    def __init__(self, part: CompiledElement, known_data: Array) -> None:
         self.element = part.element
         function = part.element.function
         # Scalar operations are quickest to run. An element at one point may span the whole horizon.
@@ -72,7 +76,14 @@ class _ElementFunctions:
                 function = function.expand()
         self._scalar = function.is_a("SXFunction")
         self._inputs = function.sx_in() if self._scalar else function.mx_in()
-        [self._outputs] = function.call(self._inputs, True, False)
+        z, data = self._inputs
+        if self._scalar:
+            # A known number that all points share, such as a step's length, simplifies the rest.
+            known = known_data[part.element.data]
+            data = ca.SX(data)
+            for entry in np.flatnonzero(np.isclose(known, known[0], _SAME_DATA, 0).all(axis=0)):
+                data[int(entry)] = known[0, entry]
+        [self._outputs] = function.call([z, data], True, False)
         jacobian = ca.jacobian(self._outputs, self._inputs[0])
         self.jacobian_outputs, self.jacobian_inputs = entries(jacobian.sparsity())
         self.values = self._mapped("values", [], [self._outputs])
@@ -106,6 +117,7 @@ class NlpGraph:
     Args:
         nlp: A program with exact first derivatives.
         scaling: The scale factors, which become constants of the graph.
+        known_data: The data that will never change, with NaN for the rest. It may be built in.
 
     Attributes:
         n: The number of variables.
@@ -113,13 +125,16 @@ class NlpGraph:
         data_size: The length of `Instance.data`.
     """
 
-    def __init__(self, nlp: Nlp, scaling: Scaling) -> None:
+    def __init__(self, nlp: Nlp, scaling: Scaling, known_data: Array | None = None) -> None:
         self.n = nlp.n
         self.m = nlp.m
         self.data_size = len(nlp.default.data)
         self._linear = nlp.linear
         self._scaling = scaling
-        self._parts = [_ElementFunctions(part) for part in nlp.compiled if part.element.points]
+        known = np.full(self.data_size, np.nan) if known_data is None else known_data
+        self._parts = [
+            _ElementFunctions(part, known) for part in nlp.compiled if part.element.points
+        ]
         self._x = ca.MX.sym("x", self.n)
         self._data = ca.MX.sym("data", self.data_size)
         self._unscaled = self._x * ca.DM(scaling.variables)
@@ -162,6 +177,10 @@ class NlpGraph:
                 arguments = part.arguments(self._unscaled, self._data)
                 sources.append(ca.vec(function(*arguments, multipliers)))
                 blocks.append((element.variables, rows, columns))
+        # The whole diagonal is stored, so that a method can add to it.
+        every = np.arange(self.n)[:, None]
+        blocks.append((every, every[0], every[0]))
+        sources.append(ca.MX.zeros(self.n))
         upper = upper_triangle(self.n, blocks)
         factors = self._scaling.variables[upper.rows] * self._scaling.variables[upper.columns]
         values = times(_rows_times(upper.fill, factors), ca.vertcat(*sources))

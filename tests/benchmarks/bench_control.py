@@ -36,7 +36,9 @@ def closed_loop(plant, build, steps):
     model = plant.function()
     x, u = model.sx_in()
     system = dict(zip(("ode", "quad"), model(x, u), strict=True), x=x, p=u)
-    advance = ca.integrator("plant", "rk", system, 0, plant.sample, {"number_of_finite_elements": 8})
+    advance = ca.integrator(
+        "plant", "rk", system, 0, plant.sample, {"number_of_finite_elements": 8}
+    )
     random, state = np.random.default_rng(0), np.array(plant.start, dtype=float)
     seconds, cost, converged, states, moves = [], 0.0, 0, [], []
     for _ in range(steps):

@@ -27,15 +27,23 @@ def update_if(condition: ca.MX, update: ca.Function, state: ca.MX, *given: ca.MX
 def repeated(body: ca.Function, count: int) -> ca.Function:
     """A loop that applies `body(state, *given)`, and again while the state's first entry is true.
 
-    CasADi has no while loop. Each level here runs the level below, and once more if need be, so
-    `count` passes, rounded up to a power of two, take log2(count) small functions.
+    CasADi has no while loop. This one is made of blocks of 1, 1, 2, 4... passes, each entered only
+    if the state asks for more. So `count` passes, rounded up to a power of two, take about
+    2 log2(count) small functions, and the first passes go through few of them.
     """
     state, *given = body.mx_in()
-    loop = body
-    for level in range((count - 1).bit_length()):
-        after = loop(state, *given)
-        after = update_if(after[0], loop, after, *given)
-        loop = ca.Function(f"{body.name()}_level{level}", [state, *given], [after])
+
+    def chained(first: ca.Function, second: ca.Function, name: str) -> ca.Function:
+        after = first(state, *given)
+        after = update_if(after[0], second, after, *given)
+        return ca.Function(f"{body.name()}_{name}", [state, *given], [after])
+
+    blocks = [body, body]
+    while 2 ** (len(blocks) - 1) < count:
+        blocks.append(chained(blocks[-1], blocks[-1], f"block{len(blocks)}"))
+    loop = blocks.pop()
+    while blocks:
+        loop = chained(blocks.pop(), loop, f"from{len(blocks)}")
     return loop
 
 

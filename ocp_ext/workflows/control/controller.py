@@ -26,14 +26,13 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.registry import AUTO
 from ocp_ext.scaling.rescaling import MISFIT
-from ocp_ext.solution.records import Attempt
 from ocp_ext.solution.solution import Solution
 from ocp_ext.transcription.nlp import transcribe
 from ocp_ext.workflows.control.closed_loop import Plant, Schedule, run_closed_loop
 from ocp_ext.workflows.control.fast_path import FastPath, obstacle
 from ocp_ext.workflows.control.inputs import TIME, checked_names
 from ocp_ext.workflows.control.log import ClosedLoop
-from ocp_ext.workflows.control.move import LAST_PLAN, SQP, Move
+from ocp_ext.workflows.control.move import LAST_PLAN, SQP, Ending, Move
 from ocp_ext.workflows.control.ordinary_path import OrdinaryPath, is_usable, plan_of
 from ocp_ext.workflows.control.program import RecedingNlp
 from ocp_ext.workflows.control.receding import receding
@@ -42,8 +41,11 @@ from ocp_ext.workflows.control.step_function import Code, StepParts
 if TYPE_CHECKING:
     from ocp_ext.workflows.control.standalone import Standalone
 
-_OPTIMAL = Status.SUCCESS.value
 _ITERATE = "The plan has had its iterations, and does not pass the optimality check yet."
+_ENDINGS: dict[int, tuple[Status, str]] = {
+    Code.OPTIMAL: (Status.SUCCESS, Status.SUCCESS.value),
+    Code.ITERATE: (Status.MAX_ITERATIONS, _ITERATE),
+}
 _FROM_LAST_PLAN = "Nothing succeeded in this step, so the move comes from the last good plan."
 
 
@@ -94,6 +96,7 @@ class Controller(Picklable):
     ) -> None:
         tol, _, self._time_limit = checked_limits(tol, None, time_limit)
         self._iterations = None if iterations is None else checked_count("iterations", iterations)
+        self._worst_usable = Code.OPTIMAL if iterations is None else Code.ITERATE
         self._problem = receding(ocp, sample, mesh)
         self._nlp = RecedingNlp(self._problem, transcribe(self._problem.ocp, self._problem.mesh))
         self.sample = self._problem.sample
@@ -172,18 +175,14 @@ class Controller(Picklable):
         """The move, and the memory for the next step."""
         deadline = started + (self._time_limit or math.inf)
         result = self._fast_path(inputs, self._memory, deadline) if self._is_fast else None
-        worst_usable = Code.OPTIMAL if self._iterations is None else Code.ITERATE
-        if result is None or result.code > worst_usable:
+        if result is None or result.code > self._worst_usable:
             return self._fall_back(inputs, now, started, result.iterations if result else 0)
-        optimal = result.code == Code.OPTIMAL
-        status = Status.SUCCESS if optimal else Status.MAX_ITERATIONS
-        message = _OPTIMAL if optimal else _ITERATE
-        attempt = self._attempt(SQP, status, result.iterations, started)
-        plan = self._lazy_plan(result.inputs, result.memory[self._parts.plan], attempt, message)
-        values = result.memory[self._parts.move]
-        places = self._parts.controls
-        move = Move(values, places, now, status, SQP, result.iterations, message, plan)
-        return move, result.memory
+        code, iterations, inputs, memory = result
+        status, message = _ENDINGS[code]
+        parts = self._parts
+        ending = Ending(status, SQP, iterations, message)
+        plan = self._lazy_plan(inputs, memory[parts.plan], ending, started)
+        return Move(memory[parts.move], parts.controls, now, ending, plan), memory
 
     def _fall_back(
         self, inputs: Array, now: float, started: float, iterations: int
@@ -200,30 +199,23 @@ class Controller(Picklable):
         if solutions and is_usable(solutions[-1], limit):
             plan = solutions[-1]
             numbers = plan_of(plan)
-            status = plan.status
-            source = plan.plugin
             message = plan.message if plan.success else _ITERATE
+            ending = Ending(plan.status, plan.plugin, iterations, message)
             self._follow_scaling(self._ordinary.scaling)
         else:
             status = solutions[0].status if solutions else Status.TIME_LIMIT
             status = Status.EVALUATION_FAILED if status is Status.ERROR else status
-            source = LAST_PLAN
             message = f"{_FROM_LAST_PLAN} {solutions[0].message if solutions else status.value}"
-            attempt = self._attempt(source, status, iterations, started)
-            plan = self._lazy_plan(inputs, numbers, attempt, message)
+            ending = Ending(status, LAST_PLAN, iterations, message)
+            plan = self._lazy_plan(inputs, numbers, ending, started)
         memory = self._parts.remember(inputs, numbers).full().ravel()
-        values = memory[self._parts.move]
-        move = Move(values, self._parts.controls, now, status, source, iterations, message, plan)
-        return move, memory
-
-    def _attempt(self, source: str, status: Status, iterations: int, started: float) -> Attempt:
-        seconds = perf_counter() - started
-        return Attempt("from the last plan", source, self.mesh, status, iterations, seconds)
+        return Move(memory[self._parts.move], self._parts.controls, now, ending, plan), memory
 
     def _lazy_plan(
-        self, inputs: Array, numbers: Array, attempt: Attempt, message: str
+        self, inputs: Array, numbers: Array, ending: Ending, started: float
     ) -> Callable[[], Solution]:
-        return partial(self._ordinary.as_solution, inputs, numbers, self._scaling, attempt, message)
+        seconds = perf_counter() - started
+        return partial(self._ordinary.as_solution, inputs, numbers, self._scaling, ending, seconds)
 
     def _follow_scaling(self, scaling: Scaling) -> None:
         """Have the step function built again if the plant has moved far from its scale factors."""

@@ -78,20 +78,18 @@ class FastPath:
         code, completed, next_memory, last = self._results
         own_inputs[:] = inputs
         own_memory[:] = memory
-        iterate[_ITERATIONS] = 0
         stride = self.limit if deadline == math.inf else _ITERATIONS_BETWEEN_CHECKS
+        iterate[_ITERATIONS] = allowed = 0
         while True:
-            limit[0] = min(iterate[_ITERATIONS] + stride, self.limit)
+            limit[0] = allowed = min(allowed + stride, self.limit)
             if not self._run():
                 return None
-            interrupted = code[0] != Code.OPTIMAL and last[_ITERATIONS] == limit[0] < self.limit
-            if not interrupted or time.perf_counter() >= deadline:
-                break
+            outcome = int(code.item())
+            iterations = int(last.item(_ITERATIONS))
+            paused = iterations == allowed < self.limit and outcome != Code.OPTIMAL
+            if not paused or time.perf_counter() >= deadline:
+                return StepResult(outcome, iterations, completed.copy(), next_memory.copy())
             iterate[:] = last
-        iterations = int(last[_ITERATIONS])
-        return StepResult(
-            int(code[0]), iterations, completed.copy(), next_memory.copy()
-        )
 
     def _run(self) -> bool:
         if not self._may_raise:

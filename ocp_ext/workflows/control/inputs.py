@@ -58,9 +58,7 @@ class InputLayout:
         self._form = form = self._horizon.form
         self.states = slice(1, 1 + form.x.numel())
         places = {name: _moved(at, 1) for name, at in slices(form.states).items()}
-        self.measured = {
-            name: places[state] for name, state in form.model.initial_names().items()
-        }
+        self.measured = {name: places[state] for name, state in form.model.initial_names().items()}
         self.size = self.states.stop
         self.parameters = {p.name: (p, self._append(p.value.size)) for p in form.model.parameters}
         self.parameter_place = slice(self.states.stop, self.size)
@@ -91,7 +89,9 @@ class InputLayout:
 
         def data(parameters: Array | None = None, **signals: Signal) -> Array:
             numbers = np.zeros_like(settings.parameters) if parameters is None else parameters
-            given = replace(settings, parameters=numbers, signals=[*(usual | blank | signals).values()])
+            given = replace(
+                settings, parameters=numbers, signals=[*(usual | blank | signals).values()]
+            )
             self._horizon.fill_data(instance, given)
             return instance.data.copy()
 
@@ -134,6 +134,11 @@ class InputLayout:
         beside = np.abs(gaps) / length
         is_beside = (beside > self._form.side_margin / 2) & (beside < SAME_TIME)
         return np.asarray(ahead + is_beside * np.sign(gaps) * SAME_TIME * length)
+
+    @property
+    def known_data(self) -> Array:
+        """The data that is the same at every step, with NaN for the rest."""
+        return np.where(self._is_copied, np.nan, self._constant)
 
     def data(self, inputs: ca.MX) -> ca.MX:
         """The program's data, for a symbolic vector."""

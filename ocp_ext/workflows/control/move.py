@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocp_ext.arrays import Array
 from ocp_ext.errors import unknown_name
@@ -12,6 +12,15 @@ from ocp_ext.solution.solution import Solution, name_of
 
 SQP = "sqp"
 LAST_PLAN = "last plan"
+
+
+class Ending(NamedTuple):
+    """How a step went. `Move` explains the fields."""
+
+    status: Status
+    source: str
+    iterations: int
+    message: str
 
 
 class Move(Mapping[str, Any]):
@@ -33,19 +42,13 @@ class Move(Mapping[str, Any]):
         values: Array,
         places: Mapping[str, slice],
         time: float,
-        status: Status,
-        source: str,
-        iterations: int,
-        message: str,
+        ending: Ending,
         plan: Solution | Callable[[], Solution],
     ) -> None:
         self._values = values
         self._places = places
         self.time = time
-        self.status = status
-        self.source = source
-        self.iterations = iterations
-        self.message = message
+        self.status, self.source, self.iterations, self.message = ending
         self._plan = plan
 
     @property

@@ -20,6 +20,7 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.solution.records import Attempt
 from ocp_ext.solution.solution import Internals, Solution, SolveContext, failure
+from ocp_ext.workflows.control.move import Ending
 from ocp_ext.workflows.control.program import INPUTS, RecedingNlp
 
 
@@ -87,8 +88,8 @@ class OrdinaryPath:
         inputs: Array,
         plan: Array,
         scaling: Scaling,
-        attempt: Attempt,
-        message: str,
+        ending: Ending,
+        seconds: float,
     ) -> Solution:
         """A plan that no plugin made, with its residuals at these inputs."""
         nlp = self._nlp
@@ -99,10 +100,11 @@ class OrdinaryPath:
             residuals = kkt_residuals(evaluator, scaled)
             g = evaluator.values(scaled.x)[1] * scaling.constraints
         point = evaluator.to_user(scaled)
-        seconds = attempt.seconds
+        status, source, iterations, message = ending
+        attempt = Attempt("from the last plan", source, nlp.meshes[0], status, iterations, seconds)
         return Solution(
-            plugin=attempt.plugin,
-            status=attempt.status,
+            plugin=source,
+            status=status,
             message=message,
             objective=evaluator.user_objective(residuals.f),
             x=point.x,
@@ -111,7 +113,7 @@ class OrdinaryPath:
             lam_g=point.lam_g,
             violation=residuals.user_violation,
             optimality=residuals.optimality,
-            iterations=attempt.iterations,
+            iterations=iterations,
             evaluations={},
             times={"build": 0.0, "solve": seconds, "model": math.nan, "total": seconds},
             history=(),

@@ -16,6 +16,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ocp_ext.nlp.graph import NlpGraph
 from ocp_ext.nlp.mapped import nonzeros
@@ -28,7 +29,7 @@ from ocp_ext.workflows.control.branching import (
 )
 from ocp_ext.workflows.control.subproblem import Subproblem, SubproblemSolver
 
-MOST_ITERATIONS = 63
+MOST_ITERATIONS = 64
 
 # The subproblem is solved to this share of the present KKT error, or of the tolerance.
 _SUBPROBLEM_SHARE = 1e-3
@@ -104,17 +105,29 @@ class Iterate(NamedTuple):
         return ca.vertcat(*self)
 
     @property
+    def counted(self) -> Iterate:
+        """The same, with one more iteration behind it."""
+        least_error = ca.fmin(self.error, self.least_error)
+        return self._replace(iterations=self.iterations + 1, least_error=least_error)
+
+    @property
     def stuck(self) -> ca.MX:
         """Whether further iterations are of no use."""
         return ca.logic_or(self.setbacks >= _MOST_SETBACKS, self.error == ca.inf)
 
 
-class _Linearisation(NamedTuple):
-    """The program's numbers, and its values and derivatives at an iterate."""
+class _Given(NamedTuple):
+    """What is the same in every iteration."""
 
     data: ca.MX
     lower: ca.MX
     upper: ca.MX
+    limit: ca.MX
+
+
+class _Linearisation(NamedTuple):
+    """The program's values and derivatives at an iterate."""
+
     f: ca.MX
     g: ca.MX
     gradient: ca.MX
@@ -133,143 +146,147 @@ def sqp_function(graph: NlpGraph, tol: float) -> ca.Function:
 
 
 class _Sqp:
+    """The loop's state is one column: an iterate, and then its linearisation."""
+
     def __init__(self, graph: NlpGraph, tol: float) -> None:
         self._graph = graph
         self._tol = tol
         size = graph.n + graph.m
-        iterate = Iterate.first(ca.MX.sym("x", graph.n), ca.MX.sym("multipliers", size))
-        data = ca.MX.sym("data", graph.data_size)
-        bounds = [ca.MX.sym("bound", size) for _ in range(2)]
-        here = _Linearisation(data, *bounds, *graph.derivatives(iterate.x, data))
-        self._subproblems = SubproblemSolver(self._subproblem(iterate, here, exact=True))
-        self._safe = as_function("safe_step", self._safe_step, [iterate.column, *here])
-        self._step = as_function("newton_step", self._newton_step, [iterate.column, *here])
-        arguments = [iterate.column, data, *bounds, ca.MX.sym("limit")]
-        self.function = repeated(
-            as_function("sqp", self._iteration, arguments), MOST_ITERATIONS + 1
-        )
+        example = Iterate.first(ca.MX.zeros(graph.n), ca.MX.zeros(size))
+        first = ca.MX.sym("iterate", example.column.numel())
+        self._iterate_size = first.numel()
+        given = _Given(*(ca.MX.sym("given", rows) for rows in (graph.data_size, size, size, 1)))
+        state = self._evaluated(Iterate.of(first, graph.n), given)[0]
+        problem = self._subproblem(*self._unpacked(state), given, exact=True)
+        self._subproblems = SubproblemSolver(problem)
+        self._safe = as_function("safe_step", self._safe_step, [state, state, *given])
+        step = as_function("newton_step", self._newton_step, [state, *given])
+        last = update_if(state[0], repeated(step, MOST_ITERATIONS), state, *given)
+        self.function = ca.Function("sqp", [first, *given], [last[: self._iterate_size]])
 
-    def _iteration(self, column: ca.MX, data: ca.MX, *given: ca.MX) -> ca.MX:
-        """Test the iterate, and step on from it unless it is the last."""
-        lower, upper, limit = given
-        iterate = Iterate.of(column, self._graph.n)
-        here = _Linearisation(data, lower, upper, *self._graph.derivatives(iterate.x, data))
-        iterate = iterate._replace(error=self._kkt_error(iterate, here))
-        running = (iterate.error > self._tol) * (iterate.iterations < limit) * (1 - iterate.stuck)
-        return update_if(running, self._step, iterate._replace(running=running).column, *here)
+    def _evaluated(self, iterate: Iterate, given: _Given) -> tuple[ca.MX, ca.MX, _Linearisation]:
+        """The state at an iterate, which tells whether to go on; its KKT error; and its values."""
+        here = _Linearisation(*self._graph.derivatives(iterate.x, given.data))
+        error = self._kkt_error(iterate, here, given)
+        iterate = iterate._replace(error=error)
+        running = (error > self._tol) * (iterate.iterations < given.limit) * (1 - iterate.stuck)
+        return ca.vertcat(*iterate._replace(running=running), *map(nonzeros, here)), error, here
 
-    def _kkt_error(self, iterate: Iterate, here: _Linearisation) -> ca.MX:
+    def _unpacked(self, state: ca.MX) -> tuple[Iterate, _Linearisation]:
+        graph = self._graph
+        edges = np.cumsum([0, self._iterate_size, 1, graph.m, graph.n]).tolist()
+        column, f, g, gradient, jacobian = ca.vertsplit(state, [*edges, state.numel()])
+        jacobian = ca.sparsity_cast(jacobian, graph.derivatives.sparsity_out(3))
+        return Iterate.of(column, graph.n), _Linearisation(f, g, gradient, jacobian)
+
+    def _kkt_error(self, iterate: Iterate, here: _Linearisation, given: _Given) -> ca.MX:
         """The measure of `nlp.optimality.kkt_residuals`, as a graph."""
         n = self._graph.n
         multipliers = iterate.multipliers
         lam_x, lam_g = ca.vertsplit(multipliers, [0, n, multipliers.numel()])
-        transposed = here.jacobian.T
         steepness = ca.fabs(here.gradient)
-        total = ca.mac(transposed, lam_g, here.gradient + lam_x)
-        size = ca.mac(ca.fabs(transposed), ca.fabs(lam_g), steepness)
+        total = ca.mac(lam_g.T, here.jacobian, (here.gradient + lam_x).T).T
+        size = ca.mac(ca.fabs(lam_g).T, ca.fabs(here.jacobian), steepness.T).T
         most = _MOST_CANCELLATION * ca.fmax(ca.norm_inf(steepness), 1)
-        stationarity = (here.lower[:n] < here.upper[:n]) * total / clipped(size, 1, most)
+        stationarity = (given.lower[:n] < given.upper[:n]) * total / clipped(size, 1, most)
         values = ca.vertcat(iterate.x, here.g)
-        below = values - here.lower
-        above = here.upper - values
-        violation = ca.mmax(-ca.fmin(below, above))
+        below = values - given.lower
+        above = given.upper - values
+        violation = -ca.fmin(ca.mmin(below), ca.mmin(above))
         distance = ca.fmin(ca.if_else(multipliers > 0, above, below), 1)
         complementarity = ca.mmax(ca.fmin(ca.fabs(multipliers), 1) * distance)
-        error = ca.mmax(ca.vertcat(ca.norm_inf(stationarity), violation, complementarity))
+        error = ca.fmax(ca.norm_inf(stationarity), ca.fmax(violation, complementarity))
         return ca.if_else(all_finite(here.f, values, total), error, ca.inf)
 
-    def _subproblem(self, iterate: Iterate, here: _Linearisation, *, exact: bool) -> Subproblem:
+    def _subproblem(
+        self, iterate: Iterate, here: _Linearisation, given: _Given, *, exact: bool
+    ) -> Subproblem:
         graph = self._graph
         lam_g = iterate.multipliers[graph.n :, :] if exact else ca.MX.zeros(graph.m)
-        hessian = graph.hessian(iterate.x, here.data, 1, lam_g)
+        hessian = graph.hessian(iterate.x, given.data, 1, lam_g)
         steepness = ca.norm_inf(here.gradient)
         least = ca.fmax(_CURVATURE_PER_GRADIENT * steepness, _LEAST_CURVATURE)
         curvature = ca.norm_inf(ca.vertcat(least, nonzeros(hessian)))
-        damping = ca.MX(0)
         if not exact:
             # Without curvature, the gradient sizes a step: it is of order 1/damping.
             damping = iterate.damping * ca.fmax(curvature, steepness)
             curvature += damping
-        hessian += ca.MX(ca.Sparsity.diag(graph.n), damping)
+            hessian += ca.MX(ca.Sparsity.diag(graph.n), damping)
         values = ca.vertcat(iterate.x, here.g)
         tol = ca.fmax(_SUBPROBLEM_SHARE * iterate.error, _SUBPROBLEM_SHARE_OF_TOL * self._tol)
-        lower = here.lower - values
-        upper = here.upper - values
-        return Subproblem(hessian, here.gradient, here.jacobian, lower, upper, curvature, tol)
+        bounds = given.lower - values, given.upper - values
+        return Subproblem(hessian, here.gradient, here.jacobian, *bounds, curvature, tol)
 
-    def _newton_step(self, column: ca.MX, *given: ca.MX) -> ca.MX:
-        """The next iterate: by Newton's step if that is progress, and otherwise by a safe step."""
-        here = _Linearisation(*given)
-        iterate = Iterate.of(column, self._graph.n)
-        converging = iterate.error < _CONVERGING * iterate.least_error
-        iterate = iterate._replace(
-            iterations=iterate.iterations + 1,
-            least_error=ca.fmin(iterate.error, iterate.least_error),
-        )
-        problem = self._subproblem(iterate, here, exact=True)
+    def _newton_step(self, state: ca.MX, *rest: ca.MX) -> ca.MX:
+        """The next state: by Newton's step if that is progress, and otherwise by a safe step."""
+        given = _Given(*rest)
+        iterate, here = self._unpacked(state)
+        problem = self._subproblem(iterate, here, given, exact=True)
         result = self._subproblems.by_guessing(problem, iterate.multipliers)
-        unsolved, step, multipliers = self._subproblems.split(result)
-        x = self._moved(iterate.x, step, here)
-        f, g = self._graph.values(x, here.data)
-        before = self._violation(here.g, here)
-        after = self._violation(g, here)
+        unsolved, step, _, multipliers = self._subproblems.split(result)
+        x = self._moved(iterate.x, step, given)
+        moved = iterate.counted._replace(x=x, multipliers=multipliers, setbacks=ca.MX(0))
+        trial, error, there = self._evaluated(moved, given)
+
+        before = self._violation(here.g, given)
+        growth = self._violation(there.g, given) - before
         penalties = self._penalties(iterate.multipliers, multipliers)
         # Where the merit function rises along the step, the step leads to a saddle or a maximum.
         slope = ca.dot(here.gradient, step) - ca.dot(penalties, before)
-        change = f - here.f + ca.dot(penalties, after - before)
-        tolerable = ca.logic_or(ca.norm_inf(step) <= _SHORT_STEP, ca.sum1(after - before) <= 0)
-        progress = ca.logic_or(_is_enough(change, slope, here), converging * tolerable)
-        accepted = (1 - unsolved) * all_finite(f, g) * _is_enough(slope, ca.MX(0), here) * progress
-        moved = iterate._replace(x=x, multipliers=multipliers, setbacks=ca.MX(0))
-        chosen = ca.if_else(accepted, moved.column, iterate.column)
-        return update_if(1 - accepted, self._safe, chosen, *here)
+        descends = _is_enough(slope, ca.MX(0), here.f)
+        decreases = _is_enough(there.f - here.f + ca.dot(penalties, growth), slope, here.f)
+        converging = iterate.error < _CONVERGING * iterate.least_error
+        trusted = converging * ca.logic_or(ca.norm_inf(step) <= _SHORT_STEP, ca.sum1(growth) <= 0)
+        accepted = (1 - unsolved) * (error < ca.inf) * descends * ca.logic_or(decreases, trusted)
+        return update_if(1 - accepted, self._safe, trial, state, *given)
 
-    def _safe_step(self, column: ca.MX, *given: ca.MX) -> ca.MX:
-        here = _Linearisation(*given)
-        iterate = Iterate.of(column, self._graph.n)
-        problem = self._subproblem(iterate, here, exact=False)
+    def _safe_step(self, _rejected: ca.MX, state: ca.MX, *rest: ca.MX) -> ca.MX:
+        given = _Given(*rest)
+        iterate, here = self._unpacked(state)
+        problem = self._subproblem(iterate, here, given, exact=False)
         result = self._subproblems.surely(problem, iterate.multipliers)
-        unsolved, step, multipliers = self._subproblems.split(result)
+        unsolved, step, change, multipliers = self._subproblems.split(result)
         # An infeasible subproblem has no multipliers, but its step may still reduce the violation.
         multipliers = ca.if_else(unsolved, iterate.multipliers, multipliers)
+
         penalties = self._penalties(iterate.multipliers, multipliers) + unsolved * _LARGE_PENALTY
-        before = self._violation(here.g, here)
-        predicted = self._violation(here.g + here.jacobian @ step, here)
+        before = self._violation(here.g, given)
+        predicted = self._violation(here.g + change, given)
         slope = ca.dot(here.gradient, step) + ca.dot(penalties, predicted - before)
         merit = here.f + ca.dot(penalties, before)
-        arguments = [ca.MX(ca.DM([1, 2])), iterate.x, step, penalties, merit, slope, *here]
+        arguments = [ca.MX(ca.DM([1, 2])), iterate.x, step, penalties, merit, slope, *given]
         search = repeated(as_function("backtrack", self._backtrack, arguments), _MOST_HALVINGS)
         failed, length = ca.vertsplit(search(*arguments))
-        moved = iterate._replace(
-            x=self._moved(iterate.x, length * step, here),
-            multipliers=iterate.multipliers + length * (multipliers - iterate.multipliers),
-        )
-        iterate = Iterate.of(ca.if_else(failed, iterate.column, moved.column), self._graph.n)
+
+        x = self._moved(iterate.x, length * step, given)
+        multipliers = iterate.multipliers + length * (multipliers - iterate.multipliers)
         factor = ca.if_else(length == 1, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR / ca.sqrt(length))
-        return iterate._replace(
+        moved = iterate.counted._replace(
+            x=ca.if_else(failed, iterate.x, x),
+            multipliers=ca.if_else(failed, iterate.multipliers, multipliers),
             damping=ca.fmax(factor * iterate.damping, _LEAST_DAMPING),
             setbacks=ca.logic_or(failed, unsolved) * (iterate.setbacks + 1),
-        ).column
+        )
+        return self._evaluated(moved, given)[0]
 
-    def _backtrack(self, search: ca.MX, x: ca.MX, step: ca.MX, *given: ca.MX) -> ca.MX:
+    def _backtrack(self, search: ca.MX, x: ca.MX, step: ca.MX, *rest: ca.MX) -> ca.MX:
         """Halve the length in `search`, and return (whether it is still too long, the length)."""
-        penalties, merit, slope, *rest = given
-        here = _Linearisation(*rest)
+        penalties, merit, slope = rest[:3]
+        given = _Given(*rest[3:])
         length = search[1] / 2
-        trial = self._moved(x, length * step, here)
-        f, g = self._graph.values(trial, here.data)
-        change = f + ca.dot(penalties, self._violation(g, here)) - merit
-        enough = _is_enough(change, length * slope, here)
+        f, g = self._graph.values(self._moved(x, length * step, given), given.data)
+        change = f + ca.dot(penalties, self._violation(g, given)) - merit
+        enough = _is_enough(change, length * slope, merit)
         return ca.vertcat(1 - enough * all_finite(f, g, step), length)
 
-    def _moved(self, x: ca.MX, step: ca.MX, here: _Linearisation) -> ca.MX:
+    def _moved(self, x: ca.MX, step: ca.MX, given: _Given) -> ca.MX:
         n = self._graph.n
-        return clipped(x + step, here.lower[:n], here.upper[:n])
+        return clipped(x + step, given.lower[:n], given.upper[:n])
 
-    def _violation(self, g: ca.MX, here: _Linearisation) -> ca.MX:
+    def _violation(self, g: ca.MX, given: _Given) -> ca.MX:
         """Of each constraint. Iterates keep to the bounds on their variables."""
         n = self._graph.n
-        return ca.fabs(g - clipped(g, here.lower[n:, :], here.upper[n:, :]))
+        return ca.fabs(g - clipped(g, given.lower[n:, :], given.upper[n:, :]))
 
     def _penalties(self, old: ca.MX, new: ca.MX) -> ca.MX:
         """Each constraint's weight in the merit function, from its multipliers."""
@@ -277,7 +294,7 @@ class _Sqp:
         return _PENALTY_MARGIN * sizes + _LEAST_PENALTY_SHARE * ca.norm_inf(ca.vertcat(0, sizes))
 
 
-def _is_enough(change: ca.MX, predicted: ca.MX, here: _Linearisation) -> ca.MX:
+def _is_enough(change: ca.MX, predicted: ca.MX, merit: ca.MX) -> ca.MX:
     """Armijo's test of a change in the merit function."""
-    noise = _MERIT_NOISE * ca.fmax(ca.fabs(here.f), 1)
+    noise = _MERIT_NOISE * ca.fmax(ca.fabs(merit), 1)
     return change <= _SUFFICIENT_DECREASE * ca.fmin(predicted, 0) + noise

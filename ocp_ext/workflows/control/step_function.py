@@ -147,7 +147,7 @@ def step_function(
         iterations: After this many, a plan is used though it does not pass the check.
     """
     nlp = parts.nlp
-    sqp = sqp_function(NlpGraph(nlp, scaling), tol)
+    sqp = sqp_function(NlpGraph(nlp, scaling, nlp.layout.known_data), tol)
     inputs, memory = parts.prepare.mx_in()
     earlier = ca.MX.sym("iterate", sqp.numel_in(0))
     limit = ca.MX.sym("limit")

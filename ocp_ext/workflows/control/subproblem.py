@@ -8,7 +8,7 @@ CasADi's sparse LDLᵀ solves the KKT equations. If the result breaks a bound or
 the wrong sign, that gives the next guess. This is the primal-dual active-set rule. It can cycle,
 and CasADi's `qrqp`, which is surer and several times slower, stands behind it.
 
-A result is the column (unsolved, d, multipliers), where `unsolved` is 0 or 1.
+A result is the column (unsolved, d, J d, multipliers), where `unsolved` is 0 or 1.
 """
 
 from __future__ import annotations
@@ -16,7 +16,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
+from ocp_ext.nlp.compiled import entries
+from ocp_ext.nlp.graph import gathered, times
+from ocp_ext.nlp.mapped import nonzeros
+from ocp_ext.nlp.sparsity import summing
 from ocp_ext.workflows.control.branching import (
     all_finite,
     as_function,
@@ -28,8 +33,8 @@ from ocp_ext.workflows.control.branching import (
 # Guesses of the active set before giving up. Each costs one factorisation.
 _MOST_GUESSES = 8
 # LDLᵀ does not pivot, so the diagonal is moved away from zero by this share of the curvature. It
-# must exceed the root of the rounding error. It acts on the step alone, and moves no solution.
-_REGULARISATION = 3e-8
+# is about the root of the rounding error. It acts on the step alone, and moves no solution.
+_REGULARISATION = 1e-8
 _LEAST_ROW_SIZE = 1e-8  # stands for the squared norm of a constraint's derivatives if they vanish
 # A diagonal entry of this size takes a variable or a constraint out of the system.
 _REMOVED = 1e40
@@ -51,7 +56,7 @@ class Subproblem(NamedTuple):
     """The data of a subproblem.
 
     Attributes:
-        hessian: H, with its whole diagonal.
+        hessian: H.
         gradient: Of the objective.
         jacobian: J.
         lower: Bounds on the step, and then on its product with J.
@@ -74,67 +79,91 @@ class SubproblemSolver:
 
     def __init__(self, example: Subproblem) -> None:
         self._m, self._n = example.jacobian.shape
-        result = ca.MX.sym("result", 1 + 2 * self._n + self._m)
-        guess = as_function(
-            "guess_active_set", self._guess, [result, *example[1:], self._kkt(example)]
+        self._size = self._n + self._m
+        # The KKT matrix [H Jᵀ; J 0] has its whole diagonal. It is filled by index from the column
+        # (H's nonzeros, J's nonzeros, 0), which is far quicker than joining matrices.
+        counts = np.cumsum([0, example.hessian.nnz(), example.jacobian.nnz()])
+        hessian, jacobian = (
+            ca.DM(matrix.sparsity(), np.arange(*counts[index : index + 2], dtype=float))
+            for index, matrix in enumerate((example.hessian, example.jacobian))
         )
-        self._guesses = repeated(guess, _MOST_GUESSES)
+        numbered = ca.blockcat(hessian, jacobian.T, jacobian, ca.DM(self._m, self._m))
+        self._kkt_pattern = numbered.sparsity() + ca.Sparsity.diag(self._size)
+        rows, columns = entries(self._kkt_pattern)
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._sources = np.full(len(rows), counts[2])
+        self._sources[self._kkt_pattern.get_nz(numbered.sparsity().find())] = numbered.nonzeros()
+        self._jacobian_rows = summing(entries(example.jacobian.sparsity())[0], self._m)
+
+        result = ca.MX.sym("result", 1 + 2 * self._size)
+        arguments = [result, *self._for_guessing(example)]
+        self._guesses = repeated(as_function("guess", self._guess, arguments), _MOST_GUESSES)
         self._qrqp = as_function("active_set", self._active_set, [result, *example])
 
     def by_guessing(self, problem: Subproblem, multipliers: ca.MX) -> ca.MX:
         """The result of the linear systems alone. H may be indefinite."""
-        start = ca.vertcat(1, ca.MX.zeros(self._n), multipliers)
-        return self._guesses(start, *problem[1:], self._kkt(problem))
+        return self._guesses(self._start(multipliers), *self._for_guessing(problem))
 
     def surely(self, problem: Subproblem, multipliers: ca.MX) -> ca.MX:
         """The result of the linear systems, or where they fail, of `qrqp`."""
         guessed = self.by_guessing(problem, multipliers)
-        start = ca.vertcat(1, ca.MX.zeros(self._n), multipliers)
-        return update_if(guessed[0], self._qrqp, ca.if_else(guessed[0], start, guessed), *problem)
+        result = ca.if_else(guessed[0], self._start(multipliers), guessed)
+        return update_if(guessed[0], self._qrqp, result, *problem)
 
     def split(self, result: ca.MX) -> list[ca.MX]:
-        """A result's `unsolved`, step and multipliers."""
-        return list(ca.vertsplit(result, [0, 1, 1 + self._n, result.numel()]))
+        """A result's `unsolved`, d, J d and multipliers."""
+        return list(ca.vertsplit(result, [0, 1, 1 + self._n, 1 + self._size, result.numel()]))
+
+    def _start(self, multipliers: ca.MX) -> ca.MX:
+        return ca.vertcat(1, ca.MX.zeros(self._size), multipliers)
 
     def _parts(self, column: ca.MX) -> list[ca.MX]:
         """The entries of the variables, and those of the constraints."""
-        return list(ca.vertsplit(column, [0, self._n, self._n + self._m]))
+        return list(ca.vertsplit(column, [0, self._n, self._size]))
 
-    def _kkt(self, problem: Subproblem) -> ca.MX:
-        """The matrix [H Jᵀ; J 0], with its whole diagonal."""
-        corner = ca.MX.zeros(ca.Sparsity.diag(self._m))
-        return ca.blockcat(problem.hessian, problem.jacobian.T, problem.jacobian, corner)
+    def _for_guessing(self, problem: Subproblem) -> list[ca.MX]:
+        """What all the guesses share: the KKT matrix's nonzeros, and their regularisation."""
+        jacobian = nonzeros(problem.jacobian)
+        kkt = gathered(ca.vertcat(nonzeros(problem.hessian), jacobian, 0), self._sources)
+        row_sizes = times(self._jacobian_rows, jacobian * jacobian) + _LEAST_ROW_SIZE
+        regularisation = ca.vertcat(
+            ca.repmat(_REGULARISATION * problem.curvature, self._n),
+            (-_REGULARISATION / problem.curvature) * row_sizes,
+        )
+        bounds = problem.lower, problem.upper
+        return [kkt, regularisation, problem.gradient, *bounds, problem.curvature, problem.tol]
 
-    def _guess(self, result: ca.MX, *given: ca.MX) -> ca.MX:
+    def _guess(self, result: ca.MX, kkt: ca.MX, regularisation: ca.MX, *given: ca.MX) -> ca.MX:
         """One Newton step on the KKT conditions, with the active set that `result` suggests."""
-        gradient, jacobian, lower, upper, curvature, tol, kkt = given
-        _, step, multipliers = self.split(result)
+        gradient, lower, upper, curvature, tol = given
+        _, values, multipliers = ca.vertsplit(result, [0, 1, 1 + self._size, result.numel()])
         # A constraint is active if its multiplier would push it beyond a bound.
-        pushed = ca.vertcat(step, jacobian @ step) + multipliers / curvature
+        pushed = values + multipliers / curvature
         target = clipped(pushed, lower, upper)
         fixed, active = self._parts(ca.logic_or(target != pushed, lower == upper))
         free = 1 - fixed
+        unknown = ca.vertcat(free, active)
+        # Put the fixed variables on their bounds, and solve for the free ones and the multipliers.
         target_x, target_g = self._parts(target)
-        # Put the fixed variables on their bounds, and solve for the rest.
-        point = ca.vertcat(fixed * target_x + free * step, active * self._parts(multipliers)[1])
-        offset = ca.vertcat(gradient, -target_g)
-        row_sizes = ca.fmax((jacobian * jacobian) @ ca.DM.ones(self._n), _LEAST_ROW_SIZE)
-        diagonal = ca.vertcat(
-            _REGULARISATION * curvature + _REMOVED * fixed,
-            -_REGULARISATION / curvature * row_sizes - _REMOVED * (1 - active),
+        step = fixed * target_x + free * self._parts(values)[0]
+        point = ca.vertcat(step, active * self._parts(multipliers)[1])
+        matrix = ca.sparsity_cast(kkt, self._kkt_pattern)
+        system = ca.MX(kkt)
+        system.nz[self._diagonal.tolist()] = (
+            gathered(kkt, self._diagonal) + regularisation + _REMOVED * (1 - unknown)
         )
-        correction = ca.solve(kkt + ca.diag(diagonal), ca.mac(kkt, point, offset), "ldl")
-        point -= ca.vertcat(free, active) * correction
+        residual = ca.mac(matrix, point, ca.vertcat(gradient, -target_g))
+        point -= unknown * ca.solve(ca.sparsity_cast(system, self._kkt_pattern), residual, "ldl")
+        # What the fixed variables leave unbalanced is their multipliers. The rest is error.
         step, lam_g = self._parts(point)
-        unbalanced, change = self._parts(
-            ca.mac(kkt, point, ca.vertcat(gradient, ca.MX.zeros(self._m)))
-        )
+        products = ca.mac(matrix, point, ca.vertcat(gradient, ca.MX.zeros(self._m)))
+        unbalanced, change = self._parts(products)
         multipliers = ca.vertcat(-fixed * unbalanced, lam_g)
         values = ca.vertcat(step, change)
         misplaced = values - clipped(values + multipliers, lower, upper)
-        error = ca.norm_inf(ca.vertcat(free * unbalanced, misplaced))
+        error = ca.fmax(ca.norm_inf(free * unbalanced), ca.norm_inf(misplaced))
         solved = ca.logic_and(error <= tol, all_finite(point))
-        return ca.vertcat(1 - solved, step, multipliers)
+        return ca.vertcat(1 - solved, values, multipliers)
 
     def _active_set(self, result: ca.MX, *given: ca.MX) -> ca.MX:
         """The result of `qrqp`, which starts from the multipliers in `result`."""
@@ -144,7 +173,7 @@ class SubproblemSolver:
         ubx, uba = self._parts(problem.upper)
         # It takes any multiplier that is not zero for an active constraint, and an interior-point
         # method leaves none at zero.
-        multipliers = self.split(result)[2]
+        multipliers = self.split(result)[-1]
         pushed = multipliers / problem.curvature
         is_active = clipped(pushed, problem.lower, problem.upper) != pushed
         # Its tolerances are absolute, so it is given an objective of size one.
@@ -166,4 +195,4 @@ class SubproblemSolver:
         values = ca.vertcat(step, problem.jacobian @ step)
         error = ca.norm_inf(values - clipped(values, problem.lower, problem.upper))
         solved = ca.logic_and(error <= problem.tol, all_finite(step, multipliers))
-        return ca.vertcat(1 - solved, step, multipliers)
+        return ca.vertcat(1 - solved, values, multipliers)
