@@ -16,6 +16,7 @@ from ocp_ext.nlp.blackbox.finite_differences import Stencil
 from ocp_ext.nlp.blackbox.symbolic import box_behind, box_of
 from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.mapped import Mapped, nonzeros
+from ocp_ext.nlp.tables import with_polynomial_tables
 from ocp_ext.size_limits import MAX_DENSE_HESSIAN
 
 _PLAIN_CLASSES = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant")
@@ -100,10 +101,12 @@ class CompiledElement:
         self.jacobian_outputs, self.jacobian_inputs = entries(pattern)
 
     def _expanded(self, function: ca.Function) -> ca.Function:
-        if function.is_a("SXFunction") or self._opaque or not self.element.expand:
+        if function.is_a("SXFunction"):
+            return with_polynomial_tables(function)
+        if self._opaque or not self.element.expand:
             return function
         try:
-            return function.expand()
+            return with_polynomial_tables(function.expand())
         except RuntimeError:
             return function  # it holds an operation that only MX has
 

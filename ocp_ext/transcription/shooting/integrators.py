@@ -18,6 +18,7 @@ from ocp_ext.modeling.mesh import Gauss, Radau, Shooting
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.nlp.blackbox.symbolic import box_behind
 from ocp_ext.nlp.compiled import callees
+from ocp_ext.nlp.tables import is_table, with_polynomial_tables
 from ocp_ext.transcription.jumps import AT, inner_sides
 from ocp_ext.transcription.quadrature import lagrange, rule
 from ocp_ext.transcription.standard_form import Formulation
@@ -135,10 +136,12 @@ def has_black_box(function: ca.Function) -> bool:
 
 
 def scalar_form(function: ca.Function) -> ca.Function:
-    """The function in SX, which is quicker, if it is only arithmetic."""
-    if all(f.class_name() in ("SXFunction", "MXFunction") for f in callees(function)):
+    """The function in SX, which is quicker, if it is only arithmetic and tables."""
+    if all(
+        is_table(f) or f.class_name() in ("SXFunction", "MXFunction") for f in callees(function)
+    ):
         with suppress(RuntimeError):
-            return function.expand()
+            return with_polynomial_tables(function.expand())
     return function
 
 
