@@ -167,6 +167,11 @@ def linear_trajectory(name: str, kind: str, t: Array, values: Array) -> Trajecto
     return Trajectory(name, kind, t, rows, t, coefficients)
 
 
+def bounded(path: Trajectory, lower: Array, upper: Array) -> Trajectory:
+    """The same polynomials, kept within these bounds."""
+    return replace(path, _lower=lower, _upper=upper)
+
+
 def unbounded(path: Trajectory) -> Trajectory:
     """The same polynomials, no longer kept within the bounds."""
     return replace(path, _lower=None, _upper=None)

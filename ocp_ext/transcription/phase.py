@@ -327,7 +327,7 @@ class PhaseTranscription(ABC):
             values = result.point.x[block.indices]
             bounds = given.lower, given.upper
             curve = block.sites.curve(name, given.quantity.kind, values, result.span, bounds)
-            found[name] = replace(curve, unit=getattr(given.quantity, "unit", ""))
+            found[name] = replace(curve, unit=given.quantity.unit)
         return found
 
     def evaluate(self, result: Result, expression: ca.MX, samples: Samples) -> Array:

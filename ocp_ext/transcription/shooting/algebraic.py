@@ -38,7 +38,7 @@ class Equations:
 
 
 def equations(model: Declarations) -> Equations:
-    z = stack(quantity.symbol for quantity in model.of_kind("algebraic"))
+    z = stack(quantity.symbol for quantity in model.of_kind("algebraic") if not quantity.helper)
     residuals, others = [], []
     for constraint in model.constraints:
         expression, lower, upper = constraint.expression, constraint.lower, constraint.upper

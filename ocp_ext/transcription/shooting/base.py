@@ -21,7 +21,7 @@ from ocp_ext.nlp.builder import Terms
 from ocp_ext.nlp.compiled import CompiledElement
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance
-from ocp_ext.trajectory import Trajectory
+from ocp_ext.trajectory import Trajectory, bounded
 from ocp_ext.transcription.basis import Basis, within
 from ocp_ext.transcription.builder import NONE, OcpBuilder
 from ocp_ext.transcription.jumps import AFTER, AT, BEFORE
@@ -266,7 +266,11 @@ class ShootingTranscription(PhaseTranscription):
         for quantity, root in form.model.solved:
             found[quantity.name] = flow.curve(quantity.name, quantity.kind, root)
         for quantity in (*form.states, *(quantity for quantity, _ in form.model.solved)):
-            found[quantity.name] = replace(found[quantity.name], unit=getattr(quantity, "unit", ""))
+            found[quantity.name] = replace(found[quantity.name], unit=quantity.unit)
+        for state in form.states:
+            if state.declared_kind == "control":  # A user applies it, so it keeps to its bounds.
+                given = result.settings.quantities[state.name]
+                found[state.name] = bounded(found[state.name], given.lower, given.upper)
         return found
 
     def _through_points(self, result: Result, expression: ca.MX) -> Trajectory:
