@@ -16,15 +16,27 @@ from ocp_ext.size_limits import MAX_DEGREE, MAX_INTERVALS, MAX_STEPS
 
 Integrator = Literal["auto", "rk4", "euler", "radau", "cvodes"]
 
+_END_TOLERANCE = 1e-9  # by which given breakpoints may miss 0 and 1
+_MAX_SPLINE_DEGREE = 10
+
 
 @dataclass(frozen=True)
 class Mesh:
-    """`intervals` is a count of equal intervals, or breakpoints that rise from 0 to 1."""
+    """A division of the horizon into intervals. Use one of its schemes, such as `Radau`.
+
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+
+    Raises:
+        ModelError: If an argument is out of range.
+    """
 
     intervals: int | Sequence[float] | Array = 50
 
     def __post_init__(self) -> None:
-        given, subject = self.intervals, type(self).__name__
+        given = self.intervals
+        subject = type(self).__name__
         counted = isinstance(given, numbers.Integral)
         count = int(given) if isinstance(given, numbers.Integral) else length_hint(given, 2) - 1
         if count > MAX_INTERVALS or (counted and count < 1):
@@ -57,13 +69,15 @@ def _checked_breakpoints(subject: str, given: object) -> tuple[float, ...]:
             f"{subject} was given intervals={given!r:.80}. "
             "Expected a whole number, or breakpoints that rise from 0 to 1."
         )
-    if not np.allclose(points[[0, -1]], [0, 1], rtol=0, atol=1e-9):
+    if not np.allclose(points[[0, -1]], [0, 1], rtol=0, atol=_END_TOLERANCE):
         raise ModelError(
             f"The breakpoints of {subject} run from {points[0]:g} to {points[-1]:g}. They are "
             "fractions of the horizon, so they must run from 0 to 1."
         )
     points[[0, -1]] = 0, 1
-    for index in np.flatnonzero(~(np.diff(points) > 0)):
+    rising = np.diff(points) > 0
+    if not rising.all():
+        index = rising.argmin()
         raise ModelError(
             f"The breakpoints of {subject} must rise, but {points[index]:g} is followed by "
             f"{points[index + 1]:g}."
@@ -73,9 +87,16 @@ def _checked_breakpoints(subject: str, given: object) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Collocation(Mesh):
-    """`degree` is that of the states' polynomials: one number, or one for each interval.
+    """The states are polynomials that meet the dynamics at some points of each interval.
 
-    Controls have a value at each point, or with `controls="constant"` one for each interval.
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+        degree: That of the states' polynomials: one number, or one for each interval.
+        controls: None for a value at each point, or "constant" for one value in each interval.
+
+    Raises:
+        ModelError: If an argument is out of range.
     """
 
     degree: int | Sequence[int] | Indices = 3
@@ -83,7 +104,8 @@ class Collocation(Mesh):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        degrees, subject = np.asarray(self.degree), type(self).__name__
+        degrees = np.asarray(self.degree)
+        subject = type(self).__name__
         if self.controls is not None and str(self.controls) != "constant":
             raise ModelError(
                 f"{subject} was given controls={self.controls!r}. It takes 'constant', or None "
@@ -111,34 +133,82 @@ class Collocation(Mesh):
 
 @dataclass(frozen=True)
 class Radau(Collocation):
-    """`degree` points an interval, the last at its end. Order 2·degree − 1; suits stiff models."""
+    """Collocation at `degree` points in each interval, the last at its end.
+
+    Its order is 2·degree − 1. It suits most models, stiff ones and algebraic equations among them,
+    and is the default.
+
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+        degree: That of the states' polynomials: one number, or one for each interval.
+        controls: None for a value at each point, or "constant" for one value in each interval.
+
+    Raises:
+        ModelError: If an argument is out of range.
+
+    Examples:
+        >>> ox.Radau(100)
+        >>> ox.Radau([0, 0.1, 0.3, 1], [4, 5, 8], controls="constant")
+    """
 
 
 @dataclass(frozen=True)
 class Gauss(Collocation):
-    """`degree` points inside each interval. Order 2·degree."""
+    """Collocation at `degree` points inside each interval.
+
+    Its order is 2·degree. It suits models that are not stiff, and singular arcs.
+
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+        degree: That of the states' polynomials: one number, or one for each interval.
+        controls: None for a value at each point, or "constant" for one value in each interval.
+
+    Raises:
+        ModelError: If an argument is out of range.
+    """
 
 
 @dataclass(frozen=True)
 class Lobatto(Collocation):
-    """`degree` + 1 points an interval, both ends among them. Order 2·degree.
+    """Collocation at `degree` + 1 points in each interval, both ends among them.
 
-    Degree 1 is the trapezoidal rule, and degree 2 is Hermite-Simpson.
+    Its order is 2·degree. Degree 1 is the trapezoidal rule, and degree 2 is Hermite-Simpson.
+
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+        degree: That of the states' polynomials: one number, or one for each interval.
+        controls: None for a value at each point, or "constant" for one value in each interval.
+
+    Raises:
+        ModelError: If an argument is out of range.
     """
 
 
 @dataclass(frozen=True)
 class BSpline:
-    """Each control is a spline with this many coefficients, on equally spaced knots.
+    """Controls of a shooting mesh that are splines on equally spaced knots.
 
     Bounds on a control hold for its coefficients, and so at all times.
+
+    Attributes:
+        coefficients: How many each control has, over the whole horizon.
+        degree: That of the polynomials between the knots.
+
+    Raises:
+        ModelError: If an argument is out of range.
+
+    Examples:
+        >>> ox.SingleShooting(20, controls=ox.BSpline(8, degree=2))
     """
 
     coefficients: int
     degree: int = 3
 
     def __post_init__(self) -> None:
-        _check_count("BSpline", "degree", self.degree, 0, 10)
+        _check_count("BSpline", "degree", self.degree, 0, _MAX_SPLINE_DEGREE)
         _check_count("BSpline", "coefficients", self.coefficients, self.degree + 1, MAX_INTERVALS)
 
 
@@ -146,12 +216,18 @@ class BSpline:
 class Shooting(Mesh):
     """The states are integrated across each interval. Constraints hold at the breakpoints.
 
-    Args:
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
         integrator: "rk4" or "euler", which are explicit; "radau", implicit and of order 5, for
             stiff models; or "cvodes", adaptive and stiff. "auto" takes "rk4", with more steps if
             need be, or "radau" if the model is stiff at its guess.
-        steps: In each interval. The default is 4 for "rk4", 2 for "radau", and otherwise 1.
+        steps: The integrator's steps in each interval. The default is 4 for "rk4", 2 for "radau",
+            and otherwise 1.
         controls: "constant" or "linear" on each interval, or a `BSpline`.
+
+    Raises:
+        ModelError: If an argument is out of range.
     """
 
     integrator: Integrator = field(default="auto", kw_only=True)
@@ -182,15 +258,51 @@ class Shooting(Mesh):
 
 @dataclass(frozen=True)
 class MultipleShooting(Shooting):
-    """The states at the breakpoints are variables, joined by continuity constraints."""
+    """Shooting with the states at the breakpoints as variables, joined by constraints.
+
+    It is the default for a model with `ocp.step`.
+
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+        integrator: "rk4" or "euler", which are explicit; "radau", implicit and of order 5, for
+            stiff models; or "cvodes", adaptive and stiff. "auto" takes "rk4", with more steps if
+            need be, or "radau" if the model is stiff at its guess.
+        steps: The integrator's steps in each interval. The default is 4 for "rk4", 2 for "radau",
+            and otherwise 1.
+        controls: "constant" or "linear" on each interval, or a `BSpline`.
+
+    Raises:
+        ModelError: If an argument is out of range.
+
+    Examples:
+        >>> ox.MultipleShooting(40, integrator="rk4", steps=2)
+    """
 
 
 @dataclass(frozen=True)
 class SingleShooting(Shooting):
-    """The states are simulated from the start, so only the controls are variables."""
+    """Shooting that simulates the states from the start, so only the controls are variables.
+
+    It suits a stable system with many states and few controls.
+
+    Attributes:
+        intervals: A number of equal intervals, or breakpoints that rise from 0 to 1. They are
+            fractions of the horizon.
+        integrator: "rk4" or "euler", which are explicit; "radau", implicit and of order 5, for
+            stiff models; or "cvodes", adaptive and stiff. "auto" takes "rk4", with more steps if
+            need be, or "radau" if the model is stiff at its guess.
+        steps: The integrator's steps in each interval. The default is 4 for "rk4", 2 for "radau",
+            and otherwise 1.
+        controls: "constant" or "linear" on each interval, or a `BSpline`.
+
+    Raises:
+        ModelError: If an argument is out of range.
+    """
 
 
 def checked_mesh(given: object) -> Mesh:
+    """What was given as `mesh=`, if it is one."""
     if not isinstance(given, Mesh):
         raise ModelError(f"mesh={given!r:.80} is not a mesh. Give one such as ox.Radau(50, 3).")
     return given

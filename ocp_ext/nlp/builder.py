@@ -1,4 +1,4 @@
-"""Collects variables, rows, linear terms and elements, a block at a time."""
+"""Collects variables, constraints, linear terms and elements, a block at a time."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from scipy import sparse
 from ocp_ext.arrays import Indices
 from ocp_ext.nlp.element import Element
 
-OBJECTIVE = -1  # stands for the objective wherever a row is expected
+OBJECTIVE = -1  # stands for the objective wherever a constraint's index is expected
 
-# Arrays of (row, column, value) that broadcast together.
+# Arrays of (constraint, column, weight) that broadcast together.
 Terms = tuple[Any, Any, Any]
 
 
@@ -37,19 +37,31 @@ class Blocks:
         return indices
 
     def name(self, index: int) -> str:
+        """The label of one index."""
         block = bisect_right(self._starts, index) - 1
         shape, label = self._blocks[block]
         return label(*map(int, np.unravel_index(index - self._starts[block], shape)))
 
 
 class Builder:
+    """Assembles an NLP as a linear part plus elements.
+
+    Attributes:
+        variables: Hands out indices into x.
+        constraints: Hands out indices into g.
+        data: Hands out indices into the numbers that elements are given.
+    """
+
     def __init__(self) -> None:
-        self.variables, self.constraints, self.data = Blocks(), Blocks(), Blocks()
+        self.variables = Blocks()
+        self.constraints = Blocks()
+        self.data = Blocks()
         self._linear: list[Terms] = []
         self._elements: list[tuple[str, ca.Function, Indices, Indices, Sequence[Terms], bool]] = []
 
-    def add_linear(self, rows: Any, variables: Any, coefficients: Any) -> None:
-        self._linear.append((rows, variables, coefficients))
+    def add_linear(self, constraints: Any, variables: Any, coefficients: Any) -> None:
+        """Add coefficients × variables to constraints. The three arrays broadcast together."""
+        self._linear.append((constraints, variables, coefficients))
 
     def add_element(
         self,
@@ -61,7 +73,10 @@ class Builder:
         *,
         expand: bool = True,
     ) -> int:
-        """`terms` are (row, point * outputs + output, weight). Returns the element's position."""
+        """Add an `Element`, and return its position among them.
+
+        In `terms`, the column of a point's output is point × outputs + output.
+        """
         self._elements.append((name, function, variables, data, terms, expand))
         return len(self._elements) - 1
 
@@ -74,6 +89,7 @@ class Builder:
         return self._matrix(self._linear, self.variables.size), elements
 
     def _matrix(self, terms: Sequence[Terms], width: int) -> sparse.csr_array:
+        """The terms' sum, with the objective in the first row."""
         flat = [[part.ravel() for part in np.broadcast_arrays(*term)] for term in terms]
         rows, columns, values = (np.concatenate([[], *(f[i] for f in flat)]) for i in range(3))
         positions = (rows.astype(np.intp) + 1, columns.astype(np.intp))

@@ -1,4 +1,4 @@
-"""The element: a small function, evaluated at many index sets, that enters the rows linearly."""
+"""The element: a small function, evaluated at many index sets, that enters an NLP linearly."""
 
 from __future__ import annotations
 
@@ -15,23 +15,34 @@ class Element:
     """Adds `weights @ concatenate([function(x[v], data[d]) for v, d in points])` to (f, g).
 
     Points may share variables, as they do on a free final time.
+
+    Attributes:
+        name: What messages call it.
+        function: (variables, data) -> outputs, all dense columns.
+        variables: Indices into x, shaped (points, inputs).
+        data: Indices into `Instance.data`, shaped (points, data inputs).
+        weights: Shaped (1 + constraints, points × outputs). Its first row is the objective's.
+        expand: Whether it may be expanded into scalar operations. Some graphs would be huge so.
     """
 
     name: str
-    function: ca.Function  # (variables, data) -> outputs, all dense columns
-    variables: Indices  # (points, inputs), into x
-    data: Indices  # (points, data inputs), into Instance.data
-    weights: sparse.csr_array  # (1 + rows, points * outputs); row 0 is the objective
-    expand: bool = True  # false for graphs that would be huge as scalar operations
+    function: ca.Function
+    variables: Indices
+    data: Indices
+    weights: sparse.csr_array
+    expand: bool = True
 
     @property
     def points(self) -> int:
+        """The number of index sets at which it is evaluated."""
         return int(self.variables.shape[0])
 
     @property
     def inputs(self) -> int:
+        """The number of variables at each point."""
         return int(self.variables.shape[1])
 
     @property
     def outputs(self) -> int:
+        """The number of outputs at each point."""
         return int(self.function.numel_out(0))

@@ -22,12 +22,19 @@ def nonzeros(matrix: Any) -> Any:
 
 
 class Mapped:
-    """Evaluates a function with one dense output at any number of points."""
+    """Evaluates a function with one dense output at any number of points.
+
+    Args:
+        function: Its inputs are dense columns.
+        may_raise: Whether it calls code that can fail, such as a callback or an integrator. A
+            Python exception then passes through, and any other failure gives NaN.
+    """
 
     def __init__(self, function: ca.Function, *, may_raise: bool = False) -> None:
         self.function = function
         self._width = int(function.nnz_out(0))
         self._may_raise = may_raise
+        # By the number of points: the mapped function, its buffer, and what evaluates that.
         self._maps: dict[int, tuple[ca.Function, Any, Any]] = {}
         self._lock = threading.Lock()  # a buffer holds raw addresses, for one call at a time
 
@@ -40,12 +47,17 @@ class Mapped:
         if self._may_raise:
             return self._call_guarded(arguments, result)
         if count not in self._maps and len(self._maps) > 1:
-            # Subsets come in any size; chunks of powers of two need few maps.
+            # Subsets of the points come in any size. Cut into powers of two, they need few maps.
             chunk = 1 << (count.bit_length() - 1)
             if chunk < count:
                 result[:chunk] = self(*(argument[:chunk] for argument in arguments))
                 result[chunk:] = self(*(argument[chunk:] for argument in arguments))
                 return result
+        return self._call_buffered(arguments, result)
+
+    def _call_buffered(self, arguments: tuple[Array, ...], result: Array) -> Array:
+        """Let CasADi read the arguments and write the result in place."""
+        count = len(result)
         if count not in self._maps:
             mapped = self.function.map(count)
             self._maps[count] = (mapped, *mapped.buffer())
@@ -66,9 +78,10 @@ class Mapped:
         count = len(result)
         if count not in self._maps:
             self._maps = {count: (self.function.map(count), None, None)}
-        before, said = getattr(sys, "last_value", None), io.StringIO()
+        before = getattr(sys, "last_value", None)
+        printed = io.StringIO()
         try:
-            with contextlib.redirect_stderr(said):  # CasADi dumps its inputs when a call fails
+            with contextlib.redirect_stderr(printed):  # CasADi dumps its inputs when a call fails
                 result[:] = self._maps[count][0](*(argument.T for argument in arguments)).full().T
         except RuntimeError as error:
             # CasADi prints a Python callback's exception, which leaves it here, and raises its own.
@@ -79,5 +92,5 @@ class Mapped:
                 raise KeyboardInterrupt from None
             result[:] = np.nan  # an integrator or rootfinder gave up: the solver will step back
         else:
-            sys.stderr.write(said.getvalue())
+            sys.stderr.write(printed.getvalue())
         return result

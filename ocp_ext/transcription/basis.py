@@ -69,6 +69,7 @@ class TimeGrid:
 
     Attributes:
         shown: The fractions at which results and messages place the values.
+        held: Whether the curve is constant between edges.
         right_continuous: Whether at an edge the curve takes the value of the piece after it.
     """
 
@@ -84,6 +85,7 @@ class TimeGrid:
         self.shown = fractions
         self.weights = weights
         self.edges = edges
+        self.held = False
         self.right_continuous = False
         self._fit = fit
         self._weighted = weighted
@@ -135,7 +137,6 @@ class Basis(TimeGrid):
 
     def __init__(self, edges: Array, degree: int) -> None:
         self.degree = degree
-        self.held = degree == 0
         self._knots = np.concatenate([np.zeros(degree), edges, np.ones(degree)])
         self.size = len(self._knots) - degree - 1
         support = np.lib.stride_tricks.sliding_window_view(self._knots, degree + 2)
@@ -143,7 +144,7 @@ class Basis(TimeGrid):
         weights = (support[:, -1] - support[:, 0]) / (degree + 1)
         super().__init__(centres, weights, edges, self._coefficients)
         self.shown = centres if degree else edges[:-1]
-        self.right_continuous = self.held
+        self.held = self.right_continuous = degree == 0
 
     @classmethod
     def of_controls(cls, breakpoints: Array, shape: str | BSpline) -> Basis:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocp_ext.errors import ModelError
 from ocp_ext.modeling.mesh import BSpline, Collocation, Gauss, Mesh, MultipleShooting, Shooting
+from ocp_ext.nlp.compiled import probed_column_counts
 from ocp_ext.size_limits import MAX_ENTRIES, MAX_VARIABLES
 from ocp_ext.transcription.standard_form import Formulation
 
@@ -32,12 +33,8 @@ def estimated_entries(function: ca.Function) -> int:
     inputs = function.numel_in(0)
     if inputs <= _PROBED_COLUMNS:
         return int(function.jac_sparsity(0, 0).nnz())
-    probe = ca.MX.sym("probe", _PROBED_COLUMNS)
-    first = ca.MX.zeros(inputs)
-    first[np.random.default_rng(0).choice(inputs, _PROBED_COLUMNS, replace=False).tolist()] = probe
-    others = [ca.MX.zeros(function.sparsity_in(index)) for index in range(1, function.n_in())]
-    pattern = ca.jacobian_sparsity(function(first, *others), probe)
-    return int(inputs * np.sort(np.diff(pattern.colind()))[:-_OUTLYING_COLUMNS].mean())
+    counts = np.sort(probed_column_counts(function, _PROBED_COLUMNS))
+    return int(inputs * counts[:-_OUTLYING_COLUMNS].mean())
 
 
 def check_phases(phases: Sequence[tuple[Formulation, Mesh]]) -> None:

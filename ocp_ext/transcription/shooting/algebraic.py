@@ -30,7 +30,7 @@ class Equations:
         return bool(pattern.is_square() and ca.sprank(pattern) == self.z.numel())
 
     def root(self, guess: ca.MX | Array, scale: Array) -> ca.MX:
-        """`z` in the model's other symbols."""
+        """`z` in the model's other symbols, by Newton's method from `guess`."""
         unknowns = ca.MX.sym("unknowns", self.z.numel())
         residual = ca.substitute(self.residual, self.z, scale * unknowns)
         given = stack(s for s in ca.symvar(residual) if hash(s) != hash(unknowns))
@@ -38,10 +38,14 @@ class Equations:
 
 
 def equations(model: Declarations) -> Equations:
+    """The entries of the model's equalities that hold its algebraic variables."""
     z = stack(quantity.symbol for quantity in model.of_kind("algebraic") if not quantity.helper)
-    residuals, others = [], []
+    residuals = []
+    others = []
     for constraint in model.constraints:
-        expression, lower, upper = constraint.expression, constraint.lower, constraint.upper
+        expression = constraint.expression
+        lower = constraint.lower
+        upper = constraint.upper
         if not constraint.equality or symbols_in(z).isdisjoint(symbols_in(expression)):
             others.append(constraint)
             continue
@@ -73,20 +77,7 @@ def eliminate(model: Declarations, t0: float) -> None:
     edges = np.cumsum([0, *(quantity.size for quantity in quantities)]).tolist()
     model.solved = list(zip(quantities, ca.vertsplit(root, edges), strict=True))
     model.quantities = [quantity for quantity in model.quantities if quantity not in quantities]
-    constraints = found.others
-    users: list[Constraint | Functional] = [*constraints, *model.functionals]
-    expressions = [*model.rates.values(), *model.updates.values(), *(u.expression for u in users)]
-    # Without a row, nothing would notice that the equations of unused variables have no root.
-    unused = symbols_in(found.z).isdisjoint(symbols_in(stack(expressions)))
-    for quantity in quantities:
-        lower, upper = (
-            ca.MX(ca.fmax(quantity.lower, -np.inf)),
-            ca.MX(ca.fmin(quantity.upper, np.inf)),
-        )
-        bounded = np.isfinite(model.at_defaults(stack([lower, upper]))).any()
-        if bounded or unused:
-            name = f"the {'bounds' if bounded else 'value'} of {quantity.name}"
-            constraints.append(Constraint(name, quantity.symbol, lower, upper, False))
+    constraints = [*found.others, *_bounds_as_constraints(model, quantities, found)]
 
     def solved(expression: ca.MX) -> ca.MX:
         return ca.substitute(expression, found.z, root)
@@ -97,7 +88,26 @@ def eliminate(model: Declarations, t0: float) -> None:
         table.update(zip(list(table), ca.vertsplit(solved(stack(table.values()))), strict=True))
 
 
+def _bounds_as_constraints(
+    model: Declarations, quantities: list[Quantity], found: Equations
+) -> list[Constraint]:
+    users: list[Constraint | Functional] = [*found.others, *model.functionals]
+    expressions = [*model.rates.values(), *model.updates.values(), *(u.expression for u in users)]
+    # Without a constraint, nothing would notice that unused variables' equations have no root.
+    unused = symbols_in(found.z).isdisjoint(symbols_in(stack(expressions)))
+    constraints = []
+    for quantity in quantities:
+        lower = ca.MX(ca.fmax(quantity.lower, -np.inf))
+        upper = ca.MX(ca.fmin(quantity.upper, np.inf))
+        bounded = np.isfinite(model.at_defaults(stack([lower, upper]))).any()
+        if bounded or unused:
+            name = f"the {'bounds' if bounded else 'value'} of {quantity.name}"
+            constraints.append(Constraint(name, quantity.symbol, lower, upper, False))
+    return constraints
+
+
 def _first_guess(model: Declarations, quantity: Quantity, t0: float) -> Array:
+    """The quantity's guess at the start, within its bounds."""
     guess = quantity.guess
     if isinstance(guess, ca.MX):
         seen = model.visible()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.quantities import stack
-from ocp_ext.nlp.blackbox.cache import BoxSession
+from ocp_ext.nlp.blackbox.cache import BlackBoxSession
 from ocp_ext.nlp.blackbox.finite_differences import Stencil
 from ocp_ext.trajectory import Trajectory
 from ocp_ext.transcription.basis import Basis, through_pieces, times_at, within
@@ -197,7 +197,7 @@ class Flow:
         gain = ca.dot(ca.vertcat(later, ca.DM(weights)), self._step(x, *given))
         back = compiled(ca.Function("gain", [x, stack([later, *given])], [ca.densify(gain)]))
         # Black boxes are differenced centrally, at the states' own sizes and within their bounds.
-        boxes = BoxSession()
+        boxes = BlackBoxSession()
         boxes.central = True
         sizes = np.nan_to_num(np.abs(self._node_states)).max(axis=0)
         settings = self._result.settings

@@ -16,7 +16,7 @@ import numpy as np
 from ocp_ext.arrays import Array
 from ocp_ext.modeling.mesh import Gauss, Radau, Shooting
 from ocp_ext.modeling.quantities import stack
-from ocp_ext.nlp.blackbox.symbolic import box_behind
+from ocp_ext.nlp.blackbox.symbolic import black_box_behind
 from ocp_ext.nlp.compiled import callees
 from ocp_ext.nlp.tables import is_table, with_polynomial_tables
 from ocp_ext.transcription.jumps import AT, inner_sides
@@ -132,7 +132,7 @@ def solve_for(unknowns: ca.MX, residual: ca.MX, given: ca.MX, guess: ca.MX | Arr
 
 def has_black_box(function: ca.Function) -> bool:
     """Whether it calls an `ox.BlackBox`, at any depth."""
-    return any(map(box_behind, callees(function)))
+    return any(map(black_box_behind, callees(function)))
 
 
 def scalar_form(function: ca.Function) -> ca.Function:
