@@ -39,7 +39,8 @@ log = logging.getLogger(__name__)
 def _path(problem: Problem, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ox.ConvergenceWarning)  # a horizon may come first
-        return ox.solve(problem, ox.LimitedIntegrator(mode="trajectory", **options)).path
+        plugin = ox.LimitedIntegrator(mode="trajectory", **options)
+        return ox.solve(problem, plugin, strategy="direct").path
 
 
 def _panels(*titles: str) -> tuple[Figure, list[Axes]]:

@@ -46,8 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     try:
         _check_outputs(options)
-        # The tables say what failed.
+        # The tables and the summary say what failed, or is inaccurate.
         with warnings.catch_warnings(action="ignore", category=ox.ConvergenceWarning):
+            warnings.simplefilter("ignore", ox.AccuracyWarning)
             return int(options.run(options))
     except (ox.ModelError, OSError, ImportError) as error:
         print(f"ocp-ext: {error}", file=sys.stderr)
@@ -125,11 +126,15 @@ def _solve(options: argparse.Namespace) -> int:
     problem, _, keywords = prepare(options)
     if options.refine is None:
         solution = ox.solve(problem, plugin, **keywords)
+    elif not isinstance(problem, ox.Ocp | ox.Phases):
+        raise ox.ModelError("--refine adapts the mesh of an Ocp or of Phases. Leave it out.")
     else:
         solution = ox.refine(problem, plugin, accuracy=options.refine, **keywords)
         print(as_text([vars(each) for each in solution.rounds], {"objective": ".10g"}), end="\n\n")
-    table = ox.Comparison({solution.plugin: solution})
-    _report(options, table, save=solution.save, csv=solution.to_csv, plot=solution.plot)
+    row = ox.Comparison({solution.plugin: solution})
+    table = str(row).partition("\n\n")[0]  # without its message, which the summary gives
+    text = f"{table}\n\n{solution.summary()}"
+    _report(options, text, save=solution.save, csv=solution.to_csv, plot=solution.plot)
     if options.verify:
         print(f"\n{solution.verify()}")
     return 0 if solution.success else FAILED

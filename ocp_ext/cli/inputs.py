@@ -178,7 +178,7 @@ def _mesh(options: Namespace, problem: Problem) -> Meshes | None:
     return _changed(mesh, options.scheme, changes)
 
 
-def _changed(mesh: Mesh, scheme: str | None, changes: dict[str, Any]) -> Any:
+def _changed(mesh: Mesh, scheme: str | None, changes: dict[str, Any]) -> Mesh:
     """Return the mesh under this scheme, with these changes and what else it can keep."""
     kind = type(mesh) if scheme is None else getattr(ox, SCHEMES[scheme])
     known = {field.name for field in fields(kind)}
@@ -187,4 +187,5 @@ def _changed(mesh: Mesh, scheme: str | None, changes: dict[str, Any]) -> Any:
     if "intervals" in changes and "degree" in known and isinstance(mesh, Collocation):
         changes = {"degree": int(mesh.degrees.max()), **changes}
     kept = known if {field.name for field in fields(mesh)} == known else {"intervals"}
-    return kind(**{**{key: getattr(mesh, key) for key in kept}, **changes})
+    changed: Mesh = kind(**{**{key: getattr(mesh, key) for key in kept}, **changes})
+    return changed

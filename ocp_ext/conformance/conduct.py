@@ -16,7 +16,15 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.conformance.harness import Refused, close, expect, register, regulator, solver_for
+from ocp_ext.conformance.harness import (
+    STRATEGY,
+    Refused,
+    close,
+    expect,
+    register,
+    regulator,
+    solver_for,
+)
 from ocp_ext.modeling.setpoint.problem import SetpointProblem
 from ocp_ext.nlp.blackbox.symbolic import BlackBox
 from ocp_ext.nlp.status import Status
@@ -76,7 +84,7 @@ def _builders(plugin: Any, identity: Identity | None = None) -> Iterator[Callabl
 def _solver(
     build: Callable[..., Any], identity: Identity | None, plugin: Any, **keywords: Any
 ) -> Solver:
-    return Solver(build(identity), plugin, **keywords)
+    return Solver(build(identity), plugin, strategy=STRATEGY, **keywords)
 
 
 @register

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 import casadi as ca
 import numpy as np
@@ -18,6 +18,8 @@ from ocp_ext.solve import Solver
 
 Check = Callable[[Any], None]
 REGISTERED: dict[str, Check] = {}
+# The checks are of the plugin, so no other start or mesh may come to its rescue.
+STRATEGY: Final = "direct"
 
 
 class Refused(Exception):
@@ -44,7 +46,7 @@ def close(found: Any, wanted: Any, tolerance: float = 1e-5) -> None:
 def solver_for(problem: Any, plugin: Any, **keywords: Any) -> Solver:
     """Return a solver, or raise `Refused` if the plugin declines and names an alternative."""
     try:
-        return Solver(problem, plugin, **keywords)
+        return Solver(problem, plugin, strategy=STRATEGY, **keywords)
     except ModelError as error:
         subject, found, reason = str(error).partition("cannot take this problem")
         if not found:

@@ -68,8 +68,14 @@ def find_time_columns(table: Table, free: Sequence[Column]) -> list[Column]:
         return parts
     first = next(column for column in table.columns if table.first_cell(column) or not free)
     hinted = [column for column in free if _hints_at_time(column) and _increases(table, column)]
-    if first in free and not _counts_rows(table, first) and (first in hinted or not hinted):
-        return [first]
+    if first in free and not _counts_rows(table, first):
+        if first in hinted or not hinted:
+            return [first]
+        if _increases(table, first):
+            raise table.error(
+                f"{first.name!r} or {hinted[0].name!r} may be the time. Name it with time= "
+                "(--column time=...)."
+            )
     if hinted:
         return hinted[:1]
     counter = f", and {first.name!r} seems to count the rows" if first in free else ""

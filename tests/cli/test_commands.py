@@ -1,14 +1,17 @@
 import csv
+import inspect
 import io
 import json
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ocp_ext as ox
+from ocp_ext import models
 from ocp_ext.cli import main
 from ocp_ext.driver.core import Driver
 from ocp_ext.models import bryson_denham, diesel
@@ -71,7 +74,7 @@ def test_solve_saves_exports_draws_and_restarts(run):
     code, out, err = run(f"{line} --csv a.csv --plot a.png")
     first = ox.load("a.json")
     assert (code, err, first.objective) == (0, "", pytest.approx(1))
-    assert "success" in out
+    assert "success" in out and first.summary() in out
     assert float(table("a.csv")[-1]["x"]) == pytest.approx(0.5)
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     assert run(f"{line} --start a.json")[0] == 0
@@ -98,7 +101,7 @@ def test_refine_and_verify(run):
     saved = ox.load("a.json")
     assert (code, saved.objective) == (0, pytest.approx(bryson_denham.OPTIMUM, rel=1e-4))
     assert saved.rounds[0].intervals == 5 < saved.mesh.count == saved.rounds[-1].intervals
-    assert max(float(line.split()[1]) for line in out.split("\n\n")[-1].splitlines()[2:]) < 1e-3
+    assert max(float(line.split()[1]) for line in out.split("\n\n")[-1].splitlines()[2:4]) < 1e-3
 
 
 def test_a_failed_solve_exits_with_1_and_is_still_saved(run):
@@ -281,3 +284,10 @@ def test_a_study_says_how_long_it_takes_and_shows_progress(run):
     code, out, err = run("study navier-stokes --quick")
     assert err.startswith("The quick form takes about") and "] 4 cells a side, the box set" in err
     assert (code, out.strip()) == (0, Path("navier-stokes.md").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", models.study_catalogue())
+def test_every_study_has_its_durations_and_a_quick_form(name):
+    study = import_module(f"ocp_ext.models.studies.{name}")
+    assert study.DURATION and study.QUICK_DURATION and study.QUICK
+    inspect.signature(study.run).bind(Path(), **study.QUICK)

@@ -78,6 +78,7 @@ def test_the_time_is_found_and_read(times, table, seconds):
         ("timestamp | 45352 | 45353", "counted in days", {"time_format": "serial"}, DAY),
         ("t | 10h30 | 10h45", "time_format=", {"time_format": "%Hh%M"}, 900),
         ("Nr,x | 1,0 | 2,5", "'Nr' seems to count the rows", {"time": "x"}, 5),
+        ("x,lap time | 0,1 | 9,2", "'x' or 'lap time' may be the time", {"time": "x"}, 9),
         (",x | 0,3 | 10,5", "'index' seems to count the rows", {"time": "index"}, 10),
         (
             "on,at | 2024-03-01,6:00 | 2024-03-02,7:00",
