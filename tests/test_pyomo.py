@@ -13,6 +13,7 @@ import pytest
 import ocp_ext as ox
 import ocp_ext.pyomo
 from ocp_ext.frontends.pyomo import nlp as pyomo_program
+from ocp_ext.solution.solution import Internals
 
 GENERAL = ["auto", "ipopt-lbfgs", "partitioned-bfgs", "partitioned-secant", "filter-sqp"]
 HS071 = 17.0140173
@@ -112,6 +113,15 @@ def test_changed_numbers_need_no_new_translation(translations):
     assert (solution.value(m.squares), solution.value(m.radius)) == pytest.approx((35, 35))
     assert (m.radius.value, m.x[0].value) == (30, 1.5)
     assert len(translations) == 1
+
+
+def test_a_parameters_value_is_that_of_the_solve():
+    m = hs071()
+    m.x[0].fix(1)
+    parts = Internals(ox.solve(m, parameters={"radius": 35})).require_context("solve")
+    m.x[0] = 2
+    assert parts.nlp.parameter_value(m.radius, parts.instance) == 35
+    assert parts.nlp.parameter_value("x[0]", parts.instance) == 1
 
 
 CHANGES = {
@@ -264,7 +274,8 @@ def test_scaling_factors_are_used_and_results_stay_in_the_users_units():
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     m.scaling_factor.update([(m.x, 0.25), (m.x[1], 0.5), (m.sphere, 1 / 64), (m.goal, 1 / 16)])
     solution = ox.solve(m)
-    scaling, program = solution._source.scaling, solution._source.nlp
+    context = Internals(solution).context
+    scaling, program = context.scaling, context.nlp
     assert dict(zip(map(str, program.variables), scaling.variables, strict=True)) == {
         f"x[{i}]": 2 if i == 1 else 4 for i in range(4)
     }
@@ -284,11 +295,6 @@ def test_blocks_may_be_pyomo_components():
 
 def spoil_integer(m):
     m.x[2].domain = pyo.Integers
-
-
-def spoil_external(m):
-    m.steam = pyo.ExternalFunction(lambda x: x)
-    m.table = pyo.Constraint(expr=m.steam(m.x[0]) <= 3)
 
 
 def spoil_objectives(m):
@@ -326,7 +332,6 @@ def spoil_sets(m):
     ("spoil", "message"),
     [
         (spoil_integer, r"x\[2\] has the discrete domain"),
-        (spoil_external, "table holds the external function 'steam'"),
         (spoil_objectives, "goal, second"),
         (spoil_coefficient, r"price\[2\] has no value"),
         (spoil_limit, "cap has no value"),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import ocp_ext as ox
 from ocp_ext.frontends.pyomo.discretization import discretise, notes_on
-from ocp_ext.solve import lower
+from ocp_ext.driver.core import to_nlp
 from tests.benchmarks.measuring import as_markdown, geometric_mean
 from tests.three_ways import PROBLEMS, as_pyomo, solve_three_ways
 
@@ -27,7 +27,7 @@ def translation(variables, folder, with_memory):
     discretise(model, ox.Radau(variables // VARIABLES_PER_INTERVAL + 1, 3))
 
     def translate():
-        nlp = lower(model, None)
+        nlp = to_nlp(model, None)
         nlp.instance({})
         return nlp
 

@@ -16,6 +16,7 @@ from pyomo.core.expr.compare import compare_expressions
 
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.pyomo import private_members
+from ocp_ext.frontends.pyomo.grey_boxes import grey_box_types
 from ocp_ext.frontends.pyomo.snapshot import Snapshot
 from ocp_ext.frontends.pyomo.translation import unlogged
 from ocp_ext.modeling.mesh import Gauss, Mesh, Radau
@@ -112,6 +113,7 @@ def _apply(model: Any, mesh: Mesh) -> None:
             return
         open_sets = _undiscretise(notes, sets[0], mesh)
     _check_orders(list(model.component_objects(dae.DerivativeVar, active=True)), open_sets)
+    _check_grey_boxes(model, open_sets)
     before = Snapshot(model, open_sets)
     try:
         rules = _collocate(model, before, mesh)
@@ -165,6 +167,18 @@ def _check_orders(derivatives: list[Any], open_sets: list[Any]) -> None:
                     "collocation keeps no derivative continuous. Write it as two first "
                     f"derivatives, or first discretise {points.name} with "
                     "'dae.finite_difference'."
+                )
+
+
+def _check_grey_boxes(model: Any, open_sets: list[Any]) -> None:
+    """Refuse a grey box that is indexed by a set about to be collocated, as pyomo.dae would."""
+    for kind in grey_box_types():
+        for blocks in model.component_objects(kind):
+            sets = blocks.index_set().subsets() if blocks.is_indexed() else ()
+            if names := [own.name for own in sets if any(own is other for other in open_sets)]:
+                raise ModelError(
+                    f"pyomo.dae cannot add points to the grey box {blocks.name}. Declare it in the "
+                    f"rule of a Block over {names[0]}, or discretise before you declare it."
                 )
 
 

@@ -11,6 +11,7 @@ import casadi as ca
 from pyomo.common.numeric_types import native_numeric_types, value
 from pyomo.core import expr
 
+from ocp_ext.frontends.pyomo.external_functions import ExternalCalls, numeric_arguments
 from ocp_ext.separability.graph import Graph, Operand
 
 Rule = Callable[[Any, list[Operand]], Operand]
@@ -40,6 +41,7 @@ class Translator:
 
     def __init__(self) -> None:
         self.graph = Graph()
+        self._external_calls = ExternalCalls(self.graph)
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
         self.named: list[tuple[Any, Any]] = []
@@ -65,7 +67,10 @@ class Translator:
                     done.append(known.setdefault(id(child), self._linear(child)))
                 elif child.__class__ in rules or self._learn(child):
                     stack.append((node, children, done))
-                    node, children, done = child, iter(child.args), []
+                    is_call = isinstance(child, expr.ExternalFunctionExpression)
+                    node = child
+                    children = iter(numeric_arguments(child) if is_call else child.args)
+                    done = []
                     break
                 else:
                     done.append(known.setdefault(id(child), self._leaf(child)))
@@ -130,6 +135,7 @@ class Translator:
             (expr.PowExpression, lambda _, args: graph.power(*args)),
             (expr.NegationExpression, lambda _, args: graph.times(-1.0, *args)),
             (expr.UnaryFunctionExpression, self._function),
+            (expr.ExternalFunctionExpression, self._external_calls.operand),
             (expr.Expr_ifExpression, lambda _, args: graph.choice(*args)),
             (expr.numeric_expr.MaxExpression, folded(ca.OP_FMAX)),
             (expr.numeric_expr.MinExpression, folded(ca.OP_FMIN)),
@@ -144,12 +150,6 @@ class Translator:
         for kind, rule in rules:
             if isinstance(node, kind):
                 return rule
-        if isinstance(node, expr.ExternalFunctionExpression):
-            raise Untranslatable(
-                f"the external function {node.getname(fully_qualified=True)!r}, which cannot be "
-                "translated. Write it with Pyomo's own functions, or move to an ox.Ocp or an Opti, "
-                "where ox.BlackBox calls any Python function"
-            )
         raise Untranslatable(f"a {type(node).__name__}. Write it with Pyomo's standard functions")
 
     def _named(self, node: Any, args: list[Operand]) -> Operand:

@@ -14,6 +14,7 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.base import block_indices, separate_graph
 from ocp_ext.frontends.pyomo.discretization import discretise, notes_on, quadratures
+from ocp_ext.frontends.pyomo.grey_boxes import block_types, grey_box_types
 from ocp_ext.frontends.pyomo.private_members import store_value, values_restored
 from ocp_ext.frontends.pyomo.trajectories import Timeline, families, times_of
 from ocp_ext.frontends.pyomo.translation import Translation, check_constructed
@@ -21,6 +22,9 @@ from ocp_ext.frontends.simple_bounds import SimpleBoundsNlp
 from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.problem import Instance, NamedResults, Point
 from ocp_ext.separability.graph import collector_paused
+
+# The suffixes that get multipliers. "rc", the reduced costs, is the sum of the two before it.
+RESULT_SUFFIXES = ("dual", "ipopt_zL_out", "ipopt_zU_out", "rc")
 
 
 def model_to_nlp(model: Any, mesh: Mesh | None, blocks: Any = None) -> PyomoNlp:
@@ -49,7 +53,7 @@ class PyomoNlp(SimpleBoundsNlp):
         self.variables = translation.variables
         indices = block_indices(blocks, self._indices)
         separable = separate_graph(*translation.take_graph(), indices, self.variable_name)
-        changing = np.zeros(len(translation.constraints), dtype=bool)
+        changing = np.zeros(len(translation.all_constraints), dtype=bool)
         changing[[index for _, index, _ in translation.changing_bounds]] = True
         try:
             bounds, values = translation.numbers()
@@ -97,8 +101,8 @@ class PyomoNlp(SimpleBoundsNlp):
 
     def _indices(self, member: Any) -> list[int]:
         """Return the places in x of a member of `blocks=`."""
-        if getattr(member, "ctype", None) is pyo.Block:
-            entries = list(member.component_data_objects(pyo.Var))
+        if getattr(member, "ctype", None) in block_types():
+            entries = list(member.component_data_objects(pyo.Var, descend_into=block_types()))
         elif getattr(member, "ctype", None) is pyo.Var:
             entries = list(member.values()) if member.is_indexed() else [member]
         else:
@@ -108,21 +112,24 @@ class PyomoNlp(SimpleBoundsNlp):
     def variable_name(self, index: int) -> str:
         return str(self.variables[index].name)
 
-    def user_row_name(self, index: int) -> str:
-        return str(self.translation.constraints[index].name)
+    def user_constraint_name(self, index: int) -> str:
+        return str(self.translation.all_constraints[index].name)
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
         if not self.translation.is_current():
             raise ModelError(
                 "The model's structure has changed since this Solver was built. Build a new one."
             )
+        self.translation.grey_boxes.clear_cache()
         with collector_paused(), self.translation.overridden(parameters):
             bounds, values = self.translation.numbers()
             guess = np.array([variable.value for variable in self.variables], dtype=float)
             if self._is_dynamic:  # which also fixes the timeline, before any other mesh
                 guess = self.timeline.with_gaps_filled(guess)
                 guess[self._unguessed_durations(guess)] = 1
-        guess[np.isnan(guess)] = 0
+            unset = np.isnan(guess)
+            guess[unset] = 0
+            self.translation.grey_boxes.guess_outputs(guess, unset, self.positions)
         if self._guess is not None:  # an earlier call's result is no new guess of the user's
             guess = np.where(guess == self._written_back, self._guess, guess)
         self._guess = guess
@@ -130,6 +137,18 @@ class PyomoNlp(SimpleBoundsNlp):
         return self.filled(
             guess, bounds, values, multipliers=self._given_multipliers(), parameters=named
         )
+
+    def parameter_value(self, key: Any, instance: Instance) -> Array:
+        component = self.translation.data_component(key)
+        with self.translation.overridden(instance.parameters):
+            entries = [component]
+            if component.is_indexed():
+                entries = [component[index] for index in component.index_set()]
+            # The model's own numbers may have changed since, so those of the instance come first.
+            numbers = self.parameter_values(instance).tolist()
+            used = dict(zip(map(id, self.translation.parameters), numbers, strict=True))
+            values = [used.get(id(entry), pyo.value(entry, exception=False)) for entry in entries]
+        return np.array(values if component.is_indexed() else values[0], dtype=float)
 
     def _unguessed_durations(self, guess: Array) -> Indices:
         """Find the objective's linking variables that have no value.
@@ -155,14 +174,17 @@ class PyomoNlp(SimpleBoundsNlp):
             return None
         dual = self._suffix("dual")
         lam_x = np.array([sum(suffix.get(v, 0.0) for suffix in bounds) for v in self.variables])
-        lam_g = np.zeros(self.user_rows)
+        lam_g = np.zeros(self.user_constraints)
         if dual is not None and dual.export_enabled():
-            lam_g[:] = [dual.get(owner, 0.0) for owner in self.translation.constraints]
+            constraints = self.translation.constraints
+            lam_g[: len(constraints)] = [dual.get(owner, 0.0) for owner in constraints]
         return self._sign * lam_x, self._sign * lam_g
 
     def given_scale_factors(self) -> tuple[Array, Array]:
-        constraints = self.translation.constraints
-        given = self.translation.scale_factors([constraints[index] for index in self.kept_rows])
+        constraints = self.translation.all_constraints
+        given = self.translation.scale_factors(
+            [constraints[index] for index in self.kept_constraints]
+        )
         return given or super().given_scale_factors()
 
     def families(self) -> Indices:
@@ -172,7 +194,7 @@ class PyomoNlp(SimpleBoundsNlp):
         return labels
 
     def start_from(self, point: Point, earlier: NamedResults, instance: Instance) -> Point:
-        if (len(point.x), len(point.lam_g)) != (self.n, self.user_rows):
+        if (len(point.x), len(point.lam_g)) != (self.n, self.user_constraints):
             x = self.timeline.sampled(earlier.trajectories, instance.guess)
             if x is not None:
                 return Point(x, np.zeros(self.n), np.zeros(self.m))
@@ -221,22 +243,38 @@ class PyomoNlp(SimpleBoundsNlp):
         if getattr(constraint, "ctype", None) is pyo.Constraint and constraint.is_indexed():
             entries = ((index, entry) for index, entry in constraint.items() if entry.active)
             return {index: self.dual(entry, point, instance) for index, entry in entries}
+        if getattr(constraint, "ctype", None) in grey_box_types():
+            return self._grey_box_duals(constraint, point)
         if id(constraint) not in self._constraint_positions:
             raise ModelError(f"{constraint!s:.60} is not an active constraint of this model.")
         return self._sign * float(point.lam_g[self._constraint_positions[id(constraint)]])
 
+    def _grey_box_duals(self, block: Any, point: Point) -> dict[Any, Any]:
+        """Return a grey box's multipliers, by the names of its equations and outputs."""
+        if block.is_indexed():
+            return {index: self._grey_box_duals(entry, point) for index, entry in block.items()}
+        first = len(self.translation.constraints)
+        pairs = zip(self.translation.grey_boxes.constraints, point.lam_g[first:], strict=True)
+        return {own.label: self._sign * float(lam) for own, lam in pairs if own.block is block}
+
+    def suffix_entries(self, name: str, point: Point) -> list[tuple[Any, float]]:
+        """Pair components with their values of one of `RESULT_SUFFIXES`, with IPOPT's signs."""
+        constraints = self.translation.constraints
+        owners, values = {
+            "dual": (constraints, point.lam_g[: len(constraints)]),
+            "ipopt_zL_out": (self.variables, np.minimum(point.lam_x, 0)),
+            "ipopt_zU_out": (self.variables, np.maximum(point.lam_x, 0)),
+            "rc": (self.variables, point.lam_x),
+        }[name]
+        return list(zip(owners, (self._sign * values + 0.0).tolist(), strict=True))
+
     def multipliers(self, point: Point) -> dict[str, list[tuple[Any, float]]]:
-        """Return the entries of each suffix that the model imports, with IPOPT's signs."""
-        lam_x = point.lam_x
-        found = {}
-        for name, owners, values in (
-            ("dual", self.translation.constraints, point.lam_g),
-            ("ipopt_zL_out", self.variables, np.minimum(lam_x, 0)),
-            ("ipopt_zU_out", self.variables, np.maximum(lam_x, 0)),
-        ):
-            if (suffix := self._suffix(name)) is not None and suffix.import_enabled():
-                found[name] = list(zip(owners, (self._sign * values + 0.0).tolist(), strict=True))
-        return found
+        """Return the entries of each of `RESULT_SUFFIXES` that the model imports."""
+        return {
+            name: self.suffix_entries(name, point)
+            for name in RESULT_SUFFIXES
+            if (suffix := self._suffix(name)) is not None and suffix.import_enabled()
+        }
 
     def write_back(self, point: Point, instance: Instance) -> None:
         results = self.results(point, instance)
@@ -245,6 +283,11 @@ class PyomoNlp(SimpleBoundsNlp):
             variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
         self._written_back = np.array([value for _, value in results[: self.n]])
+        self.translation.grey_boxes.show_current_values()
+        self.write_suffixes(point)
+
+    def write_suffixes(self, point: Point) -> None:
+        """Put the multipliers into the suffixes that the model imports."""
         for name, entries in self.multipliers(point).items():
             self._suffix(name).clear_all_values()
             self._suffix(name).update(entries)

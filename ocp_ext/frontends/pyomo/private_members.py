@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from pyomo.core.base.external import PythonCallbackFunction, _PythonCallbackFunctionID
 from pyomo.core.base.indexed_component import IndexedComponent
 
 # The model's attribute in which pyomo.dae lists the DerivativeVars that it has made into Vars.
@@ -66,3 +67,26 @@ def integrand(integral: Any) -> Callable[..., Any] | None:
 def trapezoidal_sum(integral: Any, index: Any) -> Any:
     """Build one entry of a `dae.Integral` by Pyomo's own rule, on the points that it has now."""
     return integral._rule(integral.parent_block(), index)
+
+
+def called_function(call: Any) -> Any:
+    """Return the `ExternalFunction` that an expression calls."""
+    return call._fcn
+
+
+def is_function_id(argument: Any) -> bool:
+    """Whether an argument is the one that Pyomo adds to each call of a Python function."""
+    return isinstance(argument, _PythonCallbackFunctionID)
+
+
+def has_gradient(function: Any) -> bool:
+    """Whether an `ExternalFunction` gives its gradient. One from a compiled library does."""
+    if not isinstance(function, PythonCallbackFunction):
+        return True
+    return function._grad is not None or function._fgh is not None
+
+
+def set_symbol_map(results: Any, solution: Any, symbols: Any) -> None:
+    """Tell `load_from` that the keys of a solution in `results` are those of this SymbolMap."""
+    solution._cuid = False
+    results._smap = symbols

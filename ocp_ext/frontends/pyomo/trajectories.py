@@ -13,6 +13,7 @@ from pyomo import dae
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.frontends.base import SeparableNlp
 from ocp_ext.frontends.pyomo.discretization import scheme_of
+from ocp_ext.frontends.pyomo.grey_boxes import block_types, grey_box_types
 from ocp_ext.frontends.pyomo.undetermined import nearest_equivalent
 from ocp_ext.nlp.problem import Instance
 from ocp_ext.scaling.from_equations import SERIES
@@ -67,6 +68,15 @@ class _Series:
         return values
 
 
+def _variables_of(model: Any) -> list[Any]:
+    """List a model's Vars. A grey box's references to other Vars are no quantities of their own."""
+    return [
+        variable
+        for variable in model.component_objects(pyo.Var, descend_into=block_types())
+        if not (variable.is_reference() and variable.parent_block().ctype in grey_box_types())
+    ]
+
+
 def _continuous_sets(component: Any) -> list[Any]:
     """Return the ContinuousSets that index a component, or a block that holds it."""
     found = []
@@ -89,7 +99,7 @@ def times_of(model: Any) -> dict[int, Any]:
     def rank(points: Any) -> tuple[bool, int]:
         return points.local_name.lower() not in ("t", "time", "tau"), order.get(id(points), -1)
 
-    variables = model.component_objects(pyo.Var)
+    variables = _variables_of(model)
     ranked = {id(v): sorted(sets, key=rank) for v in variables if (sets := _continuous_sets(v))}
     space = {id(own) for sets in ranked.values() for own in sets if own is not sets[0]}
     return {key: sets[0] for key, sets in ranked.items() if id(sets[0]) not in space}
@@ -193,7 +203,7 @@ class Timeline:
 
     def __init__(self, model: Any, positions: Mapping[int, int]) -> None:
         times = times_of(model)
-        variables = list(model.component_objects(pyo.Var))
+        variables = _variables_of(model)
         grids = {key: _TimeGrid(time) for key, time in {id(t): t for t in times.values()}.items()}
         grid_of_constants = next(iter(grids.values()), _TimeGrid(None))
         kinds = _states_and_derivatives(variables, times)

@@ -18,10 +18,11 @@ from pyomo.core.base.suffix import SuffixFinder
 from ocp_ext.arrays import Array
 from ocp_ext.errors import ModelError, unknown_name
 from ocp_ext.frontends.pyomo.expressions import Translator, Untranslatable
+from ocp_ext.frontends.pyomo.grey_boxes import GreyBoxConstraint, GreyBoxes, block_types
 from ocp_ext.frontends.pyomo.private_members import values_restored
 from ocp_ext.separability.graph import Graph, Operand
 
-_SOLVABLE = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+_SOLVABLE = (pyo.Constraint, pyo.Objective, pyo.Suffix)
 
 
 def check_constructed(model: Any) -> None:
@@ -39,25 +40,29 @@ def unlogged() -> Any:
 
 
 def _active(model: Any, kind: Any) -> list[Any]:
-    return list(model.component_data_objects(kind, active=True, descend_into=True))
+    return list(model.component_data_objects(kind, active=True, descend_into=block_types()))
 
 
 def _objectives_and_constraints(model: Any) -> tuple[list[Any], list[Any]]:
     """Return the active ones. Refuse several objectives, and what is no part of an NLP."""
     for kind in model.collect_ctypes(active=True):
-        unsolvable = issubclass(kind, ActiveComponent) and kind not in _SOLVABLE
+        unsolvable = issubclass(kind, ActiveComponent) and kind not in (*_SOLVABLE, *block_types())
         if unsolvable and (found := _active(model, kind)):
             raise ModelError(
                 f"{found[0].name} is a {kind.__name__}, which is no part of a continuous "
                 "nonlinear program. Deactivate it, or first apply the transformation for it."
             )
     objectives = _active(model, pyo.Objective)
-    if len(objectives) > 1:
-        raise ModelError(
-            f"The model has {len(objectives)} active objectives: "
-            f"{', '.join(objective.name for objective in objectives[:5])}. Deactivate all but one."
-        )
+    _require_one_objective(objectives)
     return objectives, _active(model, pyo.Constraint)
+
+
+def _require_one_objective(owners: Sequence[Any]) -> None:
+    if len(owners) > 1:
+        raise ModelError(
+            f"The model has {len(owners)} active objectives: "
+            f"{', '.join(owner.name for owner in owners[:5])}. Deactivate all but one."
+        )
 
 
 class Translation:
@@ -67,6 +72,8 @@ class Translation:
         model: The Pyomo model or block.
         objectives: The active objective, or none.
         constraints: The active constraints, in the program's order.
+        grey_boxes: The active grey boxes.
+        all_constraints: `constraints`, followed by the equations of the grey boxes.
         maximize: The objective's sense.
         variables: The free variables that those hold, in the program's order.
         parameters: The mutable parameters and fixed variables that they hold.
@@ -96,6 +103,14 @@ class Translation:
             raise ModelError(f"{owner.name} holds {error}.") from None
         except ValueError as error:
             raise ModelError(f"{owner.name} cannot be translated. {error}") from None
+        self.grey_boxes = GreyBoxes(model, translator)
+        _require_one_objective([*self.objectives, *(b for b, _ in self.grey_boxes.objectives)])
+        if self.grey_boxes.objectives:
+            functions[0] = self.grey_boxes.objectives[0][1]
+        functions += self.grey_boxes.residuals
+        lower += [0.0] * len(self.grey_boxes.residuals)
+        upper += [0.0] * len(self.grey_boxes.residuals)
+        self.all_constraints = [*self.constraints, *self.grey_boxes.constraints]
         if not translator.variables:
             raise ModelError(
                 f"The active objective and constraints of {model.name!r} hold no free variable. "
@@ -132,6 +147,7 @@ class Translation:
             and all(map(is_, (owner.expr for owner in owners), self._expressions))
             and all(named.args[0] is held for named, held in self._named)
             and self.maximize == any(goal.sense == pyo.maximize for goal in objectives)
+            and self.grey_boxes.is_current()
             and not any(variable.fixed for variable in self.variables)
             and all(given.is_fixed() for given in self.parameters)
             and all(bound.is_fixed() for _, _, bound in self.changing_bounds)
@@ -173,6 +189,8 @@ class Translation:
         finder = SuffixFinder("scaling_factor", np.nan, self.model)
 
         def scale_factor(component: Any) -> float:
+            if isinstance(component, GreyBoxConstraint):
+                return np.nan
             factor = abs(pyo.value(finder.find(component)))
             if factor in (0, np.inf):
                 raise ModelError(f"{component.name} has the scaling_factor {factor}. Correct it.")
@@ -194,14 +212,19 @@ class Translation:
                     raise ModelError(f"{entry.name} cannot be {given!r:.60}. {error}") from None
             yield
 
-    def _entries(self, name: Any, given: Any) -> list[tuple[Any, Any]]:
-        """Pair each entry of the named parameter or fixed variable with its given value."""
+    def data_component(self, name: Any) -> Any:
+        """Find the mutable parameter or the variable that a key of `parameters=` names."""
         component = self.model.find_component(name)
         if component is None or component.ctype not in (pyo.Param, pyo.Var):
             known = [p.name for p in self.model.component_objects(pyo.Param) if p.mutable]
             raise ModelError(unknown_name("mutable parameter", str(name), known))
         if component.ctype is pyo.Param and not component.parent_component().mutable:
             raise ModelError(f"{component.name} cannot change. Declare it with mutable=True.")
+        return component
+
+    def _entries(self, name: Any, given: Any) -> list[tuple[Any, Any]]:
+        """Pair each entry of the named parameter or fixed variable with its given value."""
+        component = self.data_component(name)
         if not component.is_indexed():
             entries = [(component, given)]
         elif isinstance(given, Mapping):

@@ -26,13 +26,13 @@ class BlackBoxFunction:
         fun: Callable[[Array], ArrayLike],
         inputs: int,
         outputs: int,
-        vectorized: bool,
-        jacobian: Callable[[Array], ArrayLike] | None,
-        lower: Any,
-        upper: Any,
-        noise: float | None,
-        executor: Executor | None,
-        name: str | None,
+        vectorized: bool = False,
+        jacobian: Callable[[Array], ArrayLike] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        noise: float | None = None,
+        executor: Executor | None = None,
+        name: str | None = None,
     ) -> None:
         self.name = name or getattr(fun, "__name__", type(fun).__name__)
         subject = f"The black box {self.name!r}"
@@ -77,6 +77,14 @@ class BlackBoxFunction:
                 f"or one for each of its {self.inputs} inputs."
             ) from None
         return np.where(np.isnan(bounds), default, bounds)
+
+    def check_input_count(self, count: int) -> None:
+        """Refuse a call with another number of inputs than was declared."""
+        if count != self.inputs:
+            raise ModelError(
+                f"The black box {self.name!r} was given {count} inputs, but is declared with "
+                f"{self.inputs}. Change the call or the declaration."
+            )
 
     def values(self, points: Array) -> Array:
         """Call `fun` at the rows of `points`. The result is shaped (points, outputs)."""

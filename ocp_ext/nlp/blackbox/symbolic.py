@@ -23,7 +23,7 @@ _numbers = itertools.count()
 
 
 class BlackBox:
-    """A Python function of a NumPy vector, callable inside CasADi expressions.
+    """A Python function of a NumPy vector, callable inside CasADi's and Pyomo's expressions.
 
     Within a solve it is evaluated for all mesh points together, and never twice at one point.
 
@@ -73,15 +73,21 @@ class BlackBox:
         """Apply the function.
 
         Args:
-            *arguments: Numbers or symbols. They are stacked into one column of inputs.
+            *arguments: Numbers, CasADi's symbols or Pyomo's expressions. They are stacked into
+                one column of inputs.
 
         Returns:
-            The outputs: a column of symbols for symbols, and an array for numbers.
+            The outputs: a column for CasADi's symbols, and an array for numbers or for Pyomo's
+            expressions. One Pyomo output comes as the expression itself.
 
         Raises:
             ModelError: The arguments are of mixed kinds, or their count is wrong.
         """
         function = self._function
+        if _holds_pyomo(arguments):
+            from ocp_ext.nlp.blackbox.pyomo_call import pyomo_call
+
+            return pyomo_call(function, arguments)
         try:
             column = _column(arguments)
         except (NotImplementedError, TypeError):
@@ -89,11 +95,7 @@ class BlackBox:
                 f"The black box {function.name!r} was given {arguments!r:.80}. Expected numbers, "
                 "or CasADi symbols of one kind."
             ) from None
-        if column.numel() != function.inputs:
-            raise ModelError(
-                f"The black box {function.name!r} was given {column.numel()} inputs, but is "
-                f"declared with {function.inputs}. Change the call or the declaration."
-            )
+        function.check_input_count(column.numel())
         if isinstance(column, ca.DM):
             return BlackBoxSession().sampler(function).values(column.full().T)[0]
         return self._node(column)
@@ -109,6 +111,15 @@ class BlackBox:
         return (
             f"<BlackBox {self._function.name}: {self._function.inputs} -> {self._function.outputs}>"
         )
+
+
+def _holds_pyomo(given: Any) -> bool:
+    """Whether any argument is Pyomo's. This must not import Pyomo, which is slow."""
+    if isinstance(given, np.ndarray):
+        return given.dtype == object and any(map(_holds_pyomo, given.flat))
+    if isinstance(given, list | tuple):
+        return any(map(_holds_pyomo, given))
+    return any(kind.__module__.startswith("pyomo.") for kind in type(given).__mro__)
 
 
 def _column(given: Any) -> Any:
