@@ -7,8 +7,8 @@ import tracemalloc
 from pathlib import Path
 
 import ocp_ext as ox
-from ocp_ext.frontends.pyomo.discretization import discretise, notes_on
 from ocp_ext.driver.core import to_nlp
+from ocp_ext.frontends.pyomo.discretization import discretise, notes_on
 from tests.benchmarks.measuring import as_markdown, geometric_mean
 from tests.three_ways import PROBLEMS, as_pyomo, solve_three_ways
 
