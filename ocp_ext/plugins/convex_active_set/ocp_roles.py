@@ -61,6 +61,8 @@ class Roles:
                 "it needs a PdeProblem, or an Ocp of one phase with collocation or multiple "
                 f"shooting, to tell controls from states. {_INSTEAD}"
             )
+        if horizon.samples:
+            raise RefusalError(f"it has values at given times, from `ocp.at`. {_INSTEAD}")
         self._horizon = horizon
         # What is chosen: the controls, and the constants that are not fixed.
         quantities = horizon.form.controls

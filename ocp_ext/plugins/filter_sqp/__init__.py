@@ -8,7 +8,9 @@ A filter of pairs (h, f), where h is the ℓ₁ violation, decides whether x + d
 
 | Module | Job |
 |---|---|
-| `iteration` | The main phase: propose a step, judge it, and adapt Δ |
+| `iteration` | The main phase: try a step, and adapt Δ to how it did |
+| `proposal` | The step to try, relaxed if the linearised constraints cannot be met |
+| `rescue` | Corrections and further steps, for a trial point that was rejected |
 | `acceptance`, `filter` | The tests that a trial point must pass |
 | `subproblem` | The step, from `newton` on a known active set or from a `convexified` QP |
 | `restoration`, `elastic` | The phase that only lowers h, for when no step can |

@@ -3,6 +3,9 @@
 With the violation h and the model's predicted decrease Δq, a trial must pass the filter and beat
 the iterate itself. If Δq > δ h² (the switching condition), the step is for the objective, and must
 also achieve a share of Δq (Armijo's condition). Otherwise the iterate enters the filter.
+
+The model is of the Lagrangian f + λᵀg, so how well that was predicted tells whether the trust
+region may grow. The objective alone would keep the region small wherever constraints are curved.
 """
 
 from __future__ import annotations
@@ -13,6 +16,8 @@ import numpy as np
 
 from ocp_ext.arrays import Array, largest
 from ocp_ext.plugins.filter_sqp.filter import Trial
+from ocp_ext.plugins.filter_sqp.model import QuadraticModel
+from ocp_ext.plugins.filter_sqp.proposal import Proposal
 from ocp_ext.plugins.filter_sqp.search import Search
 
 ARMIJO = 1e-4  # the share of its predicted decrease that a step must achieve
@@ -32,6 +37,8 @@ class _Acceptance:
     most_new_violation: float = 20.0
     # A step that achieves this share of its prediction lets the trust region grow.
     good_ratio: float = 0.25
+    # So does one that changes the Lagrangian as predicted, to within this factor either way.
+    lagrangian_agreement: float = 2.0
     # Relative changes below this may be lost in the noise of an integrator or a black box.
     noise: float = 1e-6
 
@@ -44,7 +51,6 @@ def rounding(point: Trial) -> float:
     return 1e-11 * abs(point.f) + 1e-15
 
 
-@dataclass(frozen=True, eq=False)
 class PredictedReduction:
     """What the model predicts for a step from the iterate, against which trials are judged.
 
@@ -55,10 +61,16 @@ class PredictedReduction:
         multiplier_sizes: The magnitudes of the constraints' multipliers, which price violation.
     """
 
-    search: Search
-    decrease: float
-    share: float
-    multiplier_sizes: Array
+    def __init__(self, search: Search, model: QuadraticModel, proposal: Proposal) -> None:
+        step = proposal.step
+        self.search = search
+        self.decrease = -model.cost(proposal.bounds, step.d)
+        self.share = proposal.share * proposal.length
+        self._is_relaxed = proposal.is_relaxed
+        self._lam_g = step.multipliers[search.structure.n :]
+        self.multiplier_sizes = np.abs(self._lam_g)
+        self._lagrangian_decrease = self.decrease - float(self._lam_g @ model.products(step.d)[1])
+        self._derivative = float(model.gradient @ step.d)
 
     @property
     def for_objective(self) -> bool:
@@ -96,6 +108,8 @@ class PredictedReduction:
 
     def is_acceptable(self, trial: Trial) -> bool:
         """Whether the trial may become the iterate."""
+        if not np.isfinite(trial.h):
+            return False
         search = self.search
         here = self.search.here
         if search.is_feasible(trial) and search.is_feasible(here):
@@ -103,6 +117,9 @@ class PredictedReduction:
             worth = largest(self.multiplier_sizes) * here.h
             return self._decrease(trial) + 2 * worth >= ARMIJO * self.decrease
         if not (search.filter.accepts(trial) and search.filter.improves(trial, here)):
+            return False
+        # A relaxed step is there to lower the violation, and must not trade it for the objective.
+        if self._is_relaxed and trial.h > here.h:
             return False
         if self._is_out_of_proportion(trial):
             return False
@@ -136,12 +153,23 @@ class PredictedReduction:
             and here.h - trial.h >= _ACCEPTANCE.good_ratio * self.share * here.h
         ):
             return True
-        return self._net_decrease(trial) >= _ACCEPTANCE.good_ratio * self.decrease > 0
+        if self._net_decrease(trial) >= _ACCEPTANCE.good_ratio * self.decrease > 0:
+            return True
+        if self._is_relaxed or not self._lagrangian_decrease > 0:
+            return False
+        actual = self._decrease(trial) - float(self._lam_g @ (trial.g - here.g))
+        ratio = actual / self._lagrangian_decrease
+        return 1 / _ACCEPTANCE.lagrangian_agreement < ratio < _ACCEPTANCE.lagrangian_agreement
 
-    def shrinkage(self, trial: Trial, derivative: float) -> float:
-        """The share of a rejected step to try next. `derivative` is the objective's along it."""
+    def is_poor(self, trial: Trial) -> bool:
+        """Whether it added more violation than its decrease in the objective is worth."""
+        return trial.h > self.search.here.h and self._net_decrease(trial) < 0
+
+    def shrinkage(self, trial: Trial) -> float:
+        """The share of a rejected step to try next."""
         if not np.isfinite(trial.h):
             return 0.25
+        derivative = self._derivative
         rise = trial.f - self.search.here.f
         ceiling = self.search.filter.ceiling
         factor = 0.5

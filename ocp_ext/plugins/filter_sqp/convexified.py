@@ -35,6 +35,8 @@ class _Convexification:
 _CONVEXIFICATION = _Convexification()
 # The cost's scale factor is at most this many times the gradient and the curvature call for.
 _MOST_COST_FACTOR = 100.0
+# The gradient of a variable that rests on a bound counts with this weight in that factor.
+_RESTING_WEIGHT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Convexified:
         violation = largest(needed)
         # Scale the cost, so that its gradient and the multipliers are of a moderate size.
         reach = float(np.clip(needed.sum(), 1e-4 * length, length))
-        cost_factor = max(largest(model.gradient), reach * model.largest_curvature, 1e-30)
+        cost_factor = max(self._acting_gradient(), reach * model.largest_curvature, 1e-30)
         if bounds.penalty:
             cost_factor = max(cost_factor, violation if bounds.penalty == "squared" else 1.0)
         else:
@@ -103,6 +105,17 @@ class Convexified:
             ] *= VIOLATED
         spurious = (sprung & ~active) | np.isinf(distance)
         return SqpStep(d, np.where(spurious, 0.0, multipliers), activity, self.shift)
+
+    def _acting_gradient(self) -> float:
+        """The size of the gradient, with little weight on what only pushes against a bound.
+
+        The steep penalty on an unused slack would otherwise hide the rest of the cost from PIQP.
+        """
+        n = self.model.structure.n
+        gradient = self.model.gradient
+        room = np.where(gradient > 0, -self.bounds.lower[:n], self.bounds.upper[:n])
+        resting = room <= _CONVEXIFICATION.at_bound * self.length
+        return largest(np.where(resting, _RESTING_WEIGHT, 1.0) * gradient)
 
     def _call_piqp(self, cost_factor: float, compatible: bool) -> QpResult:
         """Write the QP in PIQP's form, with equalities and bounds alone, and solve it.

@@ -1,16 +1,14 @@
 """The main phase of the filter SQP.
 
 One iteration solves the subproblem, and tries the step on the true functions. A step that fails
-gets a second-order correction, then some further steps that the filter does not see (the paper's
-modification 4), and then a smaller trust region. If the linearised constraints cannot be met
-within the region, the step aims to remove only a share of the violation. If hardly any can be
-removed, restoration takes over.
+gets a second-order correction, and then some further steps that the filter does not see. If those
+fail too, the trust region shrinks, the damping grows, and a shorter step is tried. If no step can
+remove a fair share of the violation, restoration takes over.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -18,19 +16,14 @@ from ocp_ext.arrays import largest
 from ocp_ext.nlp.optimality import UNBOUNDED_SIZE
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.filter_sqp.acceptance import PredictedReduction, rounding
-from ocp_ext.plugins.filter_sqp.convexified import attainable_share
 from ocp_ext.plugins.filter_sqp.extrapolation import StepExtrapolation
-from ocp_ext.plugins.filter_sqp.filter import Trial
-from ocp_ext.plugins.filter_sqp.model import QuadraticModel, SqpStep, StepBounds
+from ocp_ext.plugins.filter_sqp.model import QuadraticModel, SqpStep
+from ocp_ext.plugins.filter_sqp.multipliers import MultiplierGuard, optimal_as_it_is
+from ocp_ext.plugins.filter_sqp.proposal import Proposal, Proposer
+from ocp_ext.plugins.filter_sqp.rescue import InnerSteps, Move, corrected_move
 from ocp_ext.plugins.filter_sqp.restoration import restore
 from ocp_ext.plugins.filter_sqp.search import Search
-from ocp_ext.plugins.filter_sqp.subproblem import (
-    active_set_step,
-    along_negative_curvature,
-    correction,
-    qp_step,
-)
-from ocp_ext.plugins.filter_sqp.systems import fitted_multipliers
+from ocp_ext.plugins.filter_sqp.subproblem import active_set_step
 
 
 @dataclass(frozen=True)
@@ -43,46 +36,10 @@ class _Stopping:
     patience: int = 15
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """How steps are shaped."""
-
-    # Negative curvature is followed only below this violation h. Further out it misleads.
-    curvature_below: float = 3e-3
-    # Where the linearised constraints cannot be met, a step aims at this part of the attainable
-    # share, which leaves it room to lower the objective.
-    aim: float = 0.7
-    # If that removes less than this share of the violation, restoration does better.
-    least_share: float = 0.03
-    # A correction that is longer than this, relative to its step, is no second-order term.
-    longest_correction: float = 1.0
-
-
-@dataclass(frozen=True)
-class _Multipliers:
-    """When a step's multipliers give way to least-squares ones, which must be ten times smaller."""
-
-    # They are this many times the last ones and the gradient, as where bounds barely allow a step.
-    sudden_growth: float = 1e3
-    # Or this many times the gradient after a shift. A shift inflates the multipliers, which inflate
-    # the Hessian, and so the next shift.
-    shifted_growth: float = 10.0
-
-
 _STOPPING = _Stopping()
-_STEPS = _Steps()
-_MULTIPLIERS = _Multipliers()
-
-Move = tuple[Trial, SqpStep]
-
-
-@dataclass(frozen=True, eq=False)
-class _Proposal:
-    """A step, and the bounds it was found in, which ask it to remove `share` of the violation."""
-
-    step: SqpStep
-    bounds: StepBounds
-    share: float
+# A rejected step that took a QP is cut back along its direction, which costs only evaluations.
+# Below this share of its length the direction is in doubt, and the subproblem is solved again.
+_SHORTEST_BACKTRACK = 0.05
 
 
 class MainPhase:
@@ -90,32 +47,37 @@ class MainPhase:
 
     def __init__(self, search: Search) -> None:
         self.search = search
-        self._first_radius_untried = not search.task.warm  # no step has tested the first radius
-        # The linearised constraints could not be met in the last step, or have never been tried.
-        self._relaxed = not search.task.warm
-        self._inner_failures = self._inner_steps_from = 0
+        self._proposer = Proposer(search)
+        self._inner_steps = InnerSteps(search)
         self._extrapolation = StepExtrapolation()
+        self._multiplier_guard = MultiplierGuard(search)
+        # Whether the last step met the linearised constraints. A warm start is expected to.
+        self._was_compatible = search.task.warm
         self._idle_iterations = 0
         self._least_error = np.inf
 
     def advance(self) -> Status | None:
         """Take one iteration, or say why the run is over."""
         search = self.search
-        before = self.search.here
-        if search.residuals.error <= search.task.tol:
+        tol = search.task.tol
+        before = search.here
+        error_before = search.residuals.error
+        if error_before <= tol:
             # Large scale factors can hide a violation that the user would notice.
-            if search.residuals.user_violation > _STOPPING.noticeable * search.task.tol:
+            if search.residuals.user_violation > _STOPPING.noticeable * tol:
                 self._polish()
             return Status.SUCCESS
         if self._has_run_away():
             return Status.UNBOUNDED
         if stop := search.monitor.limit or self._iterate():
             return stop
+        # A point that passes the optimality check is enough, once convergence has turned slow.
         error = search.residuals.error
-        same = abs(search.here.f - before.f) <= rounding(before) and search.is_feasible(before)
-        self._idle_iterations = (
-            self._idle_iterations + 1 if same and error > 0.9 * self._least_error else 0
-        )
+        if search.residuals.within(tol) and error > error_before / 2:
+            return Status.SUCCESS
+        same_f = abs(search.here.f - before.f) <= rounding(before) and search.is_feasible(before)
+        is_idle = same_f and error > 0.9 * self._least_error
+        self._idle_iterations = self._idle_iterations + 1 if is_idle else 0
         self._least_error = min(self._least_error, error)
         return Status.STALLED if self._idle_iterations >= _STOPPING.patience else None
 
@@ -136,8 +98,8 @@ class MainPhase:
     def _polish(self) -> None:
         """Take one more Newton step from an optimal point, if it halves the violation."""
         search = self.search
-        here = self.search.here
-        last = self.search.last
+        here = search.here
+        last = search.last
         if search.monitor.limit:
             return
         step = active_set_step(search.model(here, last.multipliers), search.step_bounds(here), last)
@@ -150,135 +112,82 @@ class MainPhase:
     def _iterate(self) -> Status | None:
         """Move to a new iterate, or say why there is none."""
         search = self.search
-        here = self.search.here
-        region = self.search.region
+        here = search.here
         model = search.model(here, search.last.multipliers)
         guess = search.last
         stop = Status.STALLED
         first = True
-        while not (region.collapsed or search.monitor.limit):
+        while not (search.region.collapsed or search.monitor.limit):
             # Solve the subproblem.
-            proposal = self._propose(model, guess, doubtful=self._relaxed or not first)
+            doubtful = not (first and self._was_compatible)
+            proposal = self._proposer.propose(model, guess, doubtful=doubtful)
             if proposal is None:
                 if not search.is_feasible(here):
                     break
-                region.radius /= 10  # standing still is compatible, so the QP solver was at fault
+                search.region.radius /= 10  # d = 0 is feasible, so the QP solver was at fault
                 continue
             # Its multipliers may show that the iterate is optimal already.
-            if first and (
-                final := self._with_final_multipliers(
-                    model, search.without_trust_region(here, proposal.step)
-                )
-            ):
+            guess = search.without_trust_region(here, proposal.step)
+            if first and (final := optimal_as_it_is(search, model, guess)):
                 search.move(here, final)
                 return None
-            if here.h <= _STEPS.curvature_below:
-                proposal = replace(
-                    proposal, step=along_negative_curvature(model, proposal.bounds, proposal.step)
-                )
-            # Try the step: first lengthened, if the last few call for that, and then as it is.
-            step = proposal.step
+            # Try the step.
+            proposal = self._proposer.extended(model, proposal)
             guess = search.without_trust_region(here, proposal.step)
-            multiplier_sizes = np.abs(step.multipliers[search.structure.n :])
-            predicted = PredictedReduction(
-                search, -model.cost(proposal.bounds, step.d), proposal.share, multiplier_sizes
-            )
-            if (
-                first
-                and proposal.share == 1
-                and self._extrapolated(model, proposal, predicted, guess)
-            ):
+            failure = self._try(model, proposal, guess, first)
+            if failure is None:
                 return None
-            trial = search.take(here, step.d)
-            if first:
-                search.filter.note(trial, here)
-            move = self._acceptable_move(model, proposal, predicted, (trial, guess), first)
-            if move is None or move[0] is not trial:
-                self._extrapolation.reset()
-            if move is not None and search.is_usable(move[0]):
-                self._accept(model, proposal, predicted, *move)
-                return None
-            # Nothing could be made of it, so shrink the trust region.
-            failed = move is not None or not np.isfinite(trial.h)
-            stop = Status.EVALUATION_FAILED if failed else Status.STALLED
+            stop = failure
             first = False
-            search.record.events["rejections"] += 1
-            region.shrink(
-                here.x, step.d, predicted.shrinkage(trial, float(model.gradient @ step.d))
-            )
         return search.monitor.limit or (stop if search.is_feasible(here) else restore(search))
 
-    def _propose(
-        self, model: QuadraticModel, guess: SqpStep, *, doubtful: bool
-    ) -> _Proposal | None:
-        """A step, or None if none removes a fair share of the violation."""
-        search = self.search
-        here = self.search.here
-        region = self.search.region
-        proposal = self._compatible_proposal(model, guess, doubtful)
-        if proposal is not None and self._first_radius_untried:
-            # Only a Newton step on a convex model gets the whole of the first radius.
-            self._first_radius_untried = False
-            length = region.length(here.x, proposal.step.d)
-            if proposal.step.shift or length > 0.99 * region.radius:
-                region.radius /= 10
-                if length > region.radius or proposal.share < 1:
-                    proposal = self._compatible_proposal(model, guess, doubtful)
-                else:
-                    proposal = replace(proposal, bounds=search.step_bounds(here))
-        return proposal
+    def _try(
+        self, model: QuadraticModel, proposal: Proposal, step: SqpStep, first: bool
+    ) -> Status | None:
+        """Move along a proposal. If that fails, shrink the region and return why it did.
 
-    def _compatible_proposal(
-        self, model: QuadraticModel, guess: SqpStep, doubtful: bool
-    ) -> _Proposal | None:
-        """A step that meets the linearised constraints, relaxed if they must be.
-
-        If it is `doubtful` that they can be met, an LP goes first, as PIQP is slow to give up.
+        `step` is the proposal's, without the trust region's multipliers.
         """
         search = self.search
-        here = self.search.here
-        bounds = search.step_bounds(here)
-        feasible = search.is_feasible(here)
-        thorough = here.h <= _STEPS.curvature_below
-        step = active_set_step(model, bounds, guess)
-        if step is None and (feasible or not doubtful):
-            step = qp_step(model, bounds, guess, thorough=thorough, compatible=feasible)
-        if step is not None or feasible:
-            return None if step is None else _Proposal(step, bounds, 1.0)
-        # Find how much of the violation a step can remove, and ask for no more than that.
-        share = attainable_share(model, bounds)
-        solve = partial(qp_step, model, guess=guess, thorough=thorough, compatible=True)
-        if share > 1 and (step := solve(bounds)):
-            return _Proposal(step, bounds, 1.0)
-        share = _STEPS.aim * min(share, 1.0)
-        if share < _STEPS.least_share:
+        here = search.here
+        predicted = PredictedReduction(search, model, proposal)
+        if (
+            first
+            and not proposal.is_relaxed
+            and self._extrapolate(model, proposal, predicted, step)
+        ):
             return None
-        bounds = bounds.shifted((share - 1) * search.violations(here.g))
-        step = active_set_step(model, bounds, guess) or solve(bounds)
-        return None if step is None else _Proposal(step, bounds, share)
-
-    def _with_final_multipliers(self, model: QuadraticModel, step: SqpStep) -> SqpStep | None:
-        """The step, with multipliers that make the iterate optimal as it is, if there are such."""
-        search = self.search
-        tol = self.search.task.tol
-        if search.residuals.violation > tol or largest(step.d) > np.sqrt(tol) / 10:
-            return None
-        if search.error(search.here, step.multipliers) <= tol:
-            return step
-        errors = search.monitor.errors
-        if len(errors) < 2 or errors[-1] < errors[-2] / 10:
-            return None
-        # Where constraints become dependent, Newton's multipliers run away or lag behind.
-        for ridge in (1e-10, 0.0):
-            fitted = fitted_multipliers(model, step.activity, ridge)
-            if search.error(search.here, fitted) <= tol:
-                return replace(step, multipliers=fitted)
+        trial = search.take(here, step.d)
+        if first:
+            search.filter.note(trial, here)
+        move = self._acceptable_move(model, proposal, predicted, (trial, step), first)
+        if move is None or move[0] is not trial:
+            self._extrapolation.reset()
+        stiffness = _stiffness(model, proposal.step, step)
+        while move is None or not search.is_usable(move[0]):
+            # Reject the step, so that the next one is shorter.
+            search.record.events["rejections"] += 1
+            factor = predicted.shrinkage(trial)
+            search.region.shrink(here.x, step.d, factor)
+            if not proposal.is_relaxed:  # damping cannot shorten a step that the constraints force
+                self._proposer.damping.shorten(stiffness / proposal.length, factor)
+            # Backtrack, if a new subproblem would take another QP.
+            proposal = proposal.shortened(factor)
+            needed_qp = step.qp_changes is not None
+            if not needed_qp or proposal.length <= _SHORTEST_BACKTRACK or search.monitor.limit:
+                failed = move is not None or not np.isfinite(trial.h)
+                return Status.EVALUATION_FAILED if failed else Status.STALLED
+            step = replace(step, d=proposal.step.d)
+            predicted = PredictedReduction(search, model, proposal)
+            trial = search.take(here, step.d)
+            move = (trial, step) if predicted.is_acceptable(trial) else None
+        self._accept(model, proposal, predicted, move, first and proposal.length == 1)
         return None
 
-    def _extrapolated(
+    def _extrapolate(
         self,
         model: QuadraticModel,
-        proposal: _Proposal,
+        proposal: Proposal,
         predicted: PredictedReduction,
         step: SqpStep,
     ) -> bool:
@@ -291,13 +200,13 @@ class MainPhase:
         if not (predicted.is_exceeded(trial) and search.is_usable(trial)):
             self._extrapolation.reset()
             return False
-        self._accept(model, proposal, predicted, trial, replace(step, d=d))
+        self._accept(model, proposal, predicted, (trial, replace(step, d=d)), True)
         return True
 
     def _acceptable_move(
         self,
         model: QuadraticModel,
-        proposal: _Proposal,
+        proposal: Proposal,
         predicted: PredictedReduction,
         move: Move,
         first: bool,
@@ -308,103 +217,44 @@ class MainPhase:
             return None
         if predicted.is_acceptable(trial) or predicted.lowers_kkt_error(trial, step.multipliers):
             return move
-        corrected = self._corrected_move(model, proposal, predicted, trial)
-        return corrected or (self._inner_steps(predicted, trial, step) if first else None)
-
-    def _corrected_move(
-        self,
-        model: QuadraticModel,
-        proposal: _Proposal,
-        predicted: PredictedReduction,
-        trial: Trial,
-    ) -> Move | None:
-        """Second-order corrections, which bend a rejected step back onto the constraints."""
-        search = self.search
-        here = self.search.here
-        step = proposal.step
-        for _ in range(0 if search.is_feasible(trial) else search.options.corrections):
-            corrected = correction(model, proposal.bounds, step, trial.g - here.g)
-            if corrected is None or largest(
-                corrected.d - proposal.step.d
-            ) > _STEPS.longest_correction * largest(proposal.step.d):
-                break
-            if (
-                predicted.for_objective
-                and trial.f + model.gradient @ (corrected.d - step.d) > here.f
-            ):
-                break  # not worth an evaluation
-            search.record.events["corrections"] += 1
-            step = corrected
-            before = trial
-            trial = search.take(here, corrected.d)
-            if predicted.is_acceptable(trial):
-                return trial, search.without_trust_region(here, step)
-            if not trial.h < before.h / 2:
-                break
-        return None
-
-    def _inner_steps(
-        self, predicted: PredictedReduction, trial: Trial, step: SqpStep
-    ) -> Move | None:
-        """Further steps from a rejected point, until the filter accepts one.
-
-        After each failure it waits twice as long before it tries again.
-        """
-        search = self.search
-        monitor = self.search.monitor
-        origin = self.search.here
-        if monitor.iterations < self._inner_steps_from or trial.h > search.filter.ceiling:
-            return None
-        first = step.d
-        for _ in range(search.options.inner_steps - 1):
-            last_allowed = monitor.iterations + 1 >= monitor.max_iter
-            if monitor.limit or last_allowed or not search.is_usable(trial):
-                break
-            found = active_set_step(
-                search.model(trial, step.multipliers), search.step_bounds(trial), step
-            )
-            if found is None:
-                break
-            monitor.iterations += 1
-            search.record.events["inner_steps"] += 1
-            step = search.without_trust_region(trial, found)
-            trial = search.take(trial, found.d)
-            # Coming back to where it began would be no progress.
-            if predicted.is_acceptable(trial) and largest(trial.x - origin.x) > 0.01 * largest(
-                first
-            ):
-                self._inner_failures = 0
-                return trial, step
-        self._inner_failures += 1
-        self._inner_steps_from = monitor.iterations + 2**self._inner_failures
-        return None
+        corrected = corrected_move(self.search, model, proposal, predicted, trial)
+        return corrected or (self._inner_steps.move(predicted, trial, step) if first else None)
 
     def _accept(
         self,
         model: QuadraticModel,
-        proposal: _Proposal,
+        proposal: Proposal,
         predicted: PredictedReduction,
-        trial: Trial,
-        step: SqpStep,
+        move: Move,
+        at_first_try: bool,
     ) -> None:
-        """Make the trial the iterate, and update the filter, the region and the multipliers."""
+        """Make the move's point the iterate, and update the filter, the region and the damping."""
         search = self.search
-        here = self.search.here
-        n = self.search.structure.n
+        here = search.here
+        trial, step = move
+        damping = self._proposer.damping
+        shifted = step.shift > damping.value
         if here.h and not predicted.lowers_objective(trial):
             search.filter.add(here)
-        if predicted.allows_larger_region(trial):
+        is_good = predicted.allows_larger_region(trial)
+        if is_good:
             search.region.widen(here.x, step.d)
-        self._relaxed = proposal.share < 1
-        # Inflated multipliers give way to fitted ones.
-        size = largest(step.multipliers[n:])
-        gradient_size = largest(model.gradient)
-        last_size = max(largest(search.last.multipliers[n:]), gradient_size)
-        sudden = size > _MULTIPLIERS.sudden_growth * last_size
-        if sudden or (step.shift and size > _MULTIPLIERS.shifted_growth * gradient_size):
-            fitted = proposal.bounds.signed(
-                fitted_multipliers(model, step.activity, 1e-8), step.activity
-            )
-            if largest(fitted[n:]) < size / 10:
-                step = replace(step, multipliers=fitted)
+        elif predicted.is_poor(trial):
+            search.region.shrink(here.x, step.d)
+        self._was_compatible = predicted.share == 1
+        step = self._multiplier_guard.checked(model, proposal.bounds, step, shifted=shifted)
+        error_before = search.residuals.error
         search.move(trial, step)
+        if is_good and at_first_try and damping.value:
+            damping.relax(min(search.residuals.error / error_before, 1.0), model.typical_curvature)
+
+
+def _stiffness(model: QuadraticModel, step: SqpStep, without_region: SqpStep) -> float:
+    """The curvature along a step that explains its length: the model's, and the trust region's."""
+    d = step.d
+    square = float(d @ d)
+    if not square:
+        return 0.0
+    own = max(float(d @ model.products(d)[0]) + step.shift * square, 0.0)
+    region_force = (step.multipliers - without_region.multipliers)[: len(d)]
+    return (own + float(region_force @ d)) / square

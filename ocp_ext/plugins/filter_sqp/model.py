@@ -73,12 +73,22 @@ class StepBounds:
 
 @dataclass(frozen=True, eq=False)
 class SqpStep:
-    """A solution of the subproblem, whose Hessian had `shift` added to its diagonal."""
+    """A solution of the subproblem.
+
+    Attributes:
+        d: The change in the variables.
+        multipliers: Those of the variables, and then those of the constraints.
+        activity: `FREE`, `±HELD` or `±VIOLATED`, in the same order.
+        shift: What was added to the Hessian's diagonal, for convexity or as damping.
+        qp_changes: In how many places a QP changed the guessed active set. None if no QP was
+            needed.
+    """
 
     d: Array
-    multipliers: Array  # of the variables, then of the constraints
-    activity: Indices  # in the same order
+    multipliers: Array
+    activity: Indices
     shift: float = 0.0
+    qp_changes: int | None = None
 
 
 class QuadraticModel:
@@ -110,6 +120,7 @@ class QuadraticModel:
             self.diagonal[: structure.n] = hessian
         self.largest_curvature = largest(np.asarray(hessian))
         self.matrix = structure.symmetric(np.append(self.off_diagonal, self.diagonal))
+        self.last_shift = 0.0  # the last that made it convex on some active set
         self._kept: bytes | None = None
 
     def products(self, d: Array) -> tuple[Array, Array]:

@@ -10,6 +10,8 @@ What the step violates is then held, and what pulls the wrong way is released.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocp_ext.arrays import Array, Indices, largest
@@ -21,18 +23,25 @@ from ocp_ext.plugins.filter_sqp.model import (
     SqpStep,
     StepBounds,
 )
-from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, solve_refined
+from ocp_ext.plugins.filter_sqp.systems import convexifying_shift, is_convex, solve_refined
 
 # An extension is at most this many times as long as its step, as the model is less sure far out.
 _LONGEST_EXTENSION = 3.0
 
 
 def newton_step(
-    model: QuadraticModel, bounds: StepBounds, guess: SqpStep, attempts: int, damping: float = 0.0
+    model: QuadraticModel,
+    bounds: StepBounds,
+    guess: SqpStep,
+    attempts: int,
+    damping: float = 0.0,
+    *,
+    may_shift: bool = True,
 ) -> SqpStep | None:
     """A local minimiser of the subproblem, if the guess or one of a few revisions gives one.
 
-    The Hessian is shifted beyond `damping` only if it is not convex on the active set itself.
+    The Hessian is shifted beyond `damping` only if it is not convex on the active set itself, and
+    only if it `may_shift`.
     """
     n = model.structure.n
     is_constraint = model.structure.is_constraint
@@ -49,10 +58,13 @@ def newton_step(
         held = np.abs(activity) == HELD
         kept = held == is_constraint  # free variables and held constraints
         # Factorise, and solve on this active set.
-        found = convexifying_shift(model, kept, softness, shift, guess.shift)
-        if found is None:
+        if may_shift:
+            found = convexifying_shift(model, kept, softness, shift, guess.shift)
+            if found is None:
+                return None
+            shift = found
+        elif not is_convex(model, kept, softness + shift * ~is_constraint):
             return None
-        shift = found
         targets = np.where(held, bounds.on_side(activity), 0.0)
         start = np.append(targets[:n], np.where(held, guess.multipliers, np.sign(activity))[n:])
         right = np.append(-model.gradient, targets[n:])
@@ -148,4 +160,4 @@ def extended(model: QuadraticModel, bounds: StepBounds, step: SqpStep) -> SqpSte
     if not np.array_equal(multipliers, bounds.signed(multipliers, activity)):
         multipliers = step.multipliers  # on a degenerate set, the QP's are the better choice
     d = np.clip(step.d + length * direction, bounds.lower[:n], bounds.upper[:n])
-    return SqpStep(d, multipliers, activity, step.shift)
+    return replace(step, d=d, multipliers=multipliers, activity=activity)

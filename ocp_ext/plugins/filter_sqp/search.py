@@ -168,7 +168,8 @@ class Search:
         """The subproblem's bounds at a point, within the present trust region."""
         n = self.structure.n
         values = np.append(at.x, at.g)
-        widths = self.region.widths(at.x)
+        # A variable that nothing depends on stays where it is, or PIQP would move it at random.
+        widths = self.region.widths(at.x) * self.evaluator.nlp.used_variables
         lower = self._lower - values
         upper = self._upper - values
         lower[:n] = np.maximum(lower[:n], -widths)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
-from ocp_ext.engines.kkt import symmetric_factors
+from ocp_ext.engines.kkt import SparseFactors, symmetric_factors
 from ocp_ext.engines.qp import QpSolver
 from ocp_ext.nlp.sparsity import Pattern
 
@@ -43,6 +43,7 @@ class KktStructure:
         rows = np.append(self.rows, diagonal)
         columns = np.append(self.columns, diagonal)
         self.factors = symmetric_factors(size, rows, columns)
+        self.is_sparse = isinstance(self.factors, SparseFactors)
         self.regularisation = np.repeat(self.factors.regularisation, [self.n, self.m])
         # Note which listed entry each nonzero of the whole matrix, with both triangles, copies.
         sources = np.append(np.arange(count), np.arange(count + size))

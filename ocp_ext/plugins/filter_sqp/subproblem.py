@@ -28,6 +28,9 @@ class _Effort:
     thorough_rounds: int = 3
     # Bounds that a step along negative curvature may run into, and go on from.
     extensions: int = 4
+    # It goes on only while each extension adds this share to the model's decrease. On a fine mesh
+    # the next bound is always near, and there is nothing to gain.
+    worthwhile: float = 0.02
 
 
 _EFFORT = _Effort()
@@ -94,9 +97,14 @@ def qp_step(
         noise = 1e-6 * abs(cost) + 10 * bounds.tol * (1 + np.abs(step.multipliers).sum())
         if not cost <= least + noise:
             break
-        exact = newton_step(model, bounds, step, _EFFORT.attempts_if_near, damping)
+        changes = int(np.count_nonzero((step.activity != guess.activity) & ~bounds.equal))
+        step = replace(step, qp_changes=changes)
+        # A Newton step that needs a shift of its own would seldom keep the QP's active set.
+        exact = newton_step(
+            model, bounds, step, _EFFORT.attempts_if_near, damping, may_shift=bool(bounds.penalty)
+        )
         if exact is not None and model.cost(bounds, exact.d) <= cost + noise:
-            return exact
+            return replace(exact, qp_changes=changes)
         unaltered = convex.shift == damping and not convex.springs.any()
         if unaltered or least - cost < 1e-3 * abs(cost):
             return step
@@ -118,12 +126,17 @@ def along_negative_curvature(model: QuadraticModel, bounds: StepBounds, step: Sq
         if further is None:
             break
         cost = model.cost(bounds, further.d)
-        if not cost <= model.cost(bounds, step.d):
+        gain = model.cost(bounds, step.d) - cost
+        if not gain >= 0:
             break
-        blocked = not np.array_equal(further.activity, step.activity)
-        exact = newton_step(model, bounds, further, 2) if blocked else None
-        step = exact if exact is not None and model.cost(bounds, exact.d) <= cost else further
-        if not blocked:
+        if np.array_equal(further.activity, step.activity):
+            return further
+        # It has run into a bound, and with that bound held the model may be convex.
+        exact = newton_step(model, bounds, further, 2, may_shift=False)
+        if exact is not None and model.cost(bounds, exact.d) <= cost:
+            return replace(exact, qp_changes=step.qp_changes)
+        step = further
+        if gain < _EFFORT.worthwhile * abs(cost):
             break
     return step
 

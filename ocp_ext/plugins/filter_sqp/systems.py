@@ -19,12 +19,21 @@ from ocp_ext.plugins.filter_sqp.model import FREE, QuadraticModel
 class _ShiftSearch:
     """The search for a shift that makes the model convex. Each trial costs a factorisation."""
 
-    growth: float = 4.0  # from one trial to the next
-    most_cuts: int = 5  # trials below a first shift that sufficed
-    margin: float = 1.25  # keeps the shifted matrix away from singularity
+    # The first trial is this many times below the hint, so that shifts can fade.
+    fading: float = 4.0
+    # The factor from one trial to the next.
+    growth: float = 4.0
+    # Trials below a first shift that sufficed, in a tight search.
+    most_cuts: int = 5
+    # The result is this many times a shift that suffices, to keep the matrix away from singularity.
+    margin: float = 1.25
 
 
-_SHIFT = _ShiftSearch()
+# A tight shift saves iterations. That pays on a small problem, and where there is no hint.
+_TIGHT = _ShiftSearch()
+# On a large one, the trials would cost more than they save. Its many modes of nearly the same
+# curvature also make the step ragged if the matrix is close to singular.
+_QUICK = _ShiftSearch(growth=3.0, most_cuts=0, margin=1.5)
 # Steps of iterative refinement. Each must halve the residual, so few are ever taken.
 _MOST_REFINEMENTS = 12
 # A regularisation that is enough to solve with, if not to find the inertia.
@@ -67,22 +76,25 @@ def convexifying_shift(
 
     if suffices(least):
         return least
+    hint = hint or model.last_shift
+    search = _QUICK if hint > least and model.structure.is_sparse else _TIGHT
     # Begin below the hint, and go up until a shift suffices.
     ceiling = 1e3 * model.structure.n * max(model.largest_curvature, model.typical_curvature)
-    first = min(hint / _SHIFT.growth or 1e-3 * model.typical_curvature, model.largest_curvature)
-    shift = first = max(first, _SHIFT.growth * least, 1e-12 * model.typical_curvature)
+    first = min(hint / search.fading or 1e-3 * model.typical_curvature, model.largest_curvature)
+    shift = first = max(first, (search.growth - 1) * least, 1e-12 * model.typical_curvature)
     while not suffices(shift):
         if not shift < ceiling:
             return None
-        shift *= _SHIFT.growth
+        shift *= search.growth
     # If the very first did, a smaller one may too.
-    for _ in range(_SHIFT.most_cuts if shift == first else 0):
-        if shift / _SHIFT.growth <= 2 * least or not suffices(shift / _SHIFT.growth):
+    for _ in range(search.most_cuts if shift == first else 0):
+        if shift / search.growth <= 2 * least or not suffices(shift / search.growth):
             break
-        shift /= _SHIFT.growth
-    if shift / 2 > least and suffices(shift / 2):  # a tight shift saves iterations
+        shift /= search.growth
+    if search.most_cuts and shift / 2 > least and suffices(shift / 2):
         shift /= 2
-    return _SHIFT.margin * shift if suffices(_SHIFT.margin * shift) else None
+    model.last_shift = search.margin * shift
+    return model.last_shift if suffices(model.last_shift) else None
 
 
 def solve_refined(

@@ -1,4 +1,9 @@
-"""The trust region: bounds on the step, within which the model is believed."""
+"""What keeps steps short enough for the model to be believed: a trust region, and a damping.
+
+The region bounds each entry of the step. Where the model is nearly flat, that alone sends every
+variable to one of its bounds, and the ragged step follows a curved valley badly. The damping μ adds
+μ/2 |d|² to the model, as Levenberg and Marquardt do, which gives a smooth step of the same length.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +12,10 @@ import numpy as np
 from ocp_ext.arrays import Array, largest
 
 _SMALLEST = 1e-14  # a step this short is lost in the rounding of a scaled variable
+# A good step divides the damping by at least this. More makes it swing between extremes.
+_DAMPING_DECAY = 4.0
+# A damping below this share of the typical curvature is dropped, for Newton's rate of convergence.
+_NEGLIGIBLE_DAMPING = 1e-6
 
 
 class TrustRegion:
@@ -44,3 +53,21 @@ class TrustRegion:
     def collapsed(self) -> bool:
         """Whether it is too small for any step."""
         return self.radius < _SMALLEST
+
+
+class Damping:
+    """The multiple `value` of the identity that is added to the Hessian. It starts at zero."""
+
+    def __init__(self) -> None:
+        self.value = 0.0
+
+    def shorten(self, stiffness: float, factor: float) -> None:
+        """Add what multiplies a step by about `factor`, if the model has this `stiffness`."""
+        self.value += stiffness * (1 / factor - 1)
+
+    def relax(self, error_ratio: float, typical_curvature: float) -> None:
+        """Allow a longer step, after a good one that multiplied the KKT error by `error_ratio`."""
+        # Near a solution it must vanish faster than the error, or convergence would be linear.
+        self.value *= min(1 / _DAMPING_DECAY, error_ratio**2)
+        if self.value < _NEGLIGIBLE_DAMPING * typical_curvature:
+            self.value = 0.0

@@ -8,7 +8,7 @@ import pytest
 
 import ocp_ext as ox
 from ocp_ext.engines.kkt import DenseFactors
-from ocp_ext.plugins.filter_sqp.iteration import MainPhase
+from ocp_ext.plugins.filter_sqp.proposal import Proposer
 from ocp_ext.plugins.monitor import Monitor
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
@@ -167,11 +167,11 @@ def test_the_time_limit_is_kept_inside_subproblems_and_restoration(plugin, allow
 
 def test_a_problem_with_a_feasible_iterate_is_not_called_infeasible(monkeypatch):
     # The first step leaves the circle, and from then on no subproblem is solved.
-    plan = MainPhase._propose
+    plan = Proposer.propose
     monkeypatch.setattr(
-        MainPhase,
-        "_propose",
-        lambda self, *a, **k: None if self.search.here.h else plan(self, *a, **k),
+        Proposer,
+        "propose",
+        lambda self, *a, **k: None if self._search.here.h else plan(self, *a, **k),
     )
     monkeypatch.setattr(
         "ocp_ext.plugins.filter_sqp.iteration.restore", lambda _: ox.Status.INFEASIBLE
