@@ -153,7 +153,8 @@ class Calls(Picklable):
             self._last = None
             started = time.process_time()
             call = _Call(self._numbers(arguments))
-            if self._native is not None and _are_consistent(call.numbers):
+            # Inconsistent numbers go to the driver, which says what is wrong with them.
+            if self._native is not None and call.numbers.are_consistent():
                 call.runs = self._native.solve(call.numbers)
             if not call.runs or self._driver_may_do_better(call):
                 self._solve_by_driver(call)
@@ -166,8 +167,9 @@ class Calls(Picklable):
         given = dict(self._defaults)
         for key, value in arguments.items():
             given[key] = self.problem.numbers(key, value)
-        given["lbx"], given["ubx"] = finite_bounds(given["lbx"], given["ubx"])
-        given["lbg"], given["ubg"] = finite_bounds(given["lbg"], given["ubg"])
+        for lower, upper in (("lbx", "ubx"), ("lbg", "ubg")):
+            if lower in arguments or upper in arguments:
+                given[lower], given[upper] = finite_bounds(given[lower], given[upper])
         return Numbers(**given)
 
     def _driver_may_do_better(self, call: _Call) -> bool:
@@ -200,7 +202,7 @@ class Calls(Picklable):
         caller = None if callback is None else CallbackCaller(callback)
         max_iter, time_limit = self._limits_left(call)
         solution = self._driver.solve(
-            None, vars(call.numbers), max_iter=max_iter, time_limit=time_limit, on_point=caller
+            None, call.numbers.by_name(), max_iter=max_iter, time_limit=time_limit, on_point=caller
         )
         call.was_stopped = caller is not None and caller.has_stopped and not solution.success
         if call.was_stopped:
@@ -259,7 +261,7 @@ class Calls(Picklable):
         with self._lock:
             call = self._last
             if call is not None and call.solution is None:
-                instance = self.nlp.instance(vars(call.numbers))
+                instance = self.nlp.instance(call.numbers.by_name())
                 call.solution = native_solution(call.runs, self.nlp, instance)
             return None if call is None else call.solution
 
@@ -281,11 +283,3 @@ class Calls(Picklable):
     def __getstate__(self) -> dict[str, Any]:
         rebuilt = ("_native", "casadi_ipopt", "_lock", "_lam_p")
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
-
-
-def _are_consistent(numbers: Numbers) -> bool:
-    """Whether the guess is finite and every pair of bounds leaves room. The driver says why not."""
-    lower = np.concatenate([numbers.lbx, numbers.lbg])
-    upper = np.concatenate([numbers.ubx, numbers.ubg])
-    has_room = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    return bool(has_room.all() and np.isfinite(numbers.x0).all())

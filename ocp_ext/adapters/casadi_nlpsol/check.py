@@ -11,12 +11,15 @@ after a steep start. So the scale factors are taken afresh at the point itself:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import Array
+from ocp_ext.frontends.casadi.nlp_dict import ARGUMENTS
 from ocp_ext.nlp.compiled import entries, is_plain_arithmetic
 from ocp_ext.nlp.mapped import Mapped, nonzeros
 from ocp_ext.nlp.optimality import KktResiduals
@@ -28,7 +31,7 @@ from ocp_ext.scaling.functions import TRIAL_STEP
 class _Settings:
     # Sizes from 1 / moderate to moderate need no factor: IPOPT copes with them.
     moderate: float = 1e4
-    # Terms that cancel in ∇L count as at most this many times the objective's largest derivative.
+    # Terms that cancel in ∇L count as at most this many times the objective's scale factor.
     most_cancellation: float = 100.0
 
 
@@ -47,6 +50,25 @@ class Numbers:
     ubg: Array
     lam_x0: Array
     lam_g0: Array
+
+    @cached_property
+    def lower(self) -> Array:
+        """The lower bounds of the variables, and then of the constraints."""
+        return np.concatenate([self.lbx, self.lbg])
+
+    @cached_property
+    def upper(self) -> Array:
+        """The upper bounds, in the same order."""
+        return np.concatenate([self.ubx, self.ubg])
+
+    def by_name(self) -> dict[str, Array]:
+        """The arguments, in the order of a solver's inputs."""
+        return {name: getattr(self, name) for name in ARGUMENTS}
+
+    def are_consistent(self) -> bool:
+        """Whether the guess is finite, and every pair of bounds leaves room."""
+        has_room = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
+        return bool(has_room.all()) and math.isfinite(self.x0.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +120,7 @@ class KktCheck:
         self._functions, self._variables = entries(derivatives.sparsity())
         self._count = derivatives.size1()
         self._n = derivatives.size2()
+        self._ones = np.ones(self._n)
         # The trial steps go both ways. They are unequal, so that they cannot cancel in (u₁ − u₀)².
         self._directions = np.outer([1, -1], 1 + 0.25 * np.cos(np.arange(self._n)))
         first_order = ca.vertcat(f, g, nonzeros(derivatives))
@@ -108,64 +131,64 @@ class KktCheck:
 
     def measure(self, point: Point, numbers: Numbers) -> Checked:
         """Evaluate the model afresh at a point, which is first moved into its bounds."""
+        n = self._n
         x = np.minimum(np.maximum(point.x, numbers.lbx), numbers.ubx)
-        evaluated = self._first_order(x[None], numbers.p[None])[0]
+        [evaluated] = self._first_order(x[None], numbers.p[None])
         values = evaluated[: self._count]
         derivatives = evaluated[self._count :]
-        if not np.isfinite(evaluated).all():
+        if not math.isfinite(evaluated.sum()):
             failed = KktResiduals(values[0], np.inf, np.inf, np.inf)
-            point = Point(x, point.lam_x, point.lam_g)
-            return Checked(point, values, failed, np.ones(self._n), np.ones(self._count))
-        variable_factors = self._variable_factors(x, derivatives, numbers)
-        function_factors = self._function_factors(x, values, derivatives, variable_factors, numbers)
-        # Stationarity. A fixed variable's multiplier is whatever makes it hold.
-        terms = derivatives * np.concatenate([[1.0], point.lam_g])[self._functions]
-        total = np.bincount(self._variables, terms, self._n)
-        lam_x = np.where(numbers.lbx == numbers.ubx, -total, point.lam_x)
-        to_scaled = variable_factors / function_factors[0]
-        term_sizes = np.abs(terms) * to_scaled[self._variables]
-        cap = _SETTINGS.most_cancellation * term_sizes.max(initial=1.0, where=self._functions == 0)
-        cancelling = np.minimum(
-            np.maximum(np.bincount(self._variables, term_sizes, self._n), 1), cap
-        )
-        stationarity = largest((total + lam_x) * to_scaled / cancelling)
+            return Checked(replace(point, x=x), values, failed, np.ones(n), np.ones(self._count))
+        x_factors = self._variable_factors(x, derivatives, numbers)
+        effects = np.abs(derivatives) * x_factors[self._variables]
+        factors = self._function_factors(x, values, effects, x_factors, numbers)
+        f_factor = float(factors[0])
+        # Stationarity, relative to the terms that cancel in it. A fixed variable's multiplier is
+        # whatever makes it hold.
+        weights = np.concatenate([[1.0], point.lam_g])[self._functions]
+        without_bounds = np.bincount(self._variables, derivatives * weights, n)
+        lam_x = np.where(numbers.lbx == numbers.ubx, -without_bounds, point.lam_x)
+        terms = np.bincount(self._variables, effects * np.abs(weights), n)
+        sizes = np.minimum(np.maximum(terms, f_factor), _SETTINGS.most_cancellation * f_factor)
+        stationarity = np.abs(without_bounds + lam_x) * x_factors / sizes
         # Feasibility and complementarity, of the variables and then the constraints.
         stacked = np.concatenate([x, values[1:]])
-        factors = np.concatenate([variable_factors, function_factors[1:]])
-        above_lower = stacked - np.concatenate([numbers.lbx, numbers.lbg])
-        below_upper = np.concatenate([numbers.ubx, numbers.ubg]) - stacked
-        outside = np.maximum(-np.minimum(above_lower, below_upper), 0.0)
-        multipliers = np.concatenate([lam_x, point.lam_g]) * factors / function_factors[0]
-        distance = np.minimum(np.where(multipliers > 0, below_upper, above_lower) / factors, 1.0)
-        complementarity = float((np.minimum(np.abs(multipliers), 1.0) * distance).max(initial=0.0))
+        stacked_factors = np.concatenate([x_factors, factors[1:]])
+        above_lower = stacked - numbers.lower
+        below_upper = numbers.upper - stacked
+        room = np.minimum(above_lower, below_upper)
+        multipliers = np.concatenate([lam_x, point.lam_g]) * (stacked_factors / f_factor)
+        distance = np.where(multipliers > 0, below_upper, above_lower) / stacked_factors
+        complementarity = (np.minimum(np.abs(multipliers), 1.0) * np.minimum(distance, 1.0)).max()
         residuals = KktResiduals(
-            f=values[0] / function_factors[0],
-            violation=largest(outside / factors),
-            optimality=float(np.maximum(stationarity, complementarity)),
-            user_violation=largest(outside),
-            complementarity=complementarity,
+            f=values[0] / f_factor,
+            violation=max(0.0, -float((room / stacked_factors).min())),
+            optimality=float(stationarity.max(initial=complementarity)),
+            user_violation=max(0.0, -float(room.min())),
+            complementarity=float(complementarity),
         )
-        point = Point(x, lam_x, point.lam_g)
-        return Checked(point, values, residuals, variable_factors, function_factors)
+        return Checked(Point(x, lam_x, point.lam_g), values, residuals, x_factors, factors)
 
     def _variable_factors(self, x: Array, derivatives: Array, numbers: Numbers) -> Array:
         sizes = np.abs(x)
         ranges = numbers.ubx - numbers.lbx
+        if sizes.max() < _SETTINGS.moderate and ranges.min() > 1 / _SETTINGS.moderate:
+            return self._ones
         # The barrier drives a variable with one bound and no effect far out, which is no size.
         has_effect = np.bincount(self._variables, derivatives != 0, self._n) > 0
         factors = np.where((sizes >= _SETTINGS.moderate) & has_effect, sizes, 1.0)
         return np.where((ranges > 0) & (ranges <= 1 / _SETTINGS.moderate), ranges, factors)
 
     def _function_factors(
-        self, x: Array, values: Array, derivatives: Array, steps: Array, numbers: Numbers
+        self, x: Array, values: Array, effects: Array, x_factors: Array, numbers: Numbers
     ) -> Array:
-        effects = np.abs(derivatives) * steps[self._variables]
+        """`effects` are the derivatives' sizes, per step of the variables' factors."""
         sums = np.bincount(self._functions, effects, self._count)
-        has_scaled_variables = bool((steps != 1).any())
+        has_scaled_variables = x_factors is not self._ones and bool((x_factors != 1).any())
         if sums.min() >= 1 / _SETTINGS.moderate and not has_scaled_variables:
             return np.maximum(sums, 1.0)
         # Derivatives vanish at a minimum, so a trial step to each side has its say too.
-        trials = x + TRIAL_STEP * steps * self._directions
+        trials = x + TRIAL_STEP * x_factors * self._directions
         trials = np.minimum(np.maximum(trials, numbers.lbx), numbers.ubx)
         changes = np.abs(self._values(trials, np.array([numbers.p] * 2)) - values) / TRIAL_STEP
         changes[~np.isfinite(changes)] = 0.0

@@ -201,7 +201,7 @@ class _Buffered:
     def __call__(self, numbers: Numbers) -> tuple[Point, dict[str, Any]]:
         """The last point, and CasADi's statistics."""
         point = Point(numbers.x0.copy(), numbers.lam_x0.copy(), numbers.lam_g0.copy())
-        for index, argument in enumerate(vars(numbers).values()):
+        for index, argument in enumerate(numbers.by_name().values()):
             if argument.size:
                 self._buffer.set_arg(index, argument.data)
         for index, result in zip(_POINT_OUTPUTS, vars(point).values(), strict=True):

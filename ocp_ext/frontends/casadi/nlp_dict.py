@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -90,10 +91,13 @@ class DictProblem:
 
     def numbers(self, key: str, given: Any) -> Array:
         """One of a call's arguments, checked and flat."""
+        shape = self.shapes[ARGUMENTS[key][0]]
+        if isinstance(given, int | float) and not math.isnan(given):  # common, and so made quick
+            return np.full(math.prod(shape), float(given))
         given = unwrapped(given)
         if isinstance(given, ca.SX | ca.MX):
             raise ModelError(f"{key!r} is the expression {given!s:.60}. Expected numbers.")
-        return checked_vector(repr(key), given, self.shapes[ARGUMENTS[key][0]])
+        return checked_vector(repr(key), given, shape)
 
     def default(self, key: str) -> Array:
         """The value of an argument that a call leaves out."""
