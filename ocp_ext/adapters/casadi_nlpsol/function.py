@@ -282,7 +282,8 @@ class _SolverCallback(BufferCallback):
     def in_graph(self, inputs: Sequence[ca.MX]) -> list[ca.MX]:
         """The outputs for these inputs. The callback lives as long as any graph holds them."""
         x0 = inputs[0]
-        tie = ca.Function("tie", [x0], [ca.MX(0)], {"never_inline": True})
+        # CasADi would drop a call whose result is known to be zero.
+        tie = ca.Function("tie", [x0], [ca.cos(x0[0])], {"never_inline": True})
         keep_alive(self, tie)
         return list(self.call([*map(ca.vec, inputs), tie(x0)]))
 
