@@ -32,6 +32,9 @@ def test_a_sound_problem_takes_stock_ipopts_steps_and_builds_nothing_else(option
     for key in truth:
         np.testing.assert_allclose(found[key], truth[key], atol=1e-5, err_msg=key)
     assert ours.stats()["iter_count"] == stock.stats()["iter_count"]
+    ours(**call)
+    assert ours.stats()["n_call_nlp_hess_l"] == stock.stats()["n_call_nlp_hess_l"]
+    assert ours.stats()["t_wall_total"] > ours.stats()["t_wall_nlp_f"] > 0
     assert ours.stats()["iterations"].keys() == stock.stats()["iterations"].keys()
     assert float(found["x"][0]) >= 1 > float(truth["x"][0])  # IPOPT relaxes the bound
     ours(**{**call, "x0": found["x"]}, lam_x0=found["lam_x"], lam_g0=found["lam_g"])
@@ -67,7 +70,9 @@ MISLEADING = {
 @pytest.mark.parametrize("name", MISLEADING)
 def test_a_point_that_only_ipopts_own_test_accepts_is_not_returned(name):
     problem, call, optimum = MISLEADING[name]
-    stock, ours = (make("s", "ipopt", {"x": X, **problem}, QUIET) for make in (ca.nlpsol, ox.nlpsol))
+    stock, ours = (
+        make("s", "ipopt", {"x": X, **problem}, QUIET) for make in (ca.nlpsol, ox.nlpsol)
+    )
     assert float(stock(**call)["x"][0]) != pytest.approx(optimum, rel=1e-5, abs=0)
     assert stock.stats()["success"]
     assert float(ours(**call)["x"][0]) == pytest.approx(optimum, rel=1e-5, abs=0)

@@ -185,7 +185,7 @@ class Calls(Picklable):
         max_iter = self._limits.max_iter
         time_limit = self._limits.time_limit
         if time_limit is not None:
-            spent = sum(run.statistics["t_wall_total"] for run in call.runs)
+            spent = sum(run.seconds for run in call.runs)
             time_limit = max(time_limit - spent, 0.0)
         # Iterations that were lost to bad scaling must not keep our scaling from its turn.
         if max_iter is not None and call.runs and not self._is_badly_scaled(call):

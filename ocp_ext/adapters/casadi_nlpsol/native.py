@@ -24,6 +24,8 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.ipopt.options import warm_options
 
 STOPPED = "User_Requested_Stop"
+# How the names of CasADi's counts and times begin.
+ADDITIVE = ("n_call_", "t_")
 _POINT_OUTPUTS = [ca.nlpsol_out().index(name) for name in ("x", "lam_x", "lam_g")]
 
 
@@ -41,7 +43,6 @@ _SETTINGS = _Settings()
 # through buffers could not carry an exception.
 _CASADI_OPTIONS = {
     "print_time": False,
-    "record_time": True,
     "show_eval_warnings": False,
     "inputs_check": False,
     "error_on_fail": False,
@@ -79,6 +80,11 @@ class NativeRun:
     def iterations(self) -> int:
         """How many it made. CasADi's count is undefined if IPOPT never started."""
         return int(self.statistics["iter_count"]) if "iterations" in self.statistics else 0
+
+    @property
+    def seconds(self) -> float:
+        """How long it took."""
+        return float(self.statistics["t_wall_total"])
 
     @property
     def was_stopped(self) -> bool:
@@ -140,7 +146,11 @@ class NativeIpopt:
             settings["hess_lag"] = options.hessian
         if options.callback is not None:
             settings.update(options.callback.as_casadi_options())
-        return _Buffered(ca.nlpsol("solver", "ipopt", self._model, settings))
+        problem = self._model
+        if settings.get("detect_simple_bounds"):  # CasADi looks for them only in expressions
+            x, p = problem.sx_in() if problem.is_a("SXFunction") else problem.mx_in()
+            problem = dict(zip("xpfg", [x, p, *problem.call([x, p], True, False)], strict=True))
+        return _Buffered(ca.nlpsol("solver", "ipopt", problem, settings))
 
     def _warm_solver(self, error: float, *, resumed: bool = False) -> _Buffered:
         """A solver's options are fixed, so there is one for each decade of a start's KKT error."""
@@ -153,13 +163,12 @@ class NativeIpopt:
 
     def solve(self, numbers: Numbers) -> list[NativeRun]:
         """Make one run, or two. The last one holds the result."""
-        started = time.perf_counter()
         solver = self._cold_solver
         has_multipliers = numbers.lam_x0.any() or numbers.lam_g0.any()
         if has_multipliers and self._ipopt.get("warm_start_init_point") != "no":
             solver = self._warm_solver(self.at_start(numbers).residuals.error)
         first = self._run(solver, numbers, "from the guess, on the model as it stands")
-        if not self._is_worth_resuming(first, time.perf_counter() - started):
+        if not self._is_worth_resuming(first):
             return [first]
         point = first.checked.point
         resumed = replace(numbers, x0=point.x, lam_x0=point.lam_x, lam_g0=point.lam_g)
@@ -173,13 +182,13 @@ class NativeIpopt:
         """The check of a call's starting point."""
         return self.check.measure(Point(numbers.x0, numbers.lam_x0, numbers.lam_g0), numbers)
 
-    def _is_worth_resuming(self, run: NativeRun, seconds: float) -> bool:
+    def _is_worth_resuming(self, run: NativeRun) -> bool:
         limits = self._limits
         return (
             run.status is Status.NOT_VERIFIED
             and not run.checked.is_badly_scaled
             and run.iterations + _SETTINGS.resumed_iterations <= (limits.max_iter or math.inf)
-            and seconds < (limits.time_limit or math.inf)
+            and run.seconds < (limits.time_limit or math.inf)
         )
 
     def _run(self, solver: _Buffered, numbers: Numbers, reason: str) -> NativeRun:
@@ -197,6 +206,7 @@ class _Buffered:
     def __init__(self, function: ca.Function) -> None:
         self.function = function
         self._buffer, self._evaluate = function.buffer()
+        self._totals: dict[str, float] = {}
 
     def __call__(self, numbers: Numbers) -> tuple[Point, dict[str, Any]]:
         """The last point, and CasADi's statistics."""
@@ -207,9 +217,18 @@ class _Buffered:
         for index, result in zip(_POINT_OUTPUTS, vars(point).values(), strict=True):
             if result.size:
                 self._buffer.set_res(index, result.data)
+        started = time.perf_counter()
         try:
             self._evaluate()
         except SystemError as error:
             # CasADi has stopped for Ctrl-C, and has left Python's exception pending.
             raise (error.__cause__ or error) from None
-        return point, self._buffer.stats()
+        seconds = time.perf_counter() - started
+        statistics = self._buffer.stats()
+        # A buffer never resets CasADi's counts and times, so this call's are their increases.
+        totals = {name: total for name, total in statistics.items() if name.startswith(ADDITIVE)}
+        for name, earlier in self._totals.items():
+            statistics[name] -= earlier
+        self._totals = totals
+        statistics["t_wall_total"] = seconds
+        return point, statistics

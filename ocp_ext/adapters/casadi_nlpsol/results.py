@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_ext.adapters.casadi_nlpsol.native import STOPPED, NativeRun
+from ocp_ext.adapters.casadi_nlpsol.native import ADDITIVE, STOPPED, NativeRun
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
@@ -48,7 +48,7 @@ def native_statistics(runs: Sequence[NativeRun]) -> dict[str, Any]:
     }
     for run in runs[:-1]:
         for name, value in run.statistics.items():
-            if name.startswith(("n_call_", "t_")):
+            if name.startswith(ADDITIVE):
                 found[name] += value
     return found
 
@@ -86,7 +86,7 @@ def preceded_by(runs: Sequence[NativeRun], solution: Solution) -> Solution:
     """The solution, with these earlier runs in its attempts, history, counts and times."""
     for run in reversed(runs):
         statistics = run.statistics
-        seconds = statistics["t_wall_total"]
+        seconds = run.seconds
         counts = dict(solution.evaluations)
         for kind, function in _EVALUATIONS.items():
             counts[kind] = counts.get(kind, 0) + statistics.get(f"n_call_{function}", 0)
@@ -117,5 +117,5 @@ def _series(run: NativeRun, name: str) -> list[float]:
 def _history(run: NativeRun) -> list[Iterate]:
     """IPOPT's own record of its iterates. It has no times, so the run's is shared out evenly."""
     records = list(zip(*(_series(run, name) for name in ("obj", "inf_pr", "inf_du")), strict=True))
-    times = np.linspace(0, run.statistics["t_wall_total"], len(records) + 1)[1:].tolist()
+    times = np.linspace(0, run.seconds, len(records) + 1)[1:].tolist()
     return [Iterate(k, f, pr, du, times[k]) for k, (f, pr, du) in enumerate(records)]

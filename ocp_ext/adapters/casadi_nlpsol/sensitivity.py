@@ -26,6 +26,8 @@ from ocp_ext.frontends.casadi.nlp_dict import ARGUMENTS, DictProblem
 _THETA = ("p", "lbx", "ubx", "lbg", "ubg")
 # When a distance to a bound is compared with its multiplier, sizes up to this count as one.
 _ORDINARY_SIZE = 100.0
+# CasADi's default, QR, would take a badly scaled K for a singular one.
+_SPARSE_LU = "csparse"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class Sensitivity:
         system = self._system(inputs, outputs)
         by_name = dict(zip(ARGUMENTS, seeds, strict=True))
         d_theta = ca.vertcat(*(by_name[name] for name in _THETA))
-        d_z = ca.solve(system.k, ca.densify(system.b @ d_theta), "qr")
+        d_z = ca.solve(system.k, ca.densify(system.b @ d_theta), _SPARSE_LU)
         return _split(system.c @ d_z + system.d @ d_theta, outputs)
 
     def reverse(
@@ -64,7 +66,7 @@ class Sensitivity:
         """The gradient in each input, for weights on the outputs with a column for each sum."""
         system = self._system(inputs, outputs)
         weights = ca.vertcat(*seeds)
-        adjoint = ca.solve(system.k.T, ca.densify(system.c.T @ weights), "qr")
+        adjoint = ca.solve(system.k.T, ca.densify(system.c.T @ weights), _SPARSE_LU)
         gradients = {
             name: ca.MX(value.size1(), weights.size2())
             for name, value in zip(ARGUMENTS, inputs, strict=True)
@@ -118,13 +120,11 @@ class Sensitivity:
         b = ca.horzcat(ca.MX(n + m, p.numel()), in_bounds) - ca.vertcat(
             ca.diag(1 - held) @ lx_theta, ca.diag(active) @ g_theta
         )
-        # The factorisation judges rank by an absolute threshold, so each row is given the size one.
-        row_scaling = ca.diag(1 / ca.densify(ca.sum2(ca.fabs(k))))
         # The outputs x, f, g, lam_x = −∂L/∂x, lam_g and lam_p = −∂L/∂p.
         width = in_theta.size2()
         c = ca.vertcat(x_z, f_z, g_z, -lx_z, lam_g_z, -lp_z)
         d = ca.vertcat(ca.MX(n, width), f_theta, g_theta, -lx_theta, ca.MX(m, width), -lp_theta)
-        return _LinearSystem(row_scaling @ k, row_scaling @ b, c, d)
+        return _LinearSystem(k, b, c, d)
 
 
 def _active_bounds(

@@ -132,6 +132,7 @@ def test_long_files_are_refused_before_they_take_memory(tmp_path):
         (objective_file("v0", header={6: "0 1 0 0 0"}), "1 integer"),
         (objective_file("v0", header={5: "0 1 0 1"}), "external functions"),
         (objective_file("v0", header={2: "0 1 1 0"}), "complementarity"),
+        (objective_file("v0", header={2: "0 1 0 1 0 0"}), "1 complementarity"),
         (objective_file("v0", header={1: "2 0 2 0 0"}), "2 objectives"),
         (objective_file("v0", header={1: "99999999999 0 1 0 0"}), "limit is 10,000,000"),
         (objective_file("v0") + "S0 1 sosno\n0 1\n", "special ordered sets"),
