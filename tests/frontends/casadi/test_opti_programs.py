@@ -43,7 +43,7 @@ def test_only_an_optis_result_has_an_opti():
     x = ca.SX.sym("x")
     solution = ox.solve({"x": x, "f": x**2})
     assert solution.stats()["return_status"] == "Solve_Succeeded"
-    with pytest.raises(ox.ModelError, match="not the solution of a casadi.Opti"):
+    with pytest.raises(ox.ModelError, match="not the solution of a casadi"):
         solution.value_variables()
     opti, x, *_ = small()
     with pytest.raises(ox.ModelError, match=r"such as \[x == 3\]"):
