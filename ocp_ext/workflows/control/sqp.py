@@ -208,8 +208,7 @@ class _Sqp:
         least = ca.fmax(_CURVATURE_PER_GRADIENT * steepness, _LEAST_CURVATURE)
         curvature = ca.norm_inf(ca.vertcat(least, nonzeros(hessian)))
         if not exact:
-            # Without curvature, the gradient sizes a step: it is of order 1/damping.
-            damping = iterate.damping * ca.fmax(curvature, steepness)
+            damping = iterate.damping * curvature
             curvature += damping
             hessian += ca.MX(ca.Sparsity.diag(graph.n), damping)
         values = ca.vertcat(iterate.x, here.g)
@@ -260,7 +259,8 @@ class _Sqp:
 
         x = self._moved(iterate.x, length * step, given)
         multipliers = iterate.multipliers + length * (multipliers - iterate.multipliers)
-        factor = ca.if_else(length == 1, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR / ca.sqrt(length))
+        went_well = (length == 1) * (1 - unsolved)
+        factor = ca.if_else(went_well, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR / ca.sqrt(length))
         moved = iterate.counted._replace(
             x=ca.if_else(failed, iterate.x, x),
             multipliers=ca.if_else(failed, iterate.multipliers, multipliers),

@@ -32,9 +32,12 @@ from ocp_ext.workflows.control.branching import (
 
 # Guesses of the active set before giving up. Each costs one factorisation.
 _MOST_GUESSES = 8
-# LDLᵀ does not pivot, so the diagonal is moved away from zero by this share of the curvature. It
-# is about the root of the rounding error. It acts on the step alone, and moves no solution.
+# LDLᵀ does not pivot, so the diagonal is moved away from zero, relative to the curvature. The share
+# is the root of the rounding error. It acts on the step alone, and moves no solution.
 _REGULARISATION = 1e-8
+# Where the gradient dwarfs the curvature, as in a linear program, that share would be lost to
+# rounding and leave a pivot of zero. So this share of the gradient is added.
+_REGULARISATION_PER_GRADIENT = 1e-10
 _LEAST_ROW_SIZE = 1e-8  # stands for the squared norm of a constraint's derivatives if they vanish
 # A diagonal entry of this size takes a variable or a constraint out of the system.
 _REMOVED = 1e40
@@ -46,8 +49,10 @@ _QRQP = {
     "print_info": False,
     "error_on_fail": False,
     "inputs_check": False,
-    "constr_viol_tol": 1e-11,
-    "dual_inf_tol": 1e-11,
+    # The ratio of these makes it put feasibility first. At 1, a soft constraint's large multipliers
+    # block its steps, and it stops early.
+    "constr_viol_tol": 1e-14,
+    "dual_inf_tol": 1e-10,
     "max_iter": _MOST_ACTIVE_SET_CHANGES,
 }
 
@@ -98,7 +103,8 @@ class SubproblemSolver:
         result = ca.MX.sym("result", 1 + 2 * self._size)
         arguments = [result, *self._for_guessing(example)]
         self._guesses = repeated(as_function("guess", self._guess, arguments), _MOST_GUESSES)
-        self._qrqp = as_function("active_set", self._active_set, [result, *example])
+        qrqp = as_function("active_set", self._active_set, [result, *example])
+        self._qrqp = repeated(qrqp, 2)
 
     def by_guessing(self, problem: Subproblem, multipliers: ca.MX) -> ca.MX:
         """The result of the linear systems alone. H may be indefinite."""
@@ -126,8 +132,9 @@ class SubproblemSolver:
         jacobian = nonzeros(problem.jacobian)
         kkt = gathered(ca.vertcat(nonzeros(problem.hessian), jacobian, 0), self._sources)
         row_sizes = times(self._jacobian_rows, jacobian * jacobian) + _LEAST_ROW_SIZE
+        by_gradient = _REGULARISATION_PER_GRADIENT * ca.norm_inf(problem.gradient)
         regularisation = ca.vertcat(
-            ca.repmat(_REGULARISATION * problem.curvature, self._n),
+            ca.repmat(_REGULARISATION * problem.curvature + by_gradient, self._n),
             (-_REGULARISATION / problem.curvature) * row_sizes,
         )
         bounds = problem.lower, problem.upper
@@ -166,7 +173,11 @@ class SubproblemSolver:
         return ca.vertcat(1 - solved, values, multipliers)
 
     def _active_set(self, result: ca.MX, *given: ca.MX) -> ca.MX:
-        """The result of `qrqp`, which starts from the multipliers in `result`."""
+        """The result of `qrqp`, which starts from the multipliers in `result`.
+
+        A failure leaves no multipliers. So a second try starts with no constraint active, which
+        helps where the first active set was degenerate.
+        """
         problem = Subproblem(*given)
         patterns = {"h": problem.hessian.sparsity(), "a": problem.jacobian.sparsity()}
         lbx, lba = self._parts(problem.lower)
@@ -193,6 +204,10 @@ class SubproblemSolver:
         step = found["x"]
         multipliers = size * ca.vertcat(found["lam_x"], found["lam_a"])
         values = ca.vertcat(step, problem.jacobian @ step)
-        error = ca.norm_inf(values - clipped(values, problem.lower, problem.upper))
+        misplaced = values - clipped(values + multipliers, problem.lower, problem.upper)
+        lam_x, lam_a = self._parts(multipliers)
+        unbalanced = problem.hessian @ step + problem.gradient + problem.jacobian.T @ lam_a + lam_x
+        # Its own verdict is not to be had in a graph, and it may claim a point that is none.
+        error = ca.fmax(ca.norm_inf(unbalanced) / ca.fmax(size, 1), ca.norm_inf(misplaced))
         solved = ca.logic_and(error <= problem.tol, all_finite(step, multipliers))
-        return ca.vertcat(1 - solved, values, multipliers)
+        return ca.vertcat(1 - solved, values, ca.if_else(solved, multipliers, 0))
