@@ -19,6 +19,8 @@ from ocp_ext.workflows.control.standalone import Input, Standalone
 _EXAMPLE = "example"
 # The kinds of function for which CasADi writes C that needs no library.
 _EXPORTABLE = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant", "FastNewton")
+# In C, a subproblem that `qrqp` fails on would end the whole step. The interpreted step goes on.
+_QP_VERDICT = re.compile(r"if \(d\.status == QP_SUCCESS\) \{.*?return -1;\s*\}", re.DOTALL)
 _REMEDIES = {
     "Newton": "Shooting uses it for algebraic variables, and for integrator='radau', which is the "
     "default on a stiff model. Use a collocation mesh, such as ox.Radau(20, 2).",
@@ -120,10 +122,11 @@ class _Program:
         try:
             for function in self._functions:
                 generator.add(function)
-            return str(generator.dump())
+            code = generator.dump()
         except RuntimeError as error:
             reason = str(error).strip().splitlines()[-1]
             raise ModelError(f"CasADi cannot write this model as C: {reason}") from error
+        return _QP_VERDICT.sub("/* The caller checks the result. */", code)
 
     def _declarations(self, items: Iterable[Input]) -> str:
         lines = []

@@ -306,7 +306,7 @@ class Controller(Picklable):
         return Standalone(self._problem, self._parts, self._fast_path, self._inputs, self._signals)
 
     def __repr__(self) -> str:
-        solver = SQP if self._is_fast else self._ordinary.latest.plugin
+        solver = SQP if self._is_fast else self._ordinary.plugin
         size = f"{self._nlp.n:,} variables"
         return f"<Controller with {solver}: sample {self.sample:g}, {size}, at t = {self.time:g}>"
 

@@ -35,25 +35,30 @@ class OrdinaryPath:
     Attributes:
         tol: Of the optimality check.
         first_plan: That solve's plan, or if it failed, the model's guess.
-        latest: The last solve that gave a plan. It holds the scale factors, and what a plugin has
-            learned of the Hessian.
+        plugin: The name of the plugin in use.
     """
 
     def __init__(self, nlp: RecedingNlp, plugin: str | Plugin, tol: float | None) -> None:
         self._nlp = nlp
         self._driver = Driver(nlp, plugin, strategy="direct", tol=tol, write_back=False)
+        self.plugin = self._driver.plugin.name
         declared = {INPUTS: nlp.layout.declared_values()}
         declared[INPUTS][nlp.layout.states] = nlp.declared_initial_states()
-        self.latest = self._driver.solve(None, declared)
+        solution = self._driver.solve(None, declared)
+        self._keep(solution)
         self.tol = tol or default_tolerance(nlp)
-        self.first_plan = plan_of(self.latest)
-        if not self.latest.success:
+        self.first_plan = plan_of(solution)
+        if not solution.success:
             self.first_plan = np.append(nlp.instance(declared).guess, np.zeros(nlp.n + nlp.m))
+
+    def _keep(self, solution: Solution) -> None:
+        """Keep a solve's scale factors, and what its plugin has learned of the Hessian."""
+        self._context = Internals(solution).require_context("step")
 
     @property
     def scaling(self) -> Scaling:
         """The scale factors of the latest solve."""
-        return Internals(self.latest).require_context("step").scaling
+        return self._context.scaling
 
     def solve(
         self, inputs: Array, plan: Array, deadline: float, iterations: int | None
@@ -64,7 +69,14 @@ class OrdinaryPath:
             Each solve that was made. One that could not begin has the status `ERROR`.
         """
         point = self._point(plan)
-        warm = replace(self.latest, x=point.x, lam_x=point.lam_x, lam_g=point.lam_g)
+        warm = replace(
+            failure(self.plugin, "This is only a start."),
+            status=Status.NOT_VERIFIED,
+            x=point.x,
+            lam_x=point.lam_x,
+            lam_g=point.lam_g,
+            _source=self._context,
+        )
         solutions: list[Solution] = []
         for start in (warm, None):
             left = deadline - time.perf_counter()
@@ -76,10 +88,10 @@ class OrdinaryPath:
                     start, {INPUTS: inputs}, time_limit=limit, max_iter=iterations
                 )
             except ModelError as error:  # the model cannot be evaluated at this measurement
-                solution = failure(self._driver.plugin.name, error)
+                solution = failure(self.plugin, error)
             solutions.append(solution)
             if is_usable(solution, iterations):
-                self.latest = solution
+                self._keep(solution)
                 break
         return solutions
 

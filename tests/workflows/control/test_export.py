@@ -45,7 +45,7 @@ def test_the_function_holds_no_python_and_gives_the_same_moves(controller, run):
     for bad in ({"x": [np.nan, 0]}, {}, {"x": 0, "target": np.inf}, {"x": 0, "most": -1}):
         refused = step(memory=memory, **bad)
         assert (refused["status"], refused["u"]) == (3, found["u"])
-        assert np.array_equal(refused["next_memory"], memory)
+        assert np.array_equal(refused["next_memory"].full(), memory.full())
 
 
 def test_the_function_takes_parameters_and_forecasts(controller):
