@@ -9,6 +9,7 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import ocp_ext as ox
 
@@ -174,3 +175,17 @@ def test_the_manuals_example(tmp_path, monkeypatch):
     names = {}
     exec(page.split("```python")[1].split("```")[0], names)
     assert names["solution"]["level"](30) == pytest.approx(1.5, abs=1e-3)
+
+
+def test_a_parameter_of_an_fmu_is_fitted(file):
+    times = np.linspace(0, 2, 15)
+    truth = solve_ivp(
+        lambda t, x: [x[1], float(acceleration(x[0], 0.1, 3.0, t))],
+        (0, 2),
+        [1, 0.5],
+        t_eval=times,
+        rtol=1e-10,
+    )
+    ocp = ox.from_fmu(file, 2, signals={"torque": ([0, 2], [0.1, 0.1])}, variables=["k"])
+    fit = ox.fit(ocp, {"angle": (times, truth.y[0])}, sigma={"angle": 0.01})
+    assert fit.estimates["k"] == pytest.approx(3, abs=1e-3)
