@@ -101,11 +101,11 @@ def build(box: Any = None) -> ox.Ocp:
     """`box`, if given, maps the column of states and the control to their rates."""
     steepest = np.radians(40)
     ocp = ox.Ocp(tf=ox.Free(guess=300, lower=100, upper=800), mesh=ox.Radau(40))
-    h = ocp.state("height", initial=0, final=65600, lower=0, upper=69000)
-    v = ocp.state("speed", initial=424.26, final=968.148, lower=1, upper=2000)
-    gamma = ocp.state("path angle", initial=0, final=0, lower=-steepest, upper=steepest)
-    m = ocp.state("mass", initial=42000 / GRAVITY, lower=10, upper=45000 / GRAVITY)
-    alpha = ocp.control("attack", lower=-np.pi / 4, upper=np.pi / 4)
+    h = ocp.state("height", initial=0, final=65600, lower=0, upper=69000, unit="ft")
+    v = ocp.state("speed", initial=424.26, final=968.148, lower=1, upper=2000, unit="ft/s")
+    gamma = ocp.state("path angle", initial=0, final=0, lower=-steepest, upper=steepest, unit="rad")
+    m = ocp.state("mass", initial=42000 / GRAVITY, lower=10, upper=45000 / GRAVITY, unit="slug")
+    alpha = ocp.control("attack", lower=-np.pi / 4, upper=np.pi / 4, unit="rad")
 
     z = ca.vertcat(h, v, gamma, m, alpha)
     ocp.dynamics([h, v, gamma, m], _symbolic_rates(z) if box is None else box(z))

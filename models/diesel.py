@@ -7,11 +7,13 @@ driving patterns and all limits are OURS, so the optima are not the paper's.
 
 Radau collocation has no control at t = 0, so there are 113 and 1,949 variables where the paper
 has 117 and 1,953. The objective is in grams.
+
+A real cycle also idles, coasts, and asks for torque faster than the turbocharger can follow. What
+`build(cycle=...)` adds for that is OURS too: see `_on_a_cycle`.
 """
 
-from collections.abc import Mapping
-from math import ceil, pi
-from os import PathLike
+from itertools import pairwise
+from math import pi
 from typing import Any
 
 import casadi as ca
@@ -19,83 +21,164 @@ import numpy as np
 
 import ocp_ext as ox
 
+from .diesel_cycles import CYCLE_MARKERS, CYCLE_UNITS, Cycle, driving_pattern, own_cycle
 from .diesel_engine import OXYGEN_IN_AIR, STEADY_INPUTS, STEADY_STATE, Outputs, engine
+
+__all__ = ["CYCLE_MARKERS", "CYCLE_UNITS", "build", "driving_pattern"]
 
 # Duration [s], mesh, and the swing of the torque demand [Nm].
 CASES = {"a": (6.0, ox.Radau(12, 1), 150.0), "b": (57.6, ox.Radau(72, 3), 350.0)}
 NOX_LIMIT = 4.0  # g/kWh
 SOOT_LIMIT = 0.055  # g/kWh
 SMOKE_LIMIT = 1.2  # the least ratio of oxygen to what the fuel burns
-CYCLE_UNITS = {"time": "s", "speed": "rpm", "torque": "Nm"}
+MOST_FUEL = 250.0  # mg per cycle and cylinder
+UNITS = {
+    "intake pressure": "Pa",
+    "exhaust pressure": "Pa",
+    "intake oxygen": "kg/kg",
+    "exhaust oxygen": "kg/kg",
+    "turbo speed": "rad/s",
+}
 
-
-def driving_pattern(duration: float, swing: float) -> tuple[Any, Any, Any]:
-    """Times [s], engine speeds [rpm] and torque demands [Nm]."""
-    t = np.linspace(0, duration, round(20 * duration) + 1)
-    return t, 1500 + 200 * np.sin(0.25 * t), 800 + swing * np.sin(0.6 * t) * np.cos(0.11 * t)
-
-
-def own_cycle(cycle: Any) -> tuple[Any, Any, Any]:
-    """The same, from a CSV file or from what `ox.read_signals` returned."""
-    if isinstance(cycle, str | PathLike):
-        cycle = ox.read_signals(cycle, ["speed", "torque"], units=CYCLE_UNITS)
-    if not isinstance(cycle, Mapping) or "speed" not in cycle or "torque" not in cycle:
-        raise ox.ModelError(f"cycle={cycle!r:.80} is not a file, or signals 'speed' and 'torque'.")
-    times, speeds = map(np.asarray, cycle["speed"])
-    if speeds.min() <= 0:
-        raise ox.ModelError(
-            f"The speed is {speeds.min():g} at t = {times[speeds.argmin()]:g}, but the engine must "
-            "be running. Give the engine's speed in rpm, not the vehicle's."
-        )
-    if not np.array_equal(times, cycle["torque"][0]):
-        raise ox.ModelError("A drive cycle's speed and torque must be given at the same times.")
-    return times, speeds, cycle["torque"][1]
+# On a cycle.
+SHORTFALL_PRICE = 2000.0  # g/kWh of work not delivered: ten times the fuel that it would take
+VALVE_PRICE = 2e-3  # g/s for each (%/s)² that a valve moves at
+LEAST_POWER = 20e3  # W: the emission limits count no less, so that idling has an allowance
 
 
 def build(case: str = "b", box: Any = None, cycle: Any = None) -> ox.Ocp:
-    """`box`, if given, maps states, controls and speed to the stacked `Outputs`.
+    """The problem.
 
-    A `cycle` sets the horizon, on intervals no longer than the case's. The engine starts steady
-    at 1500 rpm and 800 Nm, so a cycle should start near there.
+    Args:
+        case: "a" or "b". With a cycle, it gives only the mesh's degree and its longest interval.
+        box: If given, it maps the states, the controls and the speed to the stacked `Outputs`.
+        cycle: A file with speed and torque over time, what `ox.read_signals` read from one, or
+            "stop-and-go". It sets the horizon.
     """
     if case not in CASES:
         raise ox.ModelError(f"The diesel engine has the cases 'a' and 'b', not {case!r}.")
     duration, mesh, swing = CASES[case]
-    times, speeds, demands = driving_pattern(duration, swing) if cycle is None else own_cycle(cycle)
-    intervals = ceil(round(mesh.count * (times[-1] - times[0]) / duration, 6))
+    if cycle is None:
+        return _under_boost(driving_pattern(duration, swing), mesh, box)
+    own = own_cycle(cycle)
+    return _on_a_cycle(own, _mesh_for(own.times, duration / mesh.count, mesh), box)
 
-    ocp = ox.Ocp(t0=times[0], tf=times[-1], mesh=ox.Radau(intervals, mesh.degree))
-    speed = ocp.signal("speed", times, speeds)
-    demand = ocp.signal("torque", times, demands)
-    nox_limit = ocp.parameter("nox_limit", NOX_LIMIT)
-    soot_limit = ocp.parameter("soot_limit", SOOT_LIMIT)
-    # The lower bounds keep clear of the infinite slopes in the turbocharger's maps.
+
+def _under_boost(cycle: Cycle, mesh: ox.Radau, box: Any) -> ox.Ocp:
+    """The paper's problem: the torque is met exactly, from a steady 1500 rpm and 800 Nm."""
+    ocp, speed, demand = _driven(cycle, mesh)
+    # The lower bounds keep clear of the infinite derivatives in the turbocharger's maps.
+    lower = (1.05e5, 1.05e5, 0, 0, 3000)
+    upper = (None, None, OXYGEN_IN_AIR, OXYGEN_IN_AIR, None)
     x = [
-        ocp.state("intake pressure", initial=STEADY_STATE[0], lower=1.05e5),
-        ocp.state("exhaust pressure", initial=STEADY_STATE[1], lower=1.05e5),
-        ocp.state("intake oxygen", initial=STEADY_STATE[2], lower=0, upper=OXYGEN_IN_AIR),
-        ocp.state("exhaust oxygen", initial=STEADY_STATE[3], lower=0, upper=OXYGEN_IN_AIR),
-        ocp.state("turbo speed", initial=STEADY_STATE[4], lower=3000),
+        ocp.state(name, initial=STEADY_STATE[i], lower=lower[i], upper=upper[i], unit=unit)
+        for i, (name, unit) in enumerate(UNITS.items())
     ]
-    u = [
-        ocp.control("fuel", lower=1, upper=250, guess=STEADY_INPUTS[0]),
-        ocp.control("egr", lower=0, upper=80, guess=STEADY_INPUTS[1]),
-        ocp.control("vgt", lower=20, upper=100, guess=STEADY_INPUTS[2]),
-        ocp.control("advance", lower=-10, upper=10),
-    ]
+    u = _controls(ocp, least_fuel=1, fuel_guess=STEADY_INPUTS[0])
+    out = _engine(x, u, speed, box, clipped=False)
 
-    if box is None:
-        out = engine(x, u, speed, ca)
-    else:
-        stacked = ca.vertsplit(box(ca.vertcat(*x, *u, speed)))
-        out = Outputs(stacked[:5], *stacked[5:])
     ocp.dynamics(x, out.rates)
     ocp.subject_to(out.torque == demand, name="torque demand")
     ocp.subject_to(out.oxygen_ratio >= SMOKE_LIMIT, name="smoke")
     ocp.subject_to((0.65 <= x[0] / x[1]) <= 0.999, name="EGR flow direction")  # noqa: SIM300
-
-    energy = ocp.integral(demand * speed * pi / 30) / 3.6e6  # kWh
-    ocp.subject_to(1000 * ocp.integral(out.nox) <= nox_limit * energy, name="NOx")
-    ocp.subject_to(1000 * ocp.integral(out.soot) <= soot_limit * energy, name="soot")
+    _limit_emissions(ocp, out, power=demand * speed * pi / 30)
     ocp.minimize(1000 * ocp.integral(out.fuel))
     return ocp
+
+
+def _on_a_cycle(cycle: Cycle, mesh: ox.Radau, box: Any) -> ox.Ocp:
+    """The same for any cycle, with the engine's clipped maps, from a steady start.
+
+    Torque that the engine cannot give is a shortfall, at a price. Where the demand is below its
+    drag, the fuel is cut and the brakes take the rest.
+    """
+    ocp, speed, demand = _driven(cycle, mesh)
+    start = steady_state(cycle.speeds[0], cycle.demands[0])
+    lower = (5e4, 5e4, 0, 0, 300)
+    upper = (None, None, None, None, 15e3)
+    scale = (1e5, 1e5, 0.1, 0.1, 5e3)
+    x = [
+        ocp.state(name, initial=start[i], lower=lower[i], upper=upper[i], scale=scale[i], unit=unit)
+        for i, (name, unit) in enumerate(UNITS.items())
+    ]
+    u = _controls(ocp, least_fuel=0, fuel_guess=10 + 0.11 * demand)
+    shortfall = ocp.control("shortfall", lower=0, scale=500, unit="Nm")
+    out = _engine(x, u, speed, box, clipped=True)
+
+    ocp.dynamics(x, out.rates)
+    ocp.output("engine torque", out.torque, unit="Nm")
+    ocp.output("fuel flow", 1000 * out.fuel, unit="g/s")
+    ocp.subject_to(out.torque + shortfall >= demand, name="torque demand")
+    ocp.subject_to(1 / out.oxygen_ratio <= 1 / SMOKE_LIMIT, name="smoke")  # near linear in the fuel
+    _limit_emissions(ocp, out, power=ca.fmax(demand * speed * pi / 30, LEAST_POWER))
+    cost = 1000 * out.fuel + SHORTFALL_PRICE * shortfall * speed * pi / 30 / 3.6e6
+    # Valves that move for free would jump from point to point inside an interval.
+    if mesh.degree != 1:
+        valves = ca.vertcat(*u[1:3])
+        ocp.subject_to(ocp.at_start(valves) == ca.DM(STEADY_INPUTS[1:]), name="steady valves")
+        cost += VALVE_PRICE * ca.sumsqr(ocp.rate(valves))
+    ocp.minimize(ocp.integral(cost))
+    return ocp
+
+
+def _driven(cycle: Cycle, mesh: ox.Radau) -> tuple[ox.Ocp, ca.MX, ca.MX]:
+    """An empty problem over the cycle, with the speed and the torque demand."""
+    ocp = ox.Ocp(t0=cycle.times[0], tf=cycle.times[-1], mesh=mesh)
+    speed = ocp.signal("speed", cycle.times, cycle.speeds)
+    return ocp, speed, ocp.signal("torque", cycle.times, cycle.demands)
+
+
+def _controls(ocp: ox.Ocp, least_fuel: float, fuel_guess: Any) -> list[ca.MX]:
+    return [
+        ocp.control("fuel", lower=least_fuel, upper=MOST_FUEL, guess=fuel_guess, unit="mg"),
+        ocp.control("egr", lower=0, upper=80, guess=STEADY_INPUTS[1], unit="%"),
+        ocp.control("vgt", lower=20, upper=100, guess=STEADY_INPUTS[2], unit="%"),
+        ocp.control("advance", lower=-10, upper=10, unit="deg"),
+    ]
+
+
+def _engine(x: list[ca.MX], u: list[ca.MX], speed: ca.MX, box: Any, *, clipped: bool) -> Outputs:
+    if box is None:
+        return engine(x, u, speed, ca, clipped=clipped)
+    stacked = ca.vertsplit(box(ca.vertcat(*x, *u, speed)))
+    return Outputs(stacked[:5], *stacked[5:])
+
+
+def _limit_emissions(ocp: ox.Ocp, out: Outputs, power: ca.MX) -> None:
+    """Limit the total NOx and soot, in grams for each kWh of this power [W]."""
+    nox_limit = ocp.parameter("nox_limit", NOX_LIMIT)
+    soot_limit = ocp.parameter("soot_limit", SOOT_LIMIT)
+    energy = ocp.integral(power) / 3.6e6
+    ocp.subject_to(1000 * ocp.integral(out.nox) <= nox_limit * energy, name="NOx")
+    ocp.subject_to(1000 * ocp.integral(out.soot) <= soot_limit * energy, name="soot")
+
+
+def _mesh_for(times: Any, longest: float, like: ox.Radau) -> ox.Radau:
+    """Intervals no longer than `longest`. Unless the samples are dense, each is a breakpoint."""
+    dense = np.median(np.diff(times)) < longest / 2
+    corners = times[[0, -1]] if dense else times
+    counts = np.ceil(np.round(np.diff(corners) / longest, 6)).astype(int)
+    if np.allclose(np.diff(corners) / counts, np.ptp(times) / counts.sum(), rtol=1e-9):
+        return ox.Radau(int(counts.sum()), like.degree)
+    pieces = zip(pairwise(corners), counts, strict=True)
+    edges = np.concatenate([np.linspace(*ends, count, endpoint=False) for ends, count in pieces])
+    return ox.Radau(np.append((edges - times[0]) / np.ptp(times), 1), like.degree)
+
+
+def steady_state(speed: float, demand: float) -> Any:
+    """The states that the engine comes to with its usual valve positions and no advance.
+
+    The fuel gives the demand, as far as its bounds and the smoke limit allow.
+    """
+    from scipy.integrate import solve_ivp
+
+    def outputs(x: Any, fuel: Any) -> Outputs:
+        return engine(x, [fuel, *STEADY_INPUTS[1:], 0], speed, np, passes=10, clipped=True)
+
+    def rates(_: float, x: Any) -> Any:
+        # The torque is linear in the fuel, and the oxygen ratio inversely proportional to it.
+        ends = outputs(x, np.array([0, MOST_FUEL]))
+        share = min(np.interp(demand, ends.torque, [0, 1]), ends.oxygen_ratio[1] / SMOKE_LIMIT)
+        return outputs(x, share * MOST_FUEL).rates
+
+    return solve_ivp(rates, (0, 200), STEADY_STATE, "LSODA", rtol=1e-8, atol=1e-10).y[:, -1]

@@ -1,5 +1,6 @@
 """The diesel engine's fuel against its NOx limit, by a sweep. The study is ours."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +14,12 @@ from .. import diesel
 
 LIMITS = (3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0)  # g/kWh
 
+DURATION = "about 15 seconds"
+QUICK = {"case": "a", "limits": (4.0, 6.0, 8.0), "workers": 1}
+QUICK_DURATION = "about 3 seconds"
+
+log = logging.getLogger(__name__)
+
 
 def run(
     folder: Path,
@@ -24,6 +31,7 @@ def run(
     workers: int | None = None,
 ) -> str:
     ocp = diesel.build(case, cycle=cycle)
+    log.info("solving for %d limits on NOx", len(limits))
     results = ox.sweep(ocp, {"nox_limit": limits}, plugin, workers=workers)
     fuel = results.objectives
     extra = 100 * (fuel / results.best.objective - 1)

@@ -4,7 +4,9 @@ The two studies of Asprion, Chinellato and Guzzella (2014): their Figure 1, and 
 initial multiple of the identity, which here applies to the scaled problem.
 """
 
+import logging
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +21,19 @@ MULTIPLES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)
 TOLERANCE = 1e-6
 MAX_ITERATIONS = 500
 
+DURATION = "about 20 minutes"
+QUICK = {"cases": "a", "multiples": (1e-3, 1.0)}
+QUICK_DURATION = "about 15 seconds"
+
+log = logging.getLogger(__name__)
+
 
 def _solve(case: str, plugin: Any, seconds: float) -> ox.Solution:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ox.ConvergenceWarning)  # a failure is a finding here
+        warnings.simplefilter("ignore", ox.AccuracyWarning)  # the meshes are the paper's
         limits: dict[str, Any] = {"max_iter": MAX_ITERATIONS, "time_limit": seconds}
-        return ox.solve(diesel.build(case), plugin, tol=TOLERANCE, **limits)
+        return ox.solve(diesel.build(case), plugin, tol=TOLERANCE, strategy="direct", **limits)
 
 
 def _count(solution: ox.Solution) -> str:
@@ -39,21 +48,30 @@ def _variants(initial: float) -> dict[str, Any]:
     }
 
 
-def run(folder: Path, *, cases: str = "ab", seconds: float = 900.0) -> str:
+def run(
+    folder: Path,
+    *,
+    cases: str = "ab",
+    seconds: float = 900.0,
+    multiples: Sequence[float] = MULTIPLES,
+) -> str:
     """`seconds` limits each solve; only dense BFGS on case (b) reaches it."""
-    sweep = {
-        multiple: {
-            name: _solve("a", plugin, seconds) for name, plugin in _variants(multiple).items()
-        }
-        for multiple in MULTIPLES
-    }
+    sweep = {}
+    for multiple in multiples:
+        log.info("case (a), from %g times the identity", multiple)
+        variants = _variants(multiple).items()
+        sweep[multiple] = {name: _solve("a", plugin, seconds) for name, plugin in variants}
     # Both start from the multiple that suits the dense matrix best.
     dense = {multiple: found["dense BFGS"] for multiple, found in sweep.items()}
     best = min(
         dense, key=lambda multiple: (not dense[multiple].success, dense[multiple].iterations)
     )
     plugins = {"exact": "ipopt", **_variants(best), "partitioned, default": "partitioned-bfgs"}
-    runs = {case: {n: _solve(case, p, seconds) for n, p in plugins.items()} for case in cases}
+    runs: dict[str, dict[str, ox.Solution]] = {case: {} for case in cases}
+    for case in cases:
+        for name, plugin in plugins.items():
+            log.info("case (%s), %s", case, name)
+            runs[case][name] = _solve(case, plugin, seconds)
 
     figure = Figure(figsize=(4.2 * len(runs), 3.6), layout="constrained")
     for index, (case, solutions) in enumerate(runs.items()):
@@ -74,7 +92,8 @@ def run(folder: Path, *, cases: str = "ab", seconds: float = 900.0) -> str:
         for multiple, found in sweep.items()
     ]
     if "b" in cases:
-        for row, multiple in zip(by_multiple, MULTIPLES, strict=True):
+        for row, multiple in zip(by_multiple, multiples, strict=True):
+            log.info("case (b), from %g times the identity", multiple)
             published = ox.PartitionedBFGS(published=True, initial=multiple)
             row["the same on case (b)"] = _count(_solve("b", published, seconds))
     return "\n\n".join(
