@@ -12,6 +12,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ocp_ext.arrays import Array, Mask
 from ocp_ext.modeling.mesh import Collocation, Mesh, Shooting
@@ -40,10 +41,12 @@ LOCAL_TOLERANCE = 0.1  # a bang-bang switch or a fast transient may add a few pe
 _SHARE_OF_RANGE = 0.1
 _SHARE_OF_SCALE_FACTOR = 1e-4
 
-# A control chatters where it turns back by this share of its range, in so many intervals in a row.
-# The overshoot at a single switch touches two intervals at most.
+# A control chatters where it turns back by this share of its range, in so many intervals in a row,
+# since the overshoot at a single switch touches two at most. It also does where it turns back by
+# the larger share at two points in a row.
 _LEAST_REVERSAL = 0.02
 _LEAST_RUN = 3
+_LEAST_ZIGZAG = 0.1
 # A control may also turn back because the data do. Chatter leaves local errors that add up to this.
 _LEAST_CHATTER_ERROR = 0.02
 _LEAST_RANGE = 1e-2  # of its scale factor. A control that moves less is constant but for noise.
@@ -196,23 +199,30 @@ def _estimate(
 def _chatter(phase: PhaseTranscription, result: Result, scaling: Scaling) -> Mask:
     """`PhaseErrors.chatter`. A control that is held on each interval cannot exploit the mesh."""
     count = phase.mesh.count
-    reversed_in = np.zeros((count, phase.controls.shape[1]), dtype=bool)
+    chatter = np.zeros((count, phase.controls.shape[1]), dtype=bool)
     if not isinstance(phase, CollocationTranscription) or phase.mesh.controls or count < _LEAST_RUN:
-        return reversed_in
+        return chatter
+
+    # At each inner point, the smaller of its two moves if they are opposed. Slacks do not count.
     controls = result.point.x[phase.controls]
-    ranges = np.maximum(
-        np.ptp(controls, axis=0), _LEAST_RANGE * scaling.variables[phase.controls[0]]
-    )
-    moves = np.diff(controls, axis=0) / ranges
-    reversals = np.maximum(np.minimum(moves[1:], -moves[:-1]), np.minimum(-moves[1:], moves[:-1]))
-    is_own = np.array([not q.helper for q in phase.form.controls for _ in range(q.size)], bool)
-    points, entries = np.nonzero((reversals > _LEAST_REVERSAL) & is_own)
-    reversed_in[phase.grid.point_intervals[points + 1], entries] = True
-    starts_run = np.lib.stride_tricks.sliding_window_view(reversed_in, _LEAST_RUN, axis=0).all(-1)
-    in_run = np.zeros_like(reversed_in)
+    least_ranges = _LEAST_RANGE * scaling.variables[phase.controls[0]]
+    moves = np.diff(controls, axis=0) / np.maximum(np.ptp(controls, axis=0), least_ranges)
+    reversals = np.minimum(np.abs(moves[1:]), np.abs(moves[:-1])) * (moves[1:] * moves[:-1] < 0)
+    reversals[:, [q.helper for q in phase.form.controls for _ in range(q.size)]] = 0
+    intervals = phase.grid.point_intervals[1:-1]
+
+    # Runs of intervals that each hold a reversal.
+    reverses = np.zeros_like(chatter)
+    points, entries = np.nonzero(reversals > _LEAST_REVERSAL)
+    reverses[intervals[points], entries] = True
+    starts_run = sliding_window_view(reverses, _LEAST_RUN, axis=0).all(axis=-1)
     for offset in range(_LEAST_RUN):
-        in_run[offset : offset + count - _LEAST_RUN + 1] |= starts_run
-    return in_run
+        chatter[offset : offset + count - _LEAST_RUN + 1] |= starts_run
+
+    # Single zigzags.
+    points, entries = np.nonzero(np.minimum(reversals[1:], reversals[:-1]) > _LEAST_ZIGZAG)
+    chatter[intervals[points], entries] = True
+    return chatter
 
 
 def _chatter_advice(own: PhaseErrors) -> str:

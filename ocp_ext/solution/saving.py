@@ -160,9 +160,3 @@ def _parts(content: dict[str, Any]) -> dict[str, Any]:
         # A figure that this release cannot draw gives way to the usual one.
         "figure": figure if callable(figure) else None,
     }
-
-
-def load(file: str | PathLike[str]) -> Any:
-    from ocp_ext.solution.solution import load
-
-    return load(file)

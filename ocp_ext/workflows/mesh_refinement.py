@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,7 @@ def refine(
 
     solutions: list[Solution] = []
     rounds: list[Round] = []
+    earlier_phases: list[IntervalErrors] = []
     remaining = time_limit
     limit = None
     while limit is None:
@@ -146,7 +148,8 @@ def refine(
             if rounds[-1].error <= accuracy:
                 break
 
-        finer = [next_mesh(errors, accuracy) for errors in phases]
+        finer = [next_mesh(*pair, accuracy) for pair in zip_longest(phases, earlier_phases)]
+        earlier_phases = phases
         if time_limit is not None:
             remaining = time_limit - (time.perf_counter() - started)
         unchanged = finer == [errors.mesh for errors in phases]

@@ -4,7 +4,8 @@ An interval that misses the accuracy gets a higher degree where a few more point
 otherwise split. Each further point is taken to divide the error by the degree, as it does where the
 solution is smooth. No degree can follow a corner, a switch or a held control, so those split.
 
-Chatter grows with the number of points, so a phase that chatters goes on with held controls.
+A smooth control may wiggle on a coarse mesh, but true chatter outlasts refinement. So a phase that
+chatters in two rounds in a row goes on with held controls.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ class IntervalErrors:
         dynamics: Of the states and the integrals.
         constraints: By which they are missed between the points.
         holding: The share of the objective that holding the controls costs.
-        chattering: The errors of the intervals where controls chatter, and zero elsewhere.
+        chatters: Whether chatter of the controls is the main source of error.
         switches: Whether a control that is not held jumps within the interval.
         corners: The fractions of the horizon at which the model bends or jumps, if those are fixed.
     """
@@ -55,7 +56,7 @@ class IntervalErrors:
     dynamics: Array
     constraints: Array
     holding: Array
-    chattering: Array
+    chatters: bool
     switches: Mask
     corners: Array
 
@@ -77,7 +78,7 @@ def interval_errors(context: SolveContext, point: Point) -> list[IntervalErrors]
             dynamics=own.errors.dynamics.max(axis=1, initial=0.0),
             constraints=own.errors.constraints,
             holding=holding / own.objective_size,
-            chattering=np.where(own.chatter.any(axis=1), own.errors.local, 0.0) * own.chatters,
+            chatters=own.chatters,
             switches=_switches(own.phase, own.result.point),
             corners=_corners(own),
         )
@@ -85,10 +86,15 @@ def interval_errors(context: SolveContext, point: Point) -> list[IntervalErrors]
     return found
 
 
-def next_mesh(errors: IntervalErrors, accuracy: float) -> Collocation:
-    """The mesh for the next round. It is the same one if no interval needs or allows a change."""
+def next_mesh(
+    errors: IntervalErrors, before: IntervalErrors | None, accuracy: float
+) -> Collocation:
+    """The mesh for the next round, from the errors of this round and of the one before.
+
+    It is the same mesh if no interval needs or allows a change.
+    """
     mesh = errors.mesh
-    if errors.chattering.max() > accuracy:
+    if errors.chatters and before is not None and before.chatters:
         return replace(mesh, controls="constant")
     parts, degrees = _parts_and_degrees(errors, accuracy)
     inaccurate = errors.largest > accuracy
