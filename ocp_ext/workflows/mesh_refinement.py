@@ -35,6 +35,9 @@ _MOST_FAILURES = 3  # in a row. A mesh that is too coarse may have no solution.
 # The default tolerance is this share of the accuracy, so that the estimates see no solver noise.
 _TOL_SHARE = 1e-3
 _TOL_RANGE = 1e-11, 1e-8
+# On short intervals the barrier keeps a state unevenly off its bound, which looks like an error.
+# So where the error stops falling within this ratio of the accuracy, `tol` is divided by the ratio.
+_STALL_RATIO = 10.0
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,8 @@ def refine(
         strategy: "auto" or "direct", as for `solve`.
         max_points: No mesh with more collocation points is tried.
         max_rounds: The most meshes to solve on.
-        tol: Of each solve. The default is a thousandth of `accuracy`, within 1e-8 and 1e-11.
+        tol: Of each solve. The default is a thousandth of `accuracy`, within 1e-8 and 1e-11,
+            and less if the error stalls just above `accuracy`.
         time_limit: In seconds, over all rounds.
         start: An earlier solution for the first round to start from.
         parameters: New values, by name, for parameters, signals and states' initial values.
@@ -120,7 +124,8 @@ def refine(
     started = time.perf_counter()
     nlp = transcribe(problem, mesh)
     _check_collocation(nlp)
-    if tol is None and default_tolerance(nlp) <= _TOL_RANGE[1]:
+    chooses_tol = tol is None and default_tolerance(nlp) <= _TOL_RANGE[1]
+    if chooses_tol:
         tol = float(np.clip(_TOL_SHARE * accuracy, *_TOL_RANGE))
 
     solutions: list[Solution] = []
@@ -147,6 +152,8 @@ def refine(
             start = solution
             if rounds[-1].error <= accuracy:
                 break
+        if tol and chooses_tol and _stalls(rounds, accuracy):
+            tol = max(tol / _STALL_RATIO, _TOL_RANGE[0])
 
         finer = [next_mesh(*pair, accuracy) for pair in zip_longest(phases, earlier_phases)]
         earlier_phases = phases
@@ -208,6 +215,11 @@ def _round(solution: Solution, phases: Sequence[IntervalErrors]) -> Round:
         error=max(float(errors.largest.max()) for errors in phases),
         iterations=solution.iterations,
     )
+
+
+def _stalls(rounds: Sequence[Round], accuracy: float) -> bool:
+    """Whether the last round did not halve an error that is nearly small enough."""
+    return len(rounds) > 1 and rounds[-2].error / 2 < rounds[-1].error < _STALL_RATIO * accuracy
 
 
 def _combined(

@@ -4,7 +4,8 @@ import pytest
 import ocp_ext as ox
 from ocp_ext import models
 from ocp_ext.models import goddard_phases
-from tests.problems import lq, lq_state
+from ocp_ext.plugins import Outcome
+from tests.problems import LQ_OPTIMUM, lq, lq_state
 from tests.transcription.cases import double_integrator, on_every_scheme
 
 
@@ -49,11 +50,12 @@ def test_breakpoints_go_to_the_corners_of_signals():
     assert sol["x"](2) == pytest.approx(0.55 + 0.586, abs=1e-10)
 
 
-def test_stiffness_alone_does_not_refine_the_mesh():
+@pytest.mark.parametrize("scheme", [ox.Radau, ox.Lobatto])
+def test_stiffness_alone_does_not_refine_the_mesh(scheme):
     ocp = ox.Ocp(tf=1.0)
     x = ocp.state("x", initial=1)
     ocp.dynamics(x, 1e7 * (1 / (1 + ocp.t) - x) - 1 / (1 + ocp.t) ** 2)
-    sol = ox.refine(ocp, mesh=ox.Radau(4, 6))
+    sol = ox.refine(ocp, mesh=scheme(4, 6))
     assert len(sol.rounds) == 1
     assert sol["x"](0.3) == pytest.approx(1 / 1.3, abs=1e-6)
 
@@ -89,6 +91,46 @@ def test_a_limit_is_no_success(limit):
     assert not sol.success
     assert sol.mesh_error > 1e-6
     assert sol.rounds[-1].points <= 100
+
+
+def test_a_singular_arc_that_chatters_goes_on_with_held_controls():
+    sol = ox.refine(models.build("goddard"), mesh=ox.Radau(20))
+    assert sol.mesh.controls == "constant"
+    assert sol.verify().objective == pytest.approx(1.012837, abs=2e-6)
+
+
+def test_held_controls_are_refined_too():
+    sol = ox.refine(lq()[0], mesh=ox.Radau(2, controls="constant"), accuracy=1e-7)
+    assert sol.rounds[0].objective > LQ_OPTIMUM + 1e-3
+    assert sol.objective == pytest.approx(LQ_OPTIMUM, abs=1e-5)
+    assert sol.mesh.controls == "constant"
+
+
+def test_a_held_bang_bang_control_is_refined_only_at_its_switch():
+    mesh = ox.Radau([0, 0.3, 0.7, 1], controls="constant")
+    sol = ox.refine(double_integrator(ox.Free(3)), mesh=mesh)
+    assert sol.objective == pytest.approx(2, abs=1e-5)
+    assert sol.mesh.count < 40
+
+
+def test_a_round_that_a_limit_cuts_short_is_not_the_result():
+    class Impatient(ox.Ipopt):
+        def run(self, task):
+            if task.evaluator.n > 100:
+                return Outcome(task.start, ox.Status.TIME_LIMIT)
+            return super().run(task)
+
+    problem = models.build("hypersensitive")
+    with pytest.warns(ox.ConvergenceWarning, match="time limit.*optimal on that mesh"):
+        sol = ox.refine(problem, Impatient(), mesh=ox.Radau(10), strategy="direct")
+    assert sol.status is ox.Status.TIME_LIMIT
+    assert (sol.mesh, sol.objective) == (ox.Radau(10), sol.rounds[0].objective)
+    assert sol.violation < 1e-6
+    assert [attempt.reason[:7] for attempt in sol.attempts[:: len(sol.attempts) - 1]] == [
+        "round 1",
+        "round 2",
+    ]
+    assert sum(attempt.iterations for attempt in sol.attempts) == sol.iterations
 
 
 def test_an_infeasible_problem_is_given_up():

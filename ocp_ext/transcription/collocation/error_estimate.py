@@ -1,16 +1,19 @@
 """How far a collocation solution is from solving the continuous problem, interval by interval.
 
 Let F be the rates, the integrands and the path constraints, and IF the polynomial through their
-values at an interval's collocation points. Collocation works with IF in the place of F, so along
-the solution's own polynomials the residual is r = F − IF. It is sampled at a finer Gauss rule.
+values at an interval's collocation points. Collocation works with IF in the place of F: its states
+are x = x₀ + ∫ IF dt. Along those, the residual r = F − IF is sampled at a finer Gauss rule.
 
 - The local error of a state or an integral is the largest |∫ r dt| from the interval's start.
 - The objective's error is ∫ mᵀ r dt, where m holds the costates and the other multipliers.
+
+Under Radau and Gauss, x is the polynomial through the nodes that the user sees. Under Lobatto it is
+one degree higher, and the difference adds to the local error.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import casadi as ca
@@ -45,18 +48,25 @@ class _FinerRule:
     weights: Array
     from_nodes: Array  # interpolates states
     from_points: Array  # interpolates controls, outputs and multipliers
+    from_later_nodes: Array  # interpolates Gauss's costates
     running_integrals: Array  # from 0 to each point, and to 1
+    beyond_nodes: Array  # from rates, what x₀ + ∫ IF dt adds to the states' interpolant
 
 
 @cache
 def _finer(coarse: Rule) -> _FinerRule:
     gauss = rule(Gauss, len(coarse.collocated) + _EXTRA_POINTS)
     points = gauss.nodes[1:-1]
+    collocated = coarse.nodes[coarse.collocated]
+    from_nodes = lagrange(coarse.nodes, points)
+    integrals_at_nodes = lagrange(collocated, coarse.nodes, -1)
     return _FinerRule(
         points=points,
         weights=gauss.weights,
-        from_nodes=lagrange(coarse.nodes, points),
-        from_points=lagrange(coarse.nodes[coarse.collocated], points),
+        from_nodes=from_nodes,
+        from_points=lagrange(collocated, points),
+        beyond_nodes=lagrange(collocated, points, -1) - from_nodes @ integrals_at_nodes,
+        from_later_nodes=lagrange(coarse.nodes[1:], points),
         running_integrals=lagrange(points, gauss.nodes[1:], -1),
     )
 
@@ -89,14 +99,18 @@ def estimate(
         count = len(finer.points)
         widths = np.diff(grid.breakpoints)[group.intervals]
         samples = _samples(phase, result, group)
-        outputs = model(result.arguments(samples), boxes)
+        hidden = widths[:, None, None] * (finer.beyond_nodes @ at_points[group.points, :states])
+        collocating = replace(samples, states=samples.states + hidden.reshape(samples.states.shape))
+        outputs = model(result.arguments(collocating), boxes)
         outputs[:, :integrated] *= result.span[1] - result.span[0]
         residuals = outputs.reshape(len(widths), count, outputs.shape[1])
         residuals = residuals - finer.from_points @ at_points[group.points]
         residuals *= widths[:, None, None]
 
         # A state that relaxes within the interval forgets most of what its rate is off by.
-        errors = np.abs(finer.running_integrals @ residuals[..., :integrated]).max(axis=1)
+        errors = finer.running_integrals @ residuals[..., :integrated]
+        errors[:, :count, :states] += hidden
+        errors = np.abs(errors).max(axis=1)
         errors[:, :states] /= 1 + widths[:, None] * decay[group.points].min(axis=1) / count
         dynamics[group.intervals] = whole_if_unknown(errors / scales)
 
@@ -111,11 +125,9 @@ def estimate(
         )
         constraints[group.intervals] = violations.reshape(-1, count).max(axis=1)
 
-        # Two intervals may share a point, so each takes the costates from its own defects.
-        own = multipliers[group.points]
-        defects = result.point.lam_g[phase.defects[group.nodes[:, :-1]]]
-        own[..., :states] = -(group.rule.rates.T @ defects) / group.rule.weights[:, None]
-        weighted = ((finer.from_points @ own) * residuals).sum(axis=2)
+        weights = finer.from_points @ multipliers[group.points]
+        weights[..., :states] = _costates(phase, result, group)
+        weighted = (weights * residuals).sum(axis=2)
         objective[group.intervals] = weighted @ finer.weights
     costates = multipliers[:, :states]
     extent = objective_range(phase, result, x[phase.states], costates, sizes)
@@ -183,6 +195,20 @@ def _samples(phase: CollocationTranscription, result: Result, group: Group) -> S
         fractions.ravel(),
         states.reshape(fractions.size, states.shape[2]),
         controls.reshape(fractions.size, controls.shape[2]),
+    )
+
+
+def _costates(phase: CollocationTranscription, result: Result, group: Group) -> Array:
+    """At the finer points. Intervals may share a point, so each uses its own defects."""
+    coarse = group.rule
+    finer = _finer(coarse)
+    defects = result.point.lam_g[phase.defects[group.nodes[:, :-1]]]
+    at_points = -(coarse.rates.T @ defects) / coarse.weights[:, None]
+    if not isinstance(phase.mesh, Gauss):
+        return np.asarray(finer.from_points @ at_points)
+    # Gauss's residual is orthogonal to the polynomial through its points, so the end is needed too.
+    return np.asarray(
+        finer.from_later_nodes @ np.concatenate([at_points, -defects[:, -1:]], axis=1)
     )
 
 
