@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Mapping
+from functools import cached_property
 from importlib.metadata import version
 from os import PathLike
 from typing import Any, ClassVar, Self
@@ -71,8 +72,6 @@ class PyomoSolver:
 
     Attributes:
         options: Keywords of `ox.solve`, the plugin's own options, or IPOPT's.
-        config: The configuration of Pyomo's newer interface. Its `solver_options`, `tee`,
-            `time_limit` and `load_solutions` are the defaults of `solve`.
 
     Examples:
         >>> import pyomo.environ as pyo
@@ -93,10 +92,16 @@ class PyomoSolver:
         self.options = Bunch()
         self.options.update({**keywords.pop("solver_options", {}), **(options or {})})
         self.options.update({k: keywords.pop(k) for k in SOLVE_KEYWORDS if k in keywords})
-        self.config = IpoptConfig()
-        self.config.raise_exception_on_nonoptimal_result = False
         # These are checked in `solve`: SolverFactory would hide an error behind an UnknownSolver.
         self._keywords = keywords
+
+    @cached_property
+    def config(self) -> IpoptConfig:
+        """The configuration of Pyomo's newer interface.
+
+        Its `solver_options`, `tee`, `time_limit` and `load_solutions` are the defaults of `solve`.
+        """
+        return _default_config()
 
     def available(self, exception_flag: bool = True) -> bool:
         """Say whether the solver can run.
@@ -202,7 +207,8 @@ class PyomoSolver:
         Raises:
             ModelError: The model, a keyword or an option is wrong.
         """
-        config = self.config
+        # Pyomo cannot pickle a configuration, so the solver has none until the user asks for it.
+        config = self.config if "config" in vars(self) else _default_config()
         solve_keywords(self._keywords)
         given = merged_options(
             {"plugin": self._default_plugin},
@@ -239,6 +245,12 @@ class PyomoSolver:
         if loads and (succeeded or like_ipopt):
             _load(results, ended)
         return results
+
+
+def _default_config() -> IpoptConfig:
+    config = IpoptConfig()
+    config.raise_exception_on_nonoptimal_result = False
+    return config
 
 
 def _is_called_by_a_client() -> bool:

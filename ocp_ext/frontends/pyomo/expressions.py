@@ -36,12 +36,13 @@ class Translator:
         graph: What has been written so far.
         variables: The free variables met, in the graph's order.
         parameters: The fixed variables and mutable parameters met, in the graph's order.
+        external_calls: The calls of external functions and black boxes.
         named: The named expressions met, each with what it held.
     """
 
     def __init__(self) -> None:
         self.graph = Graph()
-        self._external_calls = ExternalCalls(self.graph)
+        self.external_calls = ExternalCalls(self.graph)
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
         self.named: list[tuple[Any, Any]] = []
@@ -135,7 +136,7 @@ class Translator:
             (expr.PowExpression, lambda _, args: graph.power(*args)),
             (expr.NegationExpression, lambda _, args: graph.times(-1.0, *args)),
             (expr.UnaryFunctionExpression, self._function),
-            (expr.ExternalFunctionExpression, self._external_calls.operand),
+            (expr.ExternalFunctionExpression, self.external_calls.operand),
             (expr.Expr_ifExpression, lambda _, args: graph.choice(*args)),
             (expr.numeric_expr.MaxExpression, folded(ca.OP_FMAX)),
             (expr.numeric_expr.MinExpression, folded(ca.OP_FMIN)),

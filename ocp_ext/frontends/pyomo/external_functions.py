@@ -12,6 +12,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import value
+from pyomo.core.base.param import ParamData
+from pyomo.core.expr.numvalue import NonNumericValue
 
 from ocp_ext.arrays import Array
 from ocp_ext.frontends.pyomo import private_members
@@ -26,20 +28,28 @@ _Signature = tuple[Any, ...]
 
 def numeric_arguments(call: Any) -> list[Any]:
     """Return the arguments of a call that are inputs of its black box. Text is not."""
-    return [argument for argument in call.args if _kind(argument) in (float, int)]
+    return [argument for argument in call.args if _is_input(_kind(argument))]
 
 
 def _kind(argument: Any) -> Any:
     """Return `float` or `int` for an input, and otherwise the constant to pass."""
-    if isinstance(argument, str):
+    if argument is None or isinstance(argument, str | NonNumericValue):
         return argument
     if private_members.is_function_id(argument):
         return value(argument)
     if isinstance(argument, int | np.integer):
         return int  # the function may use it as an index
-    if hasattr(argument, "is_numeric_type") and not argument.is_numeric_type():
-        return argument()
+    if _is_text_parameter(argument):
+        return argument.value
     return float
+
+
+def _is_input(kind: Any) -> bool:
+    return kind is float or kind is int
+
+
+def _is_text_parameter(argument: Any) -> bool:
+    return isinstance(argument, ParamData) and isinstance(argument(exception=False), str)
 
 
 class ExternalCalls:
@@ -48,6 +58,7 @@ class ExternalCalls:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._nodes: dict[tuple[Any, ...], ca.Function] = {}
+        self._texts: dict[int, tuple[Any, str]] = {}  # parameters that hold text, with that text
         self._results: dict[tuple[Any, ...], list[int]] = {}
 
     def operand(self, call: Any, inputs: Sequence[Operand]) -> Operand:
@@ -58,6 +69,7 @@ class ExternalCalls:
             if key not in self._nodes:
                 self._nodes[key] = node_for(function.black_box)
             return self._call(key, inputs)[function.output]
+        self._texts.update({id(a): (a, a.value) for a in call.args if _is_text_parameter(a)})
         if not inputs:
             return float(value(call))
         signature = tuple(map(_kind, call.args))
@@ -65,6 +77,11 @@ class ExternalCalls:
         if key not in self._nodes:
             self._nodes[key] = node_for(_as_black_box(function, signature, len(inputs)))
         return self._call(key, inputs)[0]
+
+    @property
+    def texts(self) -> list[tuple[Any, str]]:
+        """The parameters whose text is built into a black box, each with that text."""
+        return list(self._texts.values())
 
     def _call(self, key: tuple[Any, ...], inputs: Sequence[Operand]) -> list[int]:
         """Return a call's results. The outputs that share their inputs share one call."""
@@ -87,7 +104,7 @@ class _BoundFunction:
     def __init__(self, function: Any, signature: _Signature) -> None:
         self._function = function
         self._signature = signature
-        self._inputs = [i for i, kind in enumerate(signature) if kind in (float, int)]
+        self._inputs = [i for i, kind in enumerate(signature) if _is_input(kind)]
 
     def _arguments(self, point: Array) -> list[Any]:
         arguments = list(self._signature)

@@ -120,6 +120,7 @@ class Translation:
         self.variables = translator.variables
         self.parameters = translator.parameters
         self._named = translator.named
+        self._texts = translator.external_calls.texts
         self._expressions = [owner.expr for owner in (*self.objectives, *self.constraints)]
         self._graph = [(translator.graph, functions)]
 
@@ -147,6 +148,7 @@ class Translation:
             and all(map(is_, (owner.expr for owner in owners), self._expressions))
             and all(named.args[0] is held for named, held in self._named)
             and self.maximize == any(goal.sense == pyo.maximize for goal in objectives)
+            and all(parameter.value == text for parameter, text in self._texts)
             and self.grey_boxes.is_current()
             and not any(variable.fixed for variable in self.variables)
             and all(given.is_fixed() for given in self.parameters)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.external import ExternalFunction
 from pyomo.core.expr import ExternalFunctionExpression, NumericValue
 
@@ -47,8 +48,11 @@ class BlackBoxOutput(ExternalFunction):  # type: ignore[misc]
         return value, jacobian[self.output].tolist(), None
 
 
-class _OnlyOutput(ExternalFunctionExpression):  # type: ignore[misc]
-    """The result of a black box with one output. As in CasADi, it is its own entry 0."""
+class _OnlyOutput(ExpressionData):  # type: ignore[misc]
+    """The result of a black box with one output. As in CasADi, it is its own entry 0.
+
+    It is a named expression, since Pyomo's algorithms look through any subclass of those.
+    """
 
     __slots__ = ()
 
@@ -61,7 +65,7 @@ def pyomo_call(black_box: BlackBoxFunction, arguments: tuple[Any, ...]) -> Any:
     inputs = tuple(_scalars(arguments, black_box.name))
     black_box.check_input_count(len(inputs))
     if black_box.outputs == 1:
-        return _OnlyOutput(inputs, BlackBoxOutput(black_box, 0))
+        return _OnlyOutput(ExternalFunctionExpression(inputs, BlackBoxOutput(black_box, 0)))
     results = np.empty(black_box.outputs, dtype=object)
     for output in range(black_box.outputs):
         results[output] = ExternalFunctionExpression(inputs, BlackBoxOutput(black_box, output))

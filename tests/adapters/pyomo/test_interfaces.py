@@ -2,6 +2,7 @@
 
 import copy
 import io
+import pickle
 
 import pyomo.environ as pyo
 import pytest
@@ -72,6 +73,7 @@ def test_the_newer_interface_raises_at_a_limit_unless_told_not_to():
 def test_the_older_interface_heeds_its_config():
     m = hs071()
     solver = pyo.SolverFactory("ocp_ext", writer_config={"scale_model": True})
+    solver = pickle.loads(pickle.dumps(solver))
     solver.config.writer_config.linear_presolve = True
     solver.config.solver_options["max_iter"] = 2
     with pytest.warns(ox.ConvergenceWarning):
@@ -132,7 +134,6 @@ class TestUnderIpoptsName:
 
     def test_pyomos_parsers_read_the_output(self, capsys):
         from pyomo.contrib.parmest.utils import ipopt_solve_with_stats
-        from pyomo.contrib.solver.solvers.ipopt import Ipopt
 
         solver = pyo.SolverFactory("ipopt")
         results, solved, iterations, seconds, _ = ipopt_solve_with_stats(hs071(), solver)
@@ -141,7 +142,7 @@ class TestUnderIpoptsName:
         assert seconds == pytest.approx(results.solver.time, abs=2e-3)
         printed = capsys.readouterr().out
         assert printed.endswith("EXIT: Optimal Solution Found.\n")
-        assert Ipopt()._parse_ipopt_output(printed)["iters"] == iterations
+        assert f"Number of Iterations....: {iterations}" in printed
 
     def test_integrality_is_ignored_with_a_warning(self):
         m = pyo.ConcreteModel()

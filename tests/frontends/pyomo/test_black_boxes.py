@@ -13,6 +13,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
     ExternalGreyBoxModel,
 )
 from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.gdp import Disjunction
 from scipy import sparse
 
 import ocp_ext as ox
@@ -267,15 +268,18 @@ def test_an_external_function_takes_text_whole_numbers_and_parameters(keywords):
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], initialize=3)
     m.p = pyo.Param(initialize=4, mutable=True)
+    m.shape = pyo.Param(initialize="square", within=pyo.Any, mutable=True)
     m.f = pyo.ExternalFunction(**keywords)
     m.cost = pyo.Objective(
-        expr=m.f(m.x[0], 0, "cosh") + m.f(2 * m.x[1], 1, "square") + m.f(m.p, 0, "square")
+        expr=m.f(m.x[0], 0, "cosh") + m.f(2 * m.x[1], 1, "square") + m.f(m.p, 0, m.shape)
     )
     solution = ox.solve(m)
     assert (solution.objective, m.x[0].value, m.x[1].value) == pytest.approx((7, 2, 2.5), 1e-6)
     assert bool(solution.evaluations["black_box_jacobian"]) == (list(keywords) != ["function"])
     m.p = 3
     assert ox.solve(m.clone()).objective == pytest.approx(4)
+    m.shape = "cosh"
+    assert ox.solve(m).objective == pytest.approx(2 + math.cosh(1))
 
 
 def test_an_exception_in_an_external_function_reaches_the_user():
@@ -321,3 +325,15 @@ def test_pyomo_evaluates_copies_and_differentiates_a_black_box():
         polar(m.v, 1.0)
     with pytest.raises(ox.ModelError, match="beside Pyomo's expressions"):
         polar(m.v["r"], "wide")
+
+
+def test_gdpopt_takes_a_black_box():
+    bowl = ox.BlackBox(lambda v: (v[0] - 2) ** 2 + v[1] ** 2, 2, 1)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], bounds=(-5, 5), initialize=1)
+    m.t = pyo.Var(bounds=(-1, 50))
+    m.cost = pyo.Objective(expr=m.t)
+    m.above = pyo.Constraint(expr=bowl(m.x) <= m.t)
+    m.side = Disjunction(expr=[[m.x[0] <= 0], [m.x[0] >= 3]])
+    pyo.SolverFactory("gdpopt.enumerate").solve(m, nlp_solver="ocp_ext")
+    assert (m.t.value, m.x[0].value) == pytest.approx((1, 3), 1e-6)
