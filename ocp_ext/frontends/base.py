@@ -20,13 +20,21 @@ from ocp_ext.separability.graph import Graph, Operand
 
 def separate_graph(
     graph: Graph,
-    rows: Sequence[Operand],
+    functions: Sequence[Operand],
     blocks: Sequence[Indices] | None,
-    name: Callable[[int], str],
+    variable_name: Callable[[int], str],
 ) -> SeparableForm:
-    """`rows` starts with the objective. `name` names a variable."""
-    found = find_blocks(graph, rows) if blocks is None else given_blocks(graph, rows, blocks, name)
-    return assemble(graph, found)
+    """Split a model into its linear part and its elements.
+
+    Args:
+        graph: Holds the model.
+        functions: The objective, and then the constraints.
+        blocks: The user's Hessian blocks, as indices into x. None to find them.
+        variable_name: Names a variable in messages.
+    """
+    if blocks is None:
+        return assemble(graph, find_blocks(graph, functions))
+    return assemble(graph, given_blocks(graph, functions, blocks, variable_name))
 
 
 def block_indices(blocks: Any, indices: Callable[[Any], Sequence[int]]) -> list[Indices] | None:
@@ -43,29 +51,44 @@ def block_indices(blocks: Any, indices: Callable[[Any], Sequence[int]]) -> list[
 
 
 def position(member: Any, n: int, expected: str) -> list[int]:
-    """A member of a block that is given as an index."""
+    """Check a member of a block that is given as an index. `expected` is for the message."""
     if not isinstance(member, int | np.integer) or not 0 <= member < n:
         raise ModelError(f"blocks= holds {member!r:.60}. Expected {expected} from 0 to {n - 1}.")
     return [int(member)]
 
 
 class SeparableNlp(Nlp):
-    """A program whose elements were found from its structure."""
+    """A program whose elements were found from its structure.
+
+    Args:
+        separable: The objective and the constraints.
+        maximize: Whether the objective is the negative of the user's.
+    """
 
     def __init__(self, separable: SeparableForm, *, maximize: bool = False) -> None:
         self.separable = separable
-        rows, n = separable.linear.shape
-        x, g = np.zeros(n), np.zeros(rows - 1)
-        blank = Instance(x, x, x, g, g, separable.constants)
+        functions, n = separable.linear.shape
+        x = np.zeros(n)
+        g = np.zeros(functions - 1)
+        blank = Instance(x, x, x, g, g, separable.constants)  # a subclass gives the real numbers
         super().__init__(separable.linear, separable.elements, blank, maximize=maximize)
 
-    def filled(self, guess: Array, limits: Sequence[Array], values: Array, **more: Any) -> Instance:
-        """The instance with `limits` as lbx, ubx, lbg and ubg, and these parameter values."""
-        # Limits that stand for none must go before a row is divided into a bound.
-        (lbx, ubx), (lbg, ubg) = finite_bounds(*limits[:2]), finite_bounds(*limits[2:])
+    def filled(self, guess: Array, bounds: Sequence[Array], values: Array, **more: Any) -> Instance:
+        """Make an instance.
+
+        Args:
+            guess: For the variables.
+            bounds: lbx, ubx, lbg and ubg.
+            values: Of the parameters.
+            **more: Further fields of `Instance`.
+        """
+        # A huge bound stands for none, but would not after a division by a coefficient.
+        lbx, ubx = finite_bounds(*bounds[:2])
+        lbg, ubg = finite_bounds(*bounds[2:])
         return Instance(guess, lbx, ubx, lbg, ubg, *self.separable.numbers(values), **more)
 
     def parameter_values(self, instance: Instance) -> Array:
+        """The values of all the parameters in an instance."""
         return instance.data[len(self.separable.constants) :][: self.separable.parameters]
 
     @property

@@ -125,9 +125,9 @@ class SimpleBoundsNlp(SeparableNlp):
             f"most {implied.ubx[variable]:g}, by its bounds and {names}. Correct these bounds."
         )
 
-    def filled(self, guess: Array, limits: Sequence[Array], values: Array, **more: Any) -> Instance:
-        """Here `limits`, and the `multipliers` in `more`, are for all the user's constraints."""
-        written = super().filled(guess, limits, values, **more)
+    def filled(self, guess: Array, bounds: Sequence[Array], values: Array, **more: Any) -> Instance:
+        """Here `bounds`, and the `multipliers` in `more`, are for all the user's constraints."""
+        written = super().filled(guess, bounds, values, **more)
         assert written.offset is not None
         bounds = (written.lbx, written.ubx, written.lbg, written.ubg)
         implied = _implied(self._as_bounds, bounds, written.offset)

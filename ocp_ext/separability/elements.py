@@ -1,8 +1,8 @@
-"""Turns blocks of the same shape into one element with many points."""
+"""Turns the blocks of each shape into one element with many points."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -12,35 +12,29 @@ from scipy import sparse
 
 from ocp_ext.arrays import Array, Indices
 from ocp_ext.nlp.element import Element
-from ocp_ext.nlp.mapped import nonzeros
 from ocp_ext.separability.blocks import Blocks, incidence
-from ocp_ext.separability.graph import (
-    AFFINE,
-    CALL,
-    FIXED,
-    MINUS,
-    PARAMETER,
-    PLUS,
-    POW,
-    RESULT,
-    SUM,
-    VARIABLE,
-    Graph,
-)
+from ocp_ext.separability.graph import AFFINE, DATA, PARAMETER, VARIABLE, Graph
+from ocp_ext.separability.shapes import Output, Shape, add_block, in_casadi, shape_function
+from ocp_ext.separability.terms import Uses
 
 # Each element costs Python's time at every evaluation, so the smallest beyond these are merged.
 _MOST_ELEMENTS = 16
-# Marks in a shape's key, where other entries are operations and positions.
-_NUMBER, _GIVEN, _PLUS, _MINUS = "number", "given", "+", "-"
-
-Output = tuple[int, list[tuple[int, float]]]  # a node, and its (row, coefficient) pairs
 
 
 @dataclass(frozen=True, eq=False)
 class SeparableForm:
-    """(f, g) = offset + parameter_terms @ data + linear @ x + elements.
+    """A model as (f, g) = offset + parameter_terms @ (p, derived(p)) + linear @ x + elements.
 
-    `data` is `constants`, then the parameters, then `derived` of the parameters.
+    Attributes:
+        linear: The coefficients of the variables.
+        elements: The other terms. Their data are the constants, then p, and then derived(p).
+        offset: The constant terms.
+        constants: The numbers that differ between the points of an element.
+        parameters: How many parameters there are.
+        parameter_terms: The coefficients of the terms that hold only parameters, if there are any.
+        derived: Gives the expressions in parameters alone that the model uses, if there are any.
+        blocks: A row for each Hessian block, with ones in the columns of its variables.
+        linking: The linking variables.
     """
 
     linear: sparse.csr_array
@@ -50,236 +44,143 @@ class SeparableForm:
     parameters: int
     parameter_terms: sparse.csr_array | None
     derived: ca.Function | None
-    blocks: sparse.csr_array  # (blocks, variables)
+    blocks: sparse.csr_array
     linking: Indices
 
     def numbers(self, parameters: Array) -> tuple[Array, Array]:
-        """An instance's `data` and `offset`."""
+        """An instance's `data` and `offset`, for these values of the parameters."""
         derived = [] if self.derived is None else self.derived(parameters).full().ravel()
-        data = np.concatenate([self.constants, parameters, derived])
-        given = (
-            0.0
-            if self.parameter_terms is None
-            else self.parameter_terms @ data[len(self.constants) :]
-        )
-        return data, self.offset + given
-
-
-@dataclass(eq=False)
-class _Shape:
-    """Blocks that differ only in their variables and their data. `nodes` are the first one's."""
-
-    nodes: list[int]
-    curved: bool
-    outputs: list[list[Output]] = field(default_factory=list)
-    variables: list[list[int]] = field(default_factory=list)
-    numbers: list[list[float]] = field(default_factory=list)
-    given: list[list[int]] = field(default_factory=list)  # nodes that hold no variable
-
-
-def _outputs(graph: Graph, terms: list[int], uses: dict[int, Any]) -> list[Output]:
-    """A block's terms that enter the same one row are added up inside the element."""
-    outputs: list[Output] = []
-    by_row: dict[int, list[int]] = {}
-    for term in terms:
-        if len(uses[term]) == 1:
-            by_row.setdefault(uses[term][0][0], []).append(term)
-        else:
-            outputs.append((term, uses[term]))
-    for row, own in by_row.items():
-        if len(own) == 1:
-            outputs.append((own[0], uses[own[0]]))
-        else:
-            total = graph.sum([uses[term][0][1] for term in own], own)
-            outputs.append((int(total), [(row, 1.0)]))
-    return outputs
-
-
-def _file(graph: Graph, outputs: list[Output], curved: bool, shapes: dict[Any, _Shape]) -> None:
-    """Add a block to its shape. Nodes are numbered as a breadth-first walk meets them."""
-    ops, args, extras, degrees = graph.ops, graph.args, graph.extras, graph.degrees
-    nodes = [node for node, _ in outputs]
-    position = {node: index for index, node in enumerate(nodes)}
-    key: list[Any] = [len(nodes), curved]
-    variables, numbers, given = [], [], []
-    for node in nodes:
-        op, extra = ops[node], extras[node]
-        if degrees[node] == FIXED:
-            key.append(_GIVEN)
-            given.append(node)
-            continue
-        key.append(op)
-        if op == VARIABLE:
-            variables.append(extra)
-        elif extra is PLUS or extra is MINUS:
-            key.append(_PLUS if extra is PLUS else _MINUS)
-        elif op == SUM:
-            key.append(len(extra))
-            numbers += extra
-        elif op < 0:
-            key.append(hash(extra))
-        elif op == POW and isinstance(power := args[node][1], float) and power.is_integer():
-            key.append((power,))  # as data, its second derivative could be NaN at zero
-        for operand in args[node]:
-            if not isinstance(operand, int):
-                key.append(_NUMBER)
-                numbers.append(operand)
-            elif operand in position:
-                key.append(position[operand])
-            else:
-                key.append(position.setdefault(operand, len(nodes)))
-                nodes.append(operand)
-    if (shape := shapes.get(frozen := tuple(key))) is None:
-        shape = shapes[frozen] = _Shape(nodes, curved)
-    shape.outputs.append(outputs)
-    shape.variables.append(variables)
-    shape.numbers.append(numbers)
-    shape.given.append(given)
+        values = np.concatenate([parameters, derived])
+        terms = 0.0 if self.parameter_terms is None else self.parameter_terms @ values
+        return np.concatenate([self.constants, values]), self.offset + terms
 
 
 def assemble(graph: Graph, found: Blocks) -> SeparableForm:
-    terms, degrees = found.terms, graph.degrees
-    shapes: dict[Any, _Shape] = {}
-    for group in found.groups:
-        _file(graph, _outputs(graph, group, terms.uses), True, shapes)
-    # Linear terms with a parameter for a coefficient.
-    tangled = []
-    for node, uses in terms.uses.items():
-        if degrees[node] == AFFINE:
-            if any(graph.ops[operand] == VARIABLE for operand in graph.args[node]):
-                _file(graph, [(node, uses)], False, shapes)
-            else:
-                tangled.append(node)
-    if tangled:
-        _file(graph, _outputs(graph, tangled, terms.uses), False, shapes)
-    blocks = [own for shape in shapes.values() if shape.curved for own in shape.variables]
-    kept = sorted(shapes.values(), key=lambda shape: -len(shape.nodes) * len(shape.outputs) ** 2)
-    if len(kept) > _MOST_ELEMENTS:
-        merged: dict[Any, _Shape] = {}
-        rest = [o for shape in kept[_MOST_ELEMENTS - 1 :] for own in shape.outputs for o in own]
-        _file(graph, rest, True, merged)
-        kept[_MOST_ELEMENTS - 1 :] = merged.values()
+    """Build the elements of a model whose blocks have been found."""
+    terms = found.terms
+    functions = len(terms.offset)
+    shapes = _shapes(graph, found)
+    blocks = [variables for shape in shapes if shape.is_nonlinear for variables in shape.variables]
+    shapes = _with_smallest_merged(graph, shapes)
+    # Give each node that holds only parameters its place among the data.
+    data_terms = [node for node in terms.uses if graph.degrees[node] == DATA]
+    data_nodes = chain(data_terms, *(chain.from_iterable(shape.data_nodes) for shape in shapes))
+    places, derived = _data_places(graph, list(dict.fromkeys(data_nodes)))
+    parameter_terms = None
+    if data_terms:
+        width = graph.parameters + (0 if derived is None else derived.nnz_out(0))
+        picked = incidence([[places[node]] for node in data_terms], width)
+        parameter_terms = _weights([terms.uses[node] for node in data_terms], functions) @ picked
+    elements, constants = _elements(graph, shapes, places, functions)
+    return SeparableForm(
+        linear=terms.linear,
+        elements=elements,
+        offset=terms.offset,
+        constants=constants,
+        parameters=graph.parameters,
+        parameter_terms=parameter_terms,
+        derived=derived,
+        blocks=incidence(blocks, graph.variables),
+        linking=found.linking,
+    )
 
-    fixed = [node for node in terms.uses if degrees[node] == FIXED]
-    given = chain(fixed, *(chain.from_iterable(shape.given) for shape in kept))
-    slots, derived = _given_slots(graph, list(dict.fromkeys(given)))
-    rows = len(terms.offset)
-    tables = [np.array(shape.numbers, dtype=float) for shape in kept]
+
+def _shapes(graph: Graph, found: Blocks) -> list[Shape]:
+    """The shapes of the blocks, and of the linear terms that have a parameter for a coefficient."""
+    uses = found.terms.uses
+    shapes: dict[Any, Shape] = {}
+    for group in found.groups:
+        add_block(shapes, graph, _outputs(graph, group, uses), is_nonlinear=True)
+    # A parameter times one variable is a point of its own. Longer linear terms may share nodes.
+    longer = []
+    for node in uses:
+        if graph.degrees[node] == AFFINE:
+            if any(graph.ops[operand] == VARIABLE for operand in graph.args[node]):
+                add_block(shapes, graph, [(node, uses[node])], is_nonlinear=False)
+            else:
+                longer.append(node)
+    if longer:
+        add_block(shapes, graph, _outputs(graph, longer, uses), is_nonlinear=False)
+    return list(shapes.values())
+
+
+def _outputs(graph: Graph, terms: list[int], uses: dict[int, Uses]) -> list[Output]:
+    """A block's outputs. Terms that enter only one function, and the same one, are added up."""
+    outputs: list[Output] = []
+    by_function: dict[int, list[int]] = {}
+    for term in terms:
+        if len(uses[term]) == 1:
+            [(function, _)] = uses[term]
+            by_function.setdefault(function, []).append(term)
+        else:
+            outputs.append((term, uses[term]))
+    for function, own in by_function.items():
+        if len(own) == 1:
+            outputs.append((own[0], uses[own[0]]))
+        else:
+            coefficients = [coefficient for term in own for _, coefficient in uses[term]]
+            outputs.append((int(graph.sum(coefficients, own)), [(function, 1.0)]))
+    return outputs
+
+
+def _with_smallest_merged(graph: Graph, shapes: list[Shape]) -> list[Shape]:
+    """At most `_MOST_ELEMENTS` shapes. Those with the most points gain most by staying apart."""
+    ranked = sorted(shapes, key=lambda shape: -len(shape.nodes) * len(shape.outputs) ** 2)
+    if len(ranked) <= _MOST_ELEMENTS:
+        return ranked
+    kept = ranked[: _MOST_ELEMENTS - 1]
+    rest = ranked[_MOST_ELEMENTS - 1 :]
+    merged: dict[Any, Shape] = {}
+    outputs = [output for shape in rest for block in shape.outputs for output in block]
+    add_block(merged, graph, outputs, is_nonlinear=True)
+    return [*kept, *merged.values()]
+
+
+def _elements(
+    graph: Graph, shapes: list[Shape], places: dict[int, int], functions: int
+) -> tuple[list[Element], Array]:
+    """An element for each shape, and the constants that their data begin with."""
+    tables = [np.array(shape.numbers, dtype=float) for shape in shapes]
     varying = [np.flatnonzero((table != table[0]).any(axis=0)) for table in tables]
     constants = [table[:, columns].ravel() for table, columns in zip(tables, varying, strict=True)]
     edges = np.cumsum([0, *map(len, constants)])
     elements = []
-    for index, shape in enumerate(kept):
-        own = np.arange(edges[index], edges[index + 1]).reshape(len(shape.given), -1)
-        shared = np.array([[slots[node] for node in nodes] for nodes in shape.given], dtype=np.intp)
-        elements.append(
-            Element(
-                "a nonlinear term",
-                _function(graph, shape, varying[index]),
-                np.array(shape.variables, dtype=np.intp),
-                np.hstack([own, edges[-1] + shared]),
-                _weights([uses for outputs in shape.outputs for _, uses in outputs], rows),
-            )
+    for index, shape in enumerate(shapes):
+        own_constants = np.arange(edges[index], edges[index + 1]).reshape(len(shape.outputs), -1)
+        data_places = [[places[node] for node in nodes] for nodes in shape.data_nodes]
+        element = Element(
+            "a nonlinear term",
+            shape_function(graph, shape, varying[index]),
+            np.array(shape.variables, dtype=np.intp),
+            np.hstack([own_constants, edges[-1] + np.array(data_places, dtype=np.intp)]),
+            _weights([uses for outputs in shape.outputs for _, uses in outputs], functions),
         )
-    parameter_terms = None
-    if fixed:
-        width = graph.parameters + (0 if derived is None else derived.nnz_out(0))
-        picked = incidence([[slots[node]] for node in fixed], width)
-        parameter_terms = _weights([terms.uses[node] for node in fixed], rows) @ picked
-    return SeparableForm(
-        terms.linear,
-        elements,
-        terms.offset,
-        np.concatenate([[], *constants]),
-        graph.parameters,
-        parameter_terms,
-        derived,
-        incidence(blocks, graph.variables),
-        found.linking,
-    )
+        elements.append(element)
+    return elements, np.concatenate([[], *constants])
 
 
-def _weights(columns: list[list[tuple[int, float]]], rows: int) -> sparse.csr_array:
+def _weights(columns: list[Uses], functions: int) -> sparse.csr_array:
+    """The matrix of coefficients, with a row for each function and a column for each term."""
     pairs = np.array(list(chain.from_iterable(columns)))
     pointers = np.cumsum([0, *map(len, columns)])
     entries = (pairs[:, 1], pairs[:, 0].astype(np.intp), pointers)
-    return sparse.csc_array(entries, (rows, len(columns))).tocsr()
+    return sparse.csc_array(entries, (functions, len(columns))).tocsr()
 
 
-def _given_slots(graph: Graph, nodes: list[int]) -> tuple[dict[int, int], ca.Function | None]:
-    """Where nodes without variables lie among the parameters and the values derived from them."""
-    slots = {node: graph.extras[node] for node in nodes if graph.ops[node] == PARAMETER}
-    derived = [node for node in nodes if node not in slots]
+def _data_places(graph: Graph, nodes: list[int]) -> tuple[dict[int, int], ca.Function | None]:
+    """Where each of these nodes lies in (p, derived(p)), and the function `derived`."""
+    places = {node: graph.extras[node] for node in nodes if graph.ops[node] == PARAMETER}
+    derived = [node for node in nodes if node not in places]
     if not derived:
-        return slots, None
-    slots.update((node, graph.parameters + index) for index, node in enumerate(derived))
+        return places, None
+    places.update((node, graph.parameters + index) for index, node in enumerate(derived))
     parameters = ca.SX.sym("p", graph.parameters)
-    symbols, values = parameters.nonzeros(), {}
-    for node in graph.below(derived, FIXED):
+    symbols = parameters.nonzeros()
+    values = {}
+    for node in graph.below(derived, DATA):
         if graph.ops[node] == PARAMETER:
             values[node] = symbols[graph.extras[node]]
         else:
             operands = [values[a] if isinstance(a, int) else a for a in graph.args[node]]
-            values[node] = _symbolic(ca.SX, graph.ops[node], graph.extras[node], operands)
-    return slots, ca.Function("derived", [parameters], [ca.vcat([values[n] for n in derived])])
-
-
-def _function(graph: Graph, shape: _Shape, varying: Indices) -> ca.Function:
-    """A shape's function. Numbers that are the same at all points are written into it."""
-    ops, extras = graph.ops, graph.extras
-    calls = [extras[n] for n in shape.nodes if ops[n] == CALL and graph.degrees[n]]
-    # Callbacks and integrators give all their derivatives in one call only within MX.
-    plain = all(f.class_name().endswith(("XFunction", "Interpolant")) for f in calls)
-    kind = ca.SX if plain else ca.MX
-    z = kind.sym("z", len(shape.variables[0]))
-    data = kind.sym("data", len(varying) + len(shape.given[0]))
-    inputs, entries = iter(ca.vertsplit(z)), iter(ca.vertsplit(data))
-    table: list[Any] = list(shape.numbers[0])
-    for column in varying:
-        table[column] = next(entries)
-    numbers = iter(table)
-    values: dict[int, Any] = {}
-    steps = []
-    for node in shape.nodes:
-        extra = extras[node]
-        if graph.degrees[node] == FIXED:
-            values[node] = next(entries)
-        elif ops[node] == VARIABLE:
-            values[node] = next(inputs)
-        else:
-            if ops[node] == SUM and extra is not PLUS and extra is not MINUS:
-                extra = [next(numbers) for _ in extra]
-            own = [a if isinstance(a, int) else next(numbers) for a in graph.args[node]]
-            steps.append((node, extra, own))
-    for node, extra, own in sorted(steps, key=lambda step: step[0]):
-        operands = [values[a] if isinstance(a, int) else a for a in own]
-        values[node] = _symbolic(kind, ops[node], extra, operands)
-    outputs = ca.vcat([values[node] for node, _ in shape.outputs[0]])
-    return ca.Function("element", [z, data], [ca.densify(outputs)], {"cse": plain})
-
-
-def _symbolic(kind: Any, op: int, extra: Any, operands: list[Any]) -> Any:
-    """One node in CasADi. `binary` is several times quicker to call than Python's operators."""
-    if op == RESULT:
-        return operands[0][extra]
-    operands = [kind(a) if isinstance(a, float) else a for a in operands]
-    if op == CALL:
-        patterns = [extra.sparsity_in(index) for index in range(extra.n_in())]
-        edges = np.cumsum([0, *(pattern.nnz() for pattern in patterns)]).tolist()
-        parts = ca.vertsplit(ca.vcat([kind(0, 1), *operands]), edges)
-        results = extra.call([kind(p, part) for p, part in zip(patterns, parts, strict=True)])
-        return ca.vertsplit(ca.vcat([nonzeros(result) for result in results]))
-    if op != SUM:
-        return kind.unary(op, *operands) if len(operands) == 1 else kind.binary(op, *operands)
-    constant, *coefficients = extra
-    total = None if isinstance(constant, float) and not constant else kind(constant)
-    for weight, operand in zip(coefficients, operands, strict=True):
-        join = ca.OP_ADD
-        if not isinstance(weight, float):
-            operand = kind.binary(ca.OP_MUL, weight, operand)
-        elif weight == -1 and total is not None:
-            join = ca.OP_SUB
-        elif weight != 1:
-            operand = kind.binary(ca.OP_MUL, kind(weight), operand)
-        total = operand if total is None else kind.binary(join, total, operand)
-    return total
+            values[node] = in_casadi(ca.SX, graph.ops[node], graph.extras[node], operands)
+    return places, ca.Function("derived", [parameters], [ca.vcat([values[n] for n in derived])])

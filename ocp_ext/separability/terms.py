@@ -1,4 +1,9 @@
-"""Splits the objective and the rows into sums of terms."""
+"""Splits the objective and the constraints into sums of terms.
+
+Nested sums are flattened. A product of a sum with a *common factor* is multiplied out, as in
+h (a + b) = h a + h b, so that a and b can go to different blocks. A common factor holds only
+parameters and linking variables, such as a step length with a free final time in it.
+"""
 
 from __future__ import annotations
 
@@ -9,151 +14,192 @@ import numpy as np
 from scipy import sparse
 
 from ocp_ext.arrays import Array
-from ocp_ext.separability.graph import CURVED, DIV, MUL, SUM, VARIABLE, Graph, Operand
+from ocp_ext.separability.graph import DATA, DIV, MUL, NONLINEAR, SUM, VARIABLE, Graph, Operand
 
-Form = dict[int, float]  # terms' coefficients
-_ONE = -1  # the constant term, and the absence of a factor
+Expansion = dict[int, float]  # the coefficient of each term, by its node
+Uses = list[tuple[int, float]]  # the functions that hold a term, each with its coefficient there
+_ONE = -1  # stands for the constant term, and for the absence of a factor
 # Multiplying out longer sums that several nodes share could grow without limit.
 _MOST_SHARED_TERMS = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Row r is offset[r] + linear[r] @ x, plus each node of `uses` times its coefficient in r."""
+    """The functions, each as a constant, plus a linear part, plus multiples of other terms.
+
+    Attributes:
+        offset: Each function's constant.
+        linear: Each function's coefficients of the variables.
+        uses: For the node of each other term, where it occurs.
+    """
 
     offset: Array
     linear: sparse.csr_array
-    uses: dict[int, list[tuple[int, float]]]
+    uses: dict[int, Uses]
 
 
 def split(
     graph: Graph,
-    rows: Sequence[Operand],
+    functions: Sequence[Operand],
     linking: Collection[int] = (),
     within: Container[int] | None = None,
 ) -> Terms:
-    """Factors that hold only parameters are multiplied into sums.
+    """Split functions into terms. Products that are multiplied out add nodes to the graph.
 
-    So are those with `linking` variables: in every product, or in those of `within`.
+    Args:
+        graph: Holds the functions.
+        functions: The objective, and then the constraints.
+        linking: The variables that a common factor may hold.
+        within: The products in which it may hold them. The default is all.
     """
-    splitter = _Splitter(graph, rows, _common_nodes(graph, linking), within)
-    ops, extras = graph.ops, graph.extras
-    offset, uses = np.zeros(len(rows)), dict[int, list[tuple[int, float]]]()
-    pointers, columns, values = [0], [], []
-    for row, root in enumerate(rows):
-        form = splitter.form(root) if isinstance(root, int) else {_ONE: root}
-        for node, coefficient in form.items():
+    splitter = _Splitter(graph, functions, _common_nodes(graph, linking), within)
+    offset = np.zeros(len(functions))
+    uses: dict[int, Uses] = {}
+    row_ends = [0]
+    columns = []
+    values = []
+    for function, root in enumerate(functions):
+        expansion = splitter.expand(root) if isinstance(root, int) else {_ONE: root}
+        for node, coefficient in expansion.items():
             if not coefficient:
                 continue
             if node == _ONE:
-                offset[row] = coefficient
-            elif ops[node] == VARIABLE:
-                columns.append(extras[node])
+                offset[function] = coefficient
+            elif graph.ops[node] == VARIABLE:
+                columns.append(graph.extras[node])
                 values.append(coefficient)
             else:
-                uses.setdefault(node, []).append((row, coefficient))
-        pointers.append(len(columns))
-    entries = (np.array(values, dtype=float), np.array(columns, dtype=np.intp), pointers)
-    return Terms(offset, sparse.csr_array(entries, (len(rows), graph.variables)), uses)
+                uses.setdefault(node, []).append((function, coefficient))
+        row_ends.append(len(columns))
+    entries = (np.array(values, dtype=float), np.array(columns, dtype=np.intp), row_ends)
+    return Terms(offset, sparse.csr_array(entries, (len(functions), graph.variables)), uses)
 
 
 class _Splitter:
+    """Expands nodes into terms. `common` marks the nodes that may be common factors."""
+
     def __init__(
         self,
         graph: Graph,
-        rows: Sequence[Operand],
+        functions: Sequence[Operand],
         common: bytearray,
         within: Container[int] | None,
     ) -> None:
-        self._graph, self._common, self._within = graph, common, within
+        self._graph = graph
+        self._common = common
+        self._within = within
         self._products: dict[tuple[int, int, int], int] = {}
-        self._forms: dict[int, Form] = {}
-        ops, args, degrees = graph.ops, graph.args, graph.degrees
-        self._readers = readers = [0] * len(graph)
-        self._open = opened = bytearray(len(graph))
-        inner = bytearray(len(graph))
-        for root in rows:
+        self._expansions: dict[int, Expansion] = {}  # of the nodes that have several readers
+        self._readers, self._splittable = self._survey(functions)
+
+    def _survey(self, functions: Sequence[Operand]) -> tuple[list[int], bytearray]:
+        """Count each node's readers, and mark the nodes that are to be split."""
+        ops = self._graph.ops
+        args = self._graph.args
+        degrees = self._graph.degrees
+        readers = [0] * len(ops)
+        splittable = bytearray(len(ops))
+        inside_a_term = bytearray(len(ops))
+        for root in functions:
             if isinstance(root, int):
                 readers[root] += 1
-        for node in reversed(range(len(graph))):
-            if not (readers[node] and degrees[node]):
+        for node in reversed(range(len(ops))):
+            if not readers[node] or degrees[node] == DATA:
                 continue
-            # A curved sum that also feeds a nonlinear function couples its variables anyway.
-            if not (inner[node] and degrees[node] == CURVED):
-                opened[node] = ops[node] == SUM or self._factor(node) is not None
-            hidden = inner[node] or not opened[node]
+            # A nonlinear sum that also feeds a nonlinear function couples its variables anyway.
+            if not (inside_a_term[node] and degrees[node] == NONLINEAR):
+                splittable[node] = ops[node] == SUM or self._common_factor(node) is not None
+            hides_operands = inside_a_term[node] or not splittable[node]
             for operand in args[node]:
                 if isinstance(operand, int):
                     readers[operand] += 1
-                    if hidden:
-                        inner[operand] = True
+                    if hides_operands:
+                        inside_a_term[operand] = True
+        return readers, splittable
 
-    def _factor(self, node: int) -> int | None:
-        """Which argument of a product or quotient may be multiplied into the other, if any."""
-        op = self._graph.ops[node]
+    def _common_factor(self, node: int) -> int | None:
+        """Which operand of a product or quotient may be multiplied into the other, if either."""
+        graph = self._graph
+        op = graph.ops[node]
         if op != MUL and op != DIV:
             return None
-        a, b = self._graph.args[node]
+        a, b = graph.args[node]
         if not (isinstance(a, int) and isinstance(b, int)):
             return None
         if self._within is None or node in self._within:
-            first, second = self._common[a], self._common[b]
+            a_is_common = self._common[a]
+            b_is_common = self._common[b]
         else:
-            first, second = not self._graph.degrees[a], not self._graph.degrees[b]
-        return None if first == second else 1 if second else 0 if op == MUL else None
+            a_is_common = graph.degrees[a] == DATA
+            b_is_common = graph.degrees[b] == DATA
+        if a_is_common == b_is_common:
+            return None
+        if b_is_common:
+            return 1
+        return 0 if op == MUL else None  # a numerator cannot be multiplied into a denominator
 
-    def form(self, root: int) -> Form:
-        """Shared nodes are expanded once, and without recursion."""
-        forms = self._forms
-        if root in forms:
-            return forms[root]
+    def expand(self, root: int) -> Expansion:
+        """The terms of a node. Shared nodes are expanded once, and without recursion."""
+        expansions = self._expansions
+        if root in expansions:
+            return expansions[root]
         waiting = [(root, *self._own_terms(root))]
         while True:
-            node, form, shared = waiting[-1]
-            while shared and shared[-1][0] in forms:
+            node, expansion, shared = waiting[-1]
+            # Add in the shared nodes that have been expanded already.
+            while shared and shared[-1][0] in expansions:
                 inner, weight, factor = shared.pop()
-                terms = forms[inner]
+                terms = expansions[inner]
                 if factor != _ONE and len(terms) > _MOST_SHARED_TERMS:
                     terms = {inner: 1.0}
                 for term, coefficient in terms.items():
                     product = self._product(MUL, factor, term)
-                    form[product] = form.get(product, 0.0) + weight * coefficient
+                    expansion[product] = expansion.get(product, 0.0) + weight * coefficient
+            # Expand the next one that has not, and come back.
             if shared:
-                waiting.append((shared[-1][0], *self._own_terms(shared[-1][0])))
+                inner = shared[-1][0]
+                waiting.append((inner, *self._own_terms(inner)))
                 continue
             waiting.pop()
             if self._readers[node] > 1:
-                forms[node] = form
+                expansions[node] = expansion
             if not waiting:
-                return form
+                return expansion
 
-    def _own_terms(self, root: int) -> tuple[Form, list[tuple[int, float, int]]]:
-        """The terms found without entering a shared node, and the shared nodes met."""
-        graph, opened, readers = self._graph, self._open, self._readers
-        form: Form = {}
-        shared, stack = [], [(root, 1.0, _ONE)]
+    def _own_terms(self, root: int) -> tuple[Expansion, list[tuple[int, float, int]]]:
+        """The terms found without entering a shared node, and the shared nodes that were met.
+
+        Each of those comes with the number and the common factor that multiply it.
+        """
+        graph = self._graph
+        splittable = self._splittable
+        readers = self._readers
+        expansion: Expansion = {}
+        shared = []
+        stack = [(root, 1.0, _ONE)]
         while stack:
             node, weight, factor = entry = stack.pop()
-            if not opened[node]:
+            if not splittable[node]:
                 term = node if factor == _ONE else self._product(MUL, factor, node)
-                form[term] = form.get(term, 0.0) + weight
+                expansion[term] = expansion.get(term, 0.0) + weight
             elif readers[node] > 1 and node != root:
                 shared.append(entry)
             elif graph.ops[node] == SUM:
                 constant, *coefficients = graph.extras[node]
                 if constant:
-                    form[factor] = form.get(factor, 0.0) + weight * constant
+                    expansion[factor] = expansion.get(factor, 0.0) + weight * constant
                 for operand, coefficient in zip(graph.args[node], coefficients, strict=True):
                     stack.append((operand, weight * coefficient, factor))
             else:
-                which = self._factor(node) or 0
+                which = self._common_factor(node) or 0
                 factor = self._product(graph.ops[node], factor, graph.args[node][which])
                 stack.append((graph.args[node][1 - which], weight, factor))
-        return form, shared
+        return expansion, shared
 
     def _product(self, op: int, a: int, b: int) -> int:
+        """The node of a b or of a / b, which is made only once."""
         if op == MUL and _ONE in (a, b):
-            return max(a, b)
+            return b if a == _ONE else a
         if (op, a, b) not in self._products:
             operation = self._graph.times if op == MUL else self._graph.divide
             self._products[op, a, b] = int(operation(1.0 if a == _ONE else a, b))
@@ -161,13 +207,14 @@ class _Splitter:
 
 
 def _common_nodes(graph: Graph, linking: Collection[int]) -> bytearray:
-    """Marks the nodes that depend on no variable but the linking ones."""
-    common = graph.degrees.translate(bytes([1] + [0] * 255))
+    """Mark the nodes that depend on no variable but the linking ones."""
+    common = bytearray((np.frombuffer(bytes(graph.degrees), np.uint8) == DATA).tobytes())
     if linking:
         for node, (op, operands) in enumerate(zip(graph.ops, graph.args, strict=True)):
             if op == VARIABLE:
                 common[node] = graph.extras[node] in linking
             elif not common[node]:
+                # A node is common if all its operands are.
                 for operand in operands:
                     if isinstance(operand, int) and not common[operand]:
                         break

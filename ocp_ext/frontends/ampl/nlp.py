@@ -1,8 +1,9 @@
-"""AMPL `.nl` files."""
+"""The nonlinear program of an AMPL `.nl` file."""
 
 from __future__ import annotations
 
 import codecs
+from collections.abc import Sequence
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -19,11 +20,20 @@ from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.scaling import Scaling, gradient_scaling
 from ocp_ext.separability.graph import collector_paused
 
+# A larger file would not fit in memory as a graph.
 _MOST_BYTES = 1 << 30
 
 
-def read_nl(path: str | PathLike[str], blocks: Any = None) -> AmplNlp:
-    """Names come from the `.col` and `.row` files beside it, if there are any."""
+def read_nl(path: str | PathLike[str], blocks: Sequence[Any] | None = None) -> AmplNlp:
+    """Read a file. Names come from the `.col` and `.row` files beside it, if there are any.
+
+    Args:
+        path: The `.nl` file, in text form.
+        blocks: The user's Hessian blocks, as lists of indices.
+
+    Raises:
+        ModelError: The file cannot be opened, is damaged, or holds what cannot be solved.
+    """
     if not isinstance(path, str | PathLike):
         raise ModelError(f"from_nl was given {path!r:.60}. Expected the path of an .nl file.")
     file = Path(path)
@@ -59,11 +69,12 @@ def _parsed(file: Path) -> NlText:
 
 def _opened(file: Path) -> TextIO:
     with file.open("rb") as stream:
-        wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    return file.open(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
+        is_utf16 = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return file.open(encoding="utf-16" if is_utf16 else "utf-8-sig", errors="replace")
 
 
 def _names(file: Path, count: int) -> list[str]:
+    """The first `count` lines of a file of names. Empty if it is absent or too short."""
     if not file.is_file() or file.stat().st_size > _MOST_BYTES:
         return []
     with _opened(file) as stream:
@@ -72,31 +83,42 @@ def _names(file: Path, count: int) -> list[str]:
 
 
 class AmplNlp(SeparableNlp):
-    def __init__(self, text: NlText, file: Path, blocks: Any) -> None:
+    """The program of a file.
+
+    Args:
+        text: The file's content.
+        file: Its path.
+        blocks: The user's Hessian blocks, if any.
+    """
+
+    def __init__(self, text: NlText, file: Path, blocks: Sequence[Any] | None) -> None:
         self.file = file.absolute()
-        self._variables = _names(file.with_suffix(".col"), text.n)
-        self._rows = _names(file.with_suffix(".row"), text.m)
-        rows = [text.graph.times(-1.0 if text.maximize else 1.0, text.rows[0]), *text.rows[1:]]
-        indices = block_indices(blocks, lambda member: position(member, text.n, "indices"))
-        separable = separate_graph(text.graph, rows, indices, self.variable_name)
-        super().__init__(separable, maximize=text.maximize)
-        limits = (text.lbx, text.ubx, text.lbg, text.ubg)
-        self.default = self.filled(text.guess, limits, np.zeros(0))
+        self._variable_names = _names(file.with_suffix(".col"), text.n)
+        self._constraint_names = _names(file.with_suffix(".row"), text.m)
         self._scales = text.scales
+        objective, *constraints = text.functions
+        functions = [text.graph.times(-1.0 if text.maximize else 1.0, objective), *constraints]
+        indices = block_indices(blocks, lambda member: position(member, text.n, "indices"))
+        separable = separate_graph(text.graph, functions, indices, self.variable_name)
+        super().__init__(separable, maximize=text.maximize)
+        self.default = self.filled(text.guess, text.bounds, np.zeros(0))
 
     def given_scale_factors(self) -> tuple[Array, Array]:
-        variables, rows = super().given_scale_factors()
-        for kind, units in enumerate((variables, rows[1:], rows[:1])):
-            for index, factor in self._scales.get(kind, {}).items():
-                units[index] = 1 / abs(factor) if factor else np.nan
-        return variables, rows
+        """AMPL's factors multiply a quantity, and ours divide it."""
+        variables, functions = super().given_scale_factors()
+        for owner, factors in enumerate((variables, functions[1:], functions[:1])):
+            for index, multiplier in self._scales.get(owner, {}).items():
+                factors[index] = 1 / abs(multiplier) if multiplier else np.nan
+        return variables, functions
 
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
         """As AMPL's IPOPT would scale it, unless the file has factors of its own."""
         return super().scaling(evaluator, x) if self._scales else gradient_scaling(evaluator, x)
 
     def variable_name(self, index: int) -> str:
-        return self._variables[index] if self._variables else super().variable_name(index)
+        names = self._variable_names
+        return names[index] if names else super().variable_name(index)
 
     def constraint_name(self, index: int) -> str:
-        return self._rows[index] if self._rows else super().constraint_name(index)
+        names = self._constraint_names
+        return names[index] if names else super().constraint_name(index)

@@ -1,10 +1,21 @@
 """Reads the text form of AMPL's `.nl` format into a graph.
 
+After its header, a file is a list of segments. Each begins with a letter:
+
+    C, O   the nonlinear part of a constraint or of the objective, in prefix notation
+    J, G   the linear part of a constraint or of the objective
+    V      a defined variable, which is an expression that others may use
+    b, r   the bounds of the variables or of the constraints
+    x, d   guesses for the variables or for the multipliers
+    k      the Jacobian's column counts
+    S      a suffix, such as scale factors
+
 What cannot be represented is refused.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial, reduce
 from itertools import islice
@@ -16,19 +27,26 @@ from ocp_ext.arrays import Array
 from ocp_ext.frontends.ampl.header import HEADER_LINES, Header, Unreadable
 from ocp_ext.separability.graph import MINUS, Graph, Operand
 
+# AMPL's operator codes, with CasADi's names for them.
 _UNARY = {
     13: "FLOOR", 14: "CEIL", 15: "FABS", 34: "NOT", 37: "TANH", 38: "TAN", 39: "SQRT", 40: "SINH",
     41: "SIN", 43: "LOG", 44: "EXP", 45: "COSH", 46: "COS", 47: "ATANH", 49: "ATAN", 50: "ASINH",
     51: "ASIN", 52: "ACOSH", 53: "ACOS",
 }  # fmt: skip
 _BINARY = {4: "FMOD", 20: "OR", 21: "AND", 22: "LT", 23: "LE", 24: "EQ", 30: "NE", 48: "ATAN2"}
-_PIECEWISE, _COUNTED = 64, -1
+_PIECEWISE = 64
+# In the place of an operator's number of operands, where the next line of the file gives that.
+_COUNTED = -1
+# Our index for the objective, so that it sorts before the constraints.
+_OBJECTIVE = -1
+# For each code of a line of bounds, what its numbers set: 0 is the lower bound and 1 the upper.
+_BOUND_SIDES = {"0": (0, 1), "1": (1,), "2": (0,), "3": (), "4": (slice(None),)}
 
 
 def _operators(graph: Graph) -> dict[int, tuple[int, Callable[..., Operand]]]:
     """Each code's number of operands, and what it does."""
 
-    def folded(op: int) -> Callable[..., Operand]:
+    def chained(op: int) -> Callable[..., Operand]:
         return lambda *operands: reduce(partial(graph.apply, op), operands)
 
     return {
@@ -40,16 +58,16 @@ def _operators(graph: Graph) -> dict[int, tuple[int, Callable[..., Operand]]]:
         3: (2, graph.divide),
         5: (2, graph.power),
         6: (2, lambda a, b: graph.apply(ca.OP_FMAX, graph.add(a, b, MINUS), 0.0)),
-        11: (_COUNTED, folded(ca.OP_FMIN)),
-        12: (_COUNTED, folded(ca.OP_FMAX)),
+        11: (_COUNTED, chained(ca.OP_FMIN)),
+        12: (_COUNTED, chained(ca.OP_FMAX)),
         16: (1, partial(graph.times, -1.0)),
         28: (2, lambda a, b: graph.apply(ca.OP_LE, b, a)),
         29: (2, lambda a, b: graph.apply(ca.OP_LT, b, a)),
         35: (3, graph.choice),
         42: (1, lambda a: graph.divide(graph.apply(ca.OP_LOG, a), float(np.log(10)))),
         54: (_COUNTED, lambda *operands: graph.sum([1.0] * len(operands), operands)),
-        70: (_COUNTED, folded(ca.OP_AND)),
-        71: (_COUNTED, folded(ca.OP_OR)),
+        70: (_COUNTED, chained(ca.OP_AND)),
+        71: (_COUNTED, chained(ca.OP_OR)),
         _PIECEWISE: (_COUNTED, partial(_piecewise_linear, graph)),
     }
 
@@ -59,7 +77,8 @@ def _piecewise_linear(graph: Graph, *operands: Operand) -> Operand:
     *numbers, argument = operands
     if any(isinstance(number, int) for number in numbers):
         raise Unreadable("a piecewise-linear term has a slope or breakpoint that is not a number")
-    slopes, breaks = np.array(numbers[::2]), numbers[1::2]
+    slopes = np.array(numbers[::2])
+    breaks = numbers[1::2]
     kinks = [graph.apply(ca.OP_FMAX, argument, at) for at in breaks]
     changes = np.diff(slopes)
     at_zero = float(changes @ np.maximum(breaks, 0.0))
@@ -67,22 +86,43 @@ def _piecewise_linear(graph: Graph, *operands: Operand) -> Operand:
 
 
 class NlText:
-    """The content of a file. `rows` starts with the objective, as the file states it."""
+    """The content of a file. `read` fills it.
+
+    Args:
+        lines: All the file's lines.
+        header: Its header.
+
+    Attributes:
+        graph: Holds the expressions.
+        functions: The objective, with the file's own sign, and then the constraints.
+        bounds: lbx, ubx, lbg and ubg.
+        guess: For the variables.
+        maximize: Whether the objective is to be maximised.
+        scales: The suffix scaling_factor by index, under AMPL's code for what it is on: 0 for
+            variables, 1 for constraints and 2 for the objective.
+        line: The number of the line last read.
+        current: Its text.
+    """
 
     def __init__(self, lines: Iterable[str], header: Header) -> None:
-        self.n, self.m = header.n, header.m
-        self._objectives, self._defined = header.objectives, header.defined_variables
-        self.line, self.current = 0, ""  # the line last read: its number and its text
-        self._words = islice(self._split(lines), HEADER_LINES, None)
+        self.n = header.n
+        self.m = header.m
         self.graph = Graph()
+        self.functions: list[Operand] = []
+        self.bounds: list[Array] = []
         self.guess = np.zeros(self.n)
         self.maximize = False
-        self.scales: dict[int, dict[int, float]] = {}  # by AMPL's kind: variable, row, objective
+        self.scales: dict[int, dict[int, float]] = {}
+        self.line = 0
+        self.current = ""
+        self._header = header
+        self._words = islice(self._split(lines), HEADER_LINES, None)
         self._operators = _operators(self.graph)
         self._variables: dict[int, Operand] = {i: self.graph.variable() for i in range(self.n)}
-        self._curved: dict[int, Operand] = {}  # by row; the objective's is -1
+        # The two parts of each constraint and of the objective, by index.
+        self._nonlinear: dict[int, Operand] = {}
         self._linear: dict[int, list[tuple[int, float]]] = {}
-        self._limits = {"r": np.zeros((2, 0))}
+        self._bounds_by_letter = {"r": np.zeros((2, 0))}
 
     def _split(self, lines: Iterable[str]) -> Iterator[list[str]]:
         for self.line, self.current in enumerate(lines, 1):
@@ -95,55 +135,66 @@ class NlText:
         return words
 
     def read(self) -> None:
+        """Read every segment. A malformed line raises `Unreadable`, or Python's own error."""
         for words in self._words:
             self._segment(words[0][0], " ".join(words)[1:].split())
-        (self.lbx, self.ubx), (self.lbg, self.ubg) = self._limits["b"], self._limits["r"]
-        self.rows = [
-            self._with_linear(self._curved.get(row, 0.0), self._linear.get(row, []))
-            for row in range(-1, self.m)
+        self.bounds = [*self._bounds_by_letter["b"], *self._bounds_by_letter["r"]]
+        self.functions = [
+            self._with_linear(self._nonlinear.get(index, 0.0), self._linear.get(index, []))
+            for index in range(_OBJECTIVE, self.m)
         ]
 
     def _segment(self, letter: str, words: list[str]) -> None:
         if letter in "CO":
-            row = self._row(letter == "O", words[0], self._curved)
+            index = self._function_index(letter == "O", words[0], self._nonlinear)
             self.maximize |= letter == "O" and int(words[1]) != 0
-            self._curved[row] = self._expression()
+            self._nonlinear[index] = self._expression()
         elif letter in "JG":
-            row = self._row(letter == "G", words[0], self._linear)
-            self._linear[row] = self._pairs(words[1], self.n)
+            index = self._function_index(letter == "G", words[0], self._linear)
+            self._linear[index] = self._pairs(words[1], self.n)
         elif letter == "V":
-            index, pairs = int(words[0]), self._pairs(words[1], self.n + self._defined)
-            if index in self._variables or not self.n <= index < self.n + self._defined:
-                raise Unreadable(f"it defines v{index} twice, or beyond its header's count")
-            self._variables[index] = self._with_linear(self._expression(), pairs)
+            self._defined_variable(words)
         elif letter in "br":
-            self._limits[letter] = self._bounds(self.n if letter == "b" else self.m)
+            self._bounds_by_letter[letter] = self._bounds(self.n if letter == "b" else self.m)
         elif letter == "x":
             for index, value in self._pairs(words[0], self.n):
                 self.guess[index] = value
         elif letter == "d":
-            self._pairs(words[0], self.m)  # solvers start cold unless told otherwise
+            self._pairs(words[0], self.m)  # skipped, as solvers start cold unless told otherwise
         elif letter == "k":
             for _ in range(int(words[0])):
-                int(self._next()[0])
+                int(self._next()[0])  # skipped, but checked to be counts
         elif letter == "S":
-            kind = int(words[0]) & 3
-            pairs = self._pairs(words[1], (self.n, self.m, self._objectives, 1)[kind])
-            if words[2] in ("sosno", "sos") and pairs:
-                raise Unreadable("it has special ordered sets, which need integer variables")
-            if words[2] == "scaling_factor":
-                self.scales[kind] = dict(pairs)
+            self._suffix(words)
         else:
             raise Unreadable(f"{letter!r} starts no segment of a continuous nonlinear program")
 
-    def _row(self, objective: bool, word: str, seen: Container[int]) -> int:
-        row = -1 if objective else int(word)
-        if row in seen or not 0 <= int(word) < (self._objectives if objective else self.m):
-            kind = "objective" if objective else "constraint"
+    def _defined_variable(self, words: list[str]) -> None:
+        index = int(words[0])
+        end = self.n + self._header.defined_variables
+        linear = self._pairs(words[1], end)
+        if index in self._variables or not self.n <= index < end:
+            raise Unreadable(f"it defines v{index} twice, or beyond its header's count")
+        self._variables[index] = self._with_linear(self._expression(), linear)
+
+    def _suffix(self, words: list[str]) -> None:
+        owner = int(words[0]) & 3  # the other bits say whether its values are integers
+        pairs = self._pairs(words[1], (self.n, self.m, self._header.objectives, 1)[owner])
+        if words[2] in ("sosno", "sos") and pairs:
+            raise Unreadable("it has special ordered sets, which need integer variables")
+        if words[2] == "scaling_factor":
+            self.scales[owner] = dict(pairs)
+
+    def _function_index(self, is_objective: bool, word: str, seen: Container[int]) -> int:
+        index = _OBJECTIVE if is_objective else int(word)
+        count = self._header.objectives if is_objective else self.m
+        if index in seen or not 0 <= int(word) < count:
+            kind = "objective" if is_objective else "constraint"
             raise Unreadable(f"it gives {kind} {word} twice, or beyond its header's count")
-        return row
+        return index
 
     def _pairs(self, count: str, size: int) -> list[tuple[int, float]]:
+        """Read `count` lines, each with an index below `size` and a number."""
         pairs = []
         for _ in range(int(count)):
             index, value = self._next()
@@ -153,15 +204,14 @@ class NlText:
         return pairs
 
     def _bounds(self, count: int) -> Array:
-        limits = np.repeat([[-np.inf], [np.inf]], count, axis=1)
-        sides = {"0": (0, 1), "1": (1,), "2": (0,), "3": (), "4": (slice(None),)}
+        bounds = np.repeat([[-np.inf], [np.inf]], count, axis=1)
         for index in range(count):
             kind, *values = self._next()
-            if kind not in sides:
+            if kind not in _BOUND_SIDES:
                 raise Unreadable(f"{kind!r} is no kind of bound")
-            for side, value in zip(sides[kind], values, strict=True):
-                limits[side, index] = _number(value)
-        return limits
+            for side, value in zip(_BOUND_SIDES[kind], values, strict=True):
+                bounds[side, index] = _number(value)
+        return bounds
 
     def _variable(self, index: int) -> Operand:
         if index not in self._variables:
@@ -177,7 +227,8 @@ class NlText:
         waiting: list[tuple[int, Callable[..., Operand], list[Operand]]] = []
         while True:
             [word] = self._next()
-            letter, rest = word[0], word[1:]
+            letter = word[0]
+            rest = word[1:]
             if letter == "o":
                 if (code := int(rest)) not in self._operators:
                     raise Unreadable(f"the operator o{code} is not supported")
@@ -194,6 +245,7 @@ class NlText:
                 value = _number(rest)
             else:
                 raise Unreadable(f"{word!r:.40} is no number, variable or operator")
+            # The value may complete the innermost operator, and its result the next one.
             while waiting:
                 count, operation, operands = waiting[-1]
                 operands.append(value)
@@ -207,6 +259,6 @@ class NlText:
 
 def _number(word: str) -> float:
     value = float(word)
-    if value != value:
+    if math.isnan(value):
         raise Unreadable("it holds NaN")
     return value

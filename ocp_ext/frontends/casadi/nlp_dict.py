@@ -20,7 +20,6 @@ from ocp_ext.frontends.casadi.symbols import (
     as_matrix,
     as_value,
     check_no_free_symbols,
-    entries_of,
     function_of,
     separate_symbolic,
 )
@@ -29,6 +28,7 @@ from ocp_ext.nlp.compiled import CompiledElement, entries
 from ocp_ext.nlp.element import Element
 from ocp_ext.nlp.mapped import Mapped, nonzeros
 from ocp_ext.nlp.problem import Instance, Point
+from ocp_ext.nlp.selection import entries_of
 from ocp_ext.nlp.user_input import checked_vector
 
 # The arguments of a solver's call, in their order: which of x, p and g each has the shape of, and

@@ -22,12 +22,12 @@ from ocp_ext.frontends.casadi.symbols import (
     SymbolStack,
     as_matrix,
     as_value,
-    entries_of,
     separate_symbolic,
 )
 from ocp_ext.frontends.simple_bounds import SimpleBoundsNlp
 from ocp_ext.nlp.mapped import nonzeros
 from ocp_ext.nlp.problem import Instance, Point
+from ocp_ext.nlp.selection import entries_of
 from ocp_ext.nlp.user_input import checked_vector
 from ocp_ext.scaling.from_equations import SERIES
 

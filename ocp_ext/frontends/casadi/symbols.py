@@ -13,6 +13,7 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.base import block_indices, position
 from ocp_ext.frontends.casadi.tape import separate_function
+from ocp_ext.nlp.selection import entries_of
 from ocp_ext.separability.elements import SeparableForm
 
 Symbolic: TypeAlias = Any  # a casadi.SX or a casadi.MX
@@ -58,18 +59,6 @@ class SymbolStack:
             flat = symbol.sparsity().find()[flat]
         column, row = divmod(flat, symbol.size1())
         return symbol, f"[{flat}]" if symbol.is_vector() else f"[{row}, {column}]"
-
-
-def entries_of(column: Symbolic, selection: Symbolic) -> Indices | None:
-    """Where the nonzeros of `selection` lie in `column`. None if it is not merely such entries."""
-    picked = ca.Function("picked", [column], [selection], {"allow_free": True})
-    if picked.has_free():
-        return None
-    # Entry i is given the value i. Arithmetic could give whole numbers too, but not also cos i.
-    count = np.arange(column.numel())
-    found, again = (np.array(picked(probe).nonzeros()) for probe in (count, np.cos(count)))
-    is_selection = np.isin(found, count).all() and np.allclose(np.cos(found), again, 0, 1e-12)
-    return found.astype(np.intp) if is_selection else None
 
 
 def as_matrix(symbol: Symbolic, nonzeros: Array) -> ca.DM:
