@@ -75,6 +75,22 @@ def test_every_scheme_and_plugin_gives_the_same_fit(options):
     agrees(ox.fit(decay(), {"x": (TIMES[::-1], DECAY[::-1])}, **options), decay_by_scipy())
 
 
+def test_a_hidden_state_and_a_guess_from_which_the_raw_data_lead_nowhere():
+    times, values = census(200)
+    fit = ox.fit(lotka_volterra(guess=2), {"x[0]": (times, values[:, 0])})
+    assert fit.success
+    assert np.all(np.abs(fit.values - RATES) < 3 * fit.std["k"])
+    assert fit.iterations < 60
+
+
+def test_a_wrong_model_shows_in_the_message():
+    times = np.linspace(0, 4, 60)
+    data = {"x": (times, 1 / (1 + times) ** 2 + 0.1)}
+    assert "Successive residuals of 'x'" in ox.fit(decay(), data).message
+    assert "times its sigma" in ox.fit(decay(), data, sigma=1e-3).message
+    assert "residuals" not in ox.fit(decay(), {"x": (TIMES, DECAY)}, sigma=0.02).message
+
+
 def test_a_black_box():
     box = ox.BlackBox(lambda z: -z[0] * z[1], inputs=2, outputs=1)
     ocp = ox.Ocp(tf=4)

@@ -19,13 +19,24 @@ Series = tuple[Array, Array]  # rising times, and a value for each
 
 
 @dataclass(frozen=True, eq=False)
-class _Interpolated:
-    """A guess that joins each entry's samples by straight lines. None leaves it to the default."""
+class Interpolated:
+    """A guess that joins each entry's samples by straight lines.
+
+    Attributes:
+        entries: The samples. None leaves an entry to the default guess.
+        measured: The entries whose samples come from the data.
+    """
 
     entries: Sequence[Series | None]
+    measured: Sequence[int] = ()
 
     def __call__(self, time: float) -> list[float | None]:
         return [None if each is None else float(np.interp(time, *each)) for each in self.entries]
+
+
+def spread_of(values: Array) -> float:
+    """Find a positive size for how much some measured values vary."""
+    return float(values.std() or np.abs(values).max() or 1) if len(values) else 1.0
 
 
 def guess_from_data(
@@ -43,7 +54,7 @@ def guess_from_data(
         if found:
             own = _own_guess(model, quantity, span) if len(found) < quantity.size else {}
             entries = [found.get(entry, own.get(entry)) for entry in range(quantity.size)]
-            model.quantities[index] = replace(quantity, guess=_Interpolated(entries))
+            model.quantities[index] = replace(quantity, guess=Interpolated(entries, list(found)))
 
 
 def _revealed(

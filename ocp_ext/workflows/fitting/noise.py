@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ocp_ext.arrays import Array
+from ocp_ext.workflows.fitting.guesses import spread_of
 from ocp_ext.workflows.fitting.problem import Term
 
 _SIGNIFICANCE = 1e-3  # equal noise is taken for unequal in one fit of a thousand
@@ -32,15 +33,16 @@ class Noise:
         terms: The measurements of all the experiments.
 
     Attributes:
+        terms: As given.
         sigma: By channel. It starts as the data's spread, which makes units irrelevant.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self._terms = terms
+        self.terms = terms
         self._samples = sum(int(term.measurement.present.sum()) for term in terms)
         self._any_given = any(term.measurement.sigma is not None for term in terms)
         values = self._by_channel([term.measurement.values for term in terms])
-        self._spread = {c: float(own.std() or np.abs(own).max() or 1) for c, own in values.items()}
+        self._spread = {c: spread_of(own) for c, own in values.items()}
         self.sigma = dict(self._spread)
         self._weighted_by = dict(self._spread)
 
@@ -48,7 +50,7 @@ class Noise:
         """Return the values of the objective's weights, by the names of their parameters."""
         return {
             term.weight: 1 / self._deviations(term, self._weighted_by)
-            for term in self._terms
+            for term in self.terms
             if term.measurement.sigma is None
         }
 
@@ -63,6 +65,15 @@ class Noise:
         if term.measurement.sigma is not None:
             return term.measurement.sigma
         return np.broadcast_to(self._deviations(term, self._spread), term.measurement.values.shape)
+
+    def unexplained(self, residuals: Sequence[Array]) -> float:
+        """Find the root mean square of all the residuals, each relative to its data's spread."""
+        relative = [
+            table[present, entry] / spread_of(term.measurement.values[present, entry])
+            for term, table in zip(self.terms, residuals, strict=True)
+            for entry, present in enumerate(term.measurement.present.T)
+        ]
+        return float(np.sqrt(np.mean(np.concatenate(relative) ** 2)))
 
     def update(self, residuals: Sequence[Array], unknowns: int) -> bool:
         """Estimate the noise from each term's residuals. True if the weights have changed."""
@@ -103,7 +114,7 @@ class Noise:
     def _by_channel(self, tables: Sequence[Array]) -> dict[Channel, Array]:
         """Gather each channel's numbers from a table for each term, without the gaps."""
         found: dict[Channel, Array] = {}
-        for term, table in zip(self._terms, tables, strict=True):
+        for term, table in zip(self.terms, tables, strict=True):
             measurement = term.measurement
             for entry, present in enumerate(measurement.present.T):
                 if measurement.sigma is None and present.any():

@@ -98,10 +98,16 @@ def horizon_of(ocp: Ocp, experiment: Experiment, number: int, *, hold: bool) -> 
     return Horizon(own, terms)
 
 
-def joint_nlp(ocp: Ocp, horizons: Sequence[Horizon], mesh: Mesh | None) -> OcpNlp:
-    """Transcribe all the experiments into one program. `ocp` is the user's model."""
-    is_default = mesh is None and ocp.mesh is None and not declarations_of(ocp).updates
-    scheme = own_mesh(ocp) if mesh is None else checked_mesh(mesh)
+def kept_mesh(ocp: Ocp, mesh: Mesh | None) -> Mesh | None:
+    """Return the mesh that the user or the model gave. None if the fit may choose its own."""
+    if mesh is not None:
+        return checked_mesh(mesh)
+    return own_mesh(ocp) if ocp.mesh is not None or declarations_of(ocp).updates else None
+
+
+def joint_nlp(horizons: Sequence[Horizon], mesh: Mesh | None) -> OcpNlp:
+    """Transcribe all the experiments into one program. Without a mesh, each gets its own."""
+    scheme = mesh or Radau()
     phases = []
     for index, horizon in enumerate(horizons):
         own = horizon.ocp
@@ -112,7 +118,7 @@ def joint_nlp(ocp: Ocp, horizons: Sequence[Horizon], mesh: Mesh | None) -> OcpNl
             drop_settled_constraints(model, shared_are_known=True)
         prepare(model, own, scheme, float(own.t0))
         form = Formulation(model, own.t0, own.tf)
-        phases.append((form, _first_mesh(form, horizon) if is_default else scheme))
+        phases.append((form, mesh or _first_mesh(form, horizon)))
     return OcpNlp(phases, [declarations_of(horizon.ocp) for horizon in horizons])
 
 

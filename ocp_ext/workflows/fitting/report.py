@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,10 @@ from ocp_ext.driver.core import Driver
 from ocp_ext.io.signals import Samples
 from ocp_ext.modeling.base import declarations_of, with_declarations
 from ocp_ext.modeling.ocp import Ocp
-from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.plugins.base import Plugin
 from ocp_ext.solution.solution import Internals, Solution
 from ocp_ext.transcription.nlp import OcpNlp
+from ocp_ext.workflows.fitting.doubts import doubts
+from ocp_ext.workflows.fitting.estimation import Outcome
 from ocp_ext.workflows.fitting.noise import Noise
 from ocp_ext.workflows.fitting.problem import (
     Horizon,
@@ -27,32 +27,8 @@ from ocp_ext.workflows.fitting.problem import (
     prefix_of,
 )
 from ocp_ext.workflows.fitting.result import Fit
+from ocp_ext.workflows.fitting.starts import with_guesses
 from ocp_ext.workflows.fitting.uncertainty import Covariance, Optimum, Unknown, covariance
-
-_HIGH_CORRELATION = 0.999  # beyond this, a pair is known 45 times better together than apart
-_MOST_NAMED = 3  # of the bounds and constraints that restrict a fit
-_LEAST_FORCE = 1e-5  # a scaled multiplier below this restricts nothing
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """Where the solves of a fit ended.
-
-    Attributes:
-        solution: The last one, of all the experiments together.
-        optimum: Its point.
-        noise: The measurements' standard deviations.
-        iterations: Over all the solves.
-        inaccuracy: How the mesh falls short. Empty if it does not.
-        plugin: As the user gave it.
-    """
-
-    solution: Solution
-    optimum: Optimum
-    noise: Noise
-    iterations: int
-    inaccuracy: str
-    plugin: str | Plugin
 
 
 def make_fit(ocp: Ocp, horizons: Sequence[Horizon], outcome: Outcome) -> Fit:
@@ -68,9 +44,7 @@ def make_fit(ocp: Ocp, horizons: Sequence[Horizon], outcome: Outcome) -> Fit:
 
     remarks = [solution.message]
     if solution.success:
-        remarks += [outcome.inaccuracy, *_doubts(names, uncertainty), _restrictions(solution)]
-        if np.isnan(list(outcome.noise.sigma.values())).any():
-            remarks.append("There are too few samples to estimate the noise. Give sigma=.")
+        remarks += doubts(outcome, names, uncertainty)
     residuals = iter(optimum.residuals)
     return Fit(
         status=solution.status,
@@ -130,58 +104,6 @@ def _uncertainty(horizons: Sequence[Horizon], outcome: Outcome, count: int) -> C
     return replace(structure, matrix=matrix)
 
 
-def _doubts(names: Sequence[str], uncertainty: Covariance) -> list[str]:
-    """Name the unknowns that the data do not determine, or hardly tell apart."""
-    remarks = []
-    for group in uncertainty.groups:
-        listed = _listed([repr(names[index]) for index in group])
-        if len(group) == 1:
-            remarks.append(f"The data say nothing of {listed}. Fix it, or measure what it affects.")
-        else:
-            remarks.append(
-                f"The data cannot tell {listed} apart: only a combination of them is determined. "
-                "Fix one, measure more, or add a different experiment."
-            )
-    with np.errstate(invalid="ignore", divide="ignore"):
-        deviations = np.sqrt(uncertainty.matrix.diagonal())
-        correlation = uncertainty.matrix / np.outer(deviations, deviations)
-    pairs = np.argwhere(np.triu(np.abs(correlation) > _HIGH_CORRELATION, 1))
-    for first, second in pairs[:_MOST_NAMED]:
-        remarks.append(
-            f"The estimates of {names[first]!r} and {names[second]!r} are hard to tell apart: "
-            f"their correlation is {correlation[first, second]:.5f}."
-        )
-    return remarks
-
-
-def _restrictions(solution: Solution) -> str:
-    """Name the bounds and inequalities that keep the fit from the data."""
-    internals = Internals(solution)
-    context = internals.require_context("fit")
-    nlp = context.nlp
-    evaluator = Evaluator(nlp, context.instance, context.scaling)
-    point = evaluator.to_solver(internals.point)
-    lower, upper, _ = evaluator.stacked_bounds
-    values = np.append(point.x, solution.g / context.scaling.constraints)
-    forces = np.abs(np.append(point.lam_x, point.lam_g)) * (lower < upper)
-    distances = np.minimum(values - lower, upper - values)
-    active = np.flatnonzero(forces > np.maximum(distances, _LEAST_FORCE))
-    if not len(active):
-        return ""
-    strongest = active[np.argsort(-forces[active])[:_MOST_NAMED]].tolist()
-    named = [
-        nlp.variable_name(i) if i < nlp.n else nlp.constraint_name(i - nlp.n) for i in strongest
-    ]
-    return (
-        f"A bound restricts the fit, at {_listed([repr(name) for name in named])}. "
-        "The standard errors do not allow for that."
-    )
-
-
-def _listed(words: Sequence[str]) -> str:
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
-
-
 def _plain(values: Array) -> Any:
     """Drop the last axis for a scalar quantity, and give a single number as a float."""
     flat = values[..., 0] if values.shape[-1] == 1 else values
@@ -224,18 +146,15 @@ def _solutions(horizons: Sequence[Horizon], outcome: Outcome) -> list[Solution]:
     assert isinstance(nlp, OcpNlp)
     weights = Internals(joint).require_context("fit").instance.parameters
     solutions = []
-    for index, horizon in enumerate(horizons):
-        model = independent_copy(declarations_of(horizon.ocp))
+    for index, horizon in enumerate(with_guesses(horizons, joint.trajectories)):
+        model = declarations_of(horizon.ocp)
         drop_settled_constraints(model, shared_are_known=True)
-        for position, quantity in enumerate(model.quantities):
-            if quantity.kind == "variable":
-                value = joint[quantity.name].sample(np.zeros(1))[0]
-                model.quantities[position] = replace(quantity, lower=value, upper=value)
-            else:
-                guess = joint[prefix_of(index) + quantity.name]
-                model.quantities[position] = replace(quantity, guess=guess)
+        model.quantities = [
+            replace(q, lower=q.guess, upper=q.guess) if q.kind == "variable" else q
+            for q in model.quantities
+        ]
         driver = Driver(
-            with_declarations(horizon.ocp, model),
+            horizon.ocp,
             outcome.plugin,
             mesh=nlp.meshes[index],
             strategy="direct",

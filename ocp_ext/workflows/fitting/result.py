@@ -20,6 +20,7 @@ from ocp_ext.report import tables
 from ocp_ext.solution.solution import Solution
 from ocp_ext.workflows.fitting.data import Measurement
 from ocp_ext.workflows.fitting.problem import independent_copy
+from ocp_ext.workflows.fitting.uncertainty import correlation_of
 
 if TYPE_CHECKING:
     import pandas
@@ -35,7 +36,7 @@ class Fit(Picklable):
     Attributes:
         status: How the last solve ended.
         message: That in words, and any doubts: unknowns that the data cannot tell apart, bounds
-            that restrict the fit, or a mesh that is too coarse.
+            that restrict the fit, residuals that are no white noise, or a mesh that is too coarse.
         estimates: By name, each variable, and the initial value of each state that has free
             entries. A scalar is a float. With several experiments, a state has a row for each.
         std: Their standard errors, in the same shapes. They are infinite for the unidentifiable,
@@ -73,9 +74,7 @@ class Fit(Picklable):
     @property
     def correlation(self) -> Array:
         """The correlation matrix of the estimates, in the order of `names`."""
-        deviations = np.sqrt(self.covariance.diagonal())
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.asarray(self.covariance / np.outer(deviations, deviations))
+        return correlation_of(self.covariance)
 
     @cached_property
     def solutions(self) -> list[Solution]:

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ocp_ext.arrays import Array, Indices
+from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.engines.sensitivity import KktSystem
 from ocp_ext.modeling.mesh import MultipleShooting, SingleShooting
 from ocp_ext.nlp.evaluator import Evaluator
@@ -61,11 +61,18 @@ class Covariance:
         matrix: It is infinite on the diagonal, and NaN beside it, for the undetermined entries.
         groups: The sets of entries that the data cannot tell apart.
         rank: How many independent combinations the data determine.
+        tied: Which pairs of entries an equality constraint makes move together.
     """
 
     matrix: Array
     groups: list[list[int]]
     rank: int
+    tied: Mask | np.bool_ = np.False_
+
+    @property
+    def correlation(self) -> Array:
+        """The correlation matrix."""
+        return correlation_of(self.matrix)
 
 
 class Optimum:
@@ -173,7 +180,15 @@ def covariance(directions: Array, jacobian: Array) -> Covariance:
     groups = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[undetermined])]
     matrix[undetermined, :] = matrix[:, undetermined] = np.nan
     matrix[undetermined, undetermined] = np.inf
-    return Covariance(matrix, groups, rank)
+    tied = np.abs(correlation_of(directions @ directions.T)) > 1 - _SINGULAR
+    return Covariance(matrix, groups, rank, tied)
+
+
+def correlation_of(matrix: Array) -> Array:
+    """Scale a covariance matrix to a unit diagonal. It is NaN where a variance is 0 or infinite."""
+    deviations = np.sqrt(matrix.diagonal())
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray(matrix / np.outer(deviations, deviations))
 
 
 def _with_sample_variables(solution: Solution) -> tuple[Evaluator, Array]:
