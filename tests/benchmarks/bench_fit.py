@@ -79,20 +79,19 @@ def coverage(trials=200):
 
 
 def heated_board(tf, room):
-    """Two heaters that lose heat to the room and to each other, each with a lagging sensor."""
+    """Two bodies, warmed by lagging heaters, that lose heat to the room and to each other."""
     ocp = ox.Ocp(tf=tf)
-    power = [ocp.control(name, lower=0, upper=100, unit="%") for name in ("Q1", "Q2")]
-    sensors = [ocp.state(name, unit="degC") for name in ("T1", "T2")]
-    heaters = ocp.state("heaters", 2, guess=room, unit="degC")
+    setting = ca.vertcat(*(ocp.control(n, lower=0, upper=100, unit="%") for n in ("Q1", "Q2")))
+    temperature = ca.vertcat(*(ocp.state(name, unit="degC") for name in ("T1", "T2")))
+    power = ocp.state("power", 2, initial=0, unit="%")
     gain = ocp.variable("gain", 2, lower=0, guess=0.005)  # K/s for each per cent
-    loss = ocp.variable("loss", lower=0, guess=0.01)  # 1/s
+    loss = ocp.variable("loss", 2, lower=0, guess=0.01)  # 1/s
     coupling = ocp.variable("coupling", lower=0, guess=0.001)  # 1/s
     lag = ocp.variable("lag", lower=1, guess=20)  # s
     ambient = ocp.variable("ambient", guess=room)
-    exchange = coupling * (heaters[::-1] - heaters)
-    ocp.dynamics(heaters, gain * ca.vertcat(*power) - loss * (heaters - ambient) + exchange)
-    ocp.dynamics(sensors, (heaters - ca.vertcat(*sensors)) / lag)
-    ocp.subject_to(ocp.at_start(heaters - ca.vertcat(*sensors)) == 0, "at rest")
+    exchange = coupling * (temperature[::-1] - temperature)
+    ocp.dynamics(power, (setting - power) / lag)
+    ocp.dynamics(temperature, gain * power - loss * (temperature - ambient) + exchange)
     return ocp
 
 

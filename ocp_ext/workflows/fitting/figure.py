@@ -36,9 +36,9 @@ def fit_figure(
         colour = f"C{index}"
         label = f"experiment {index + 1}" if len(solutions) > 1 else "measured"
         for measurement in measurements[index]:
-            errors = residuals[index][measurement.name].values.reshape(measurement.values.shape)
+            errors = residuals[index][measurement.name].values.reshape(len(measurement.times), -1)
             times, curve = _curve(solution, measurement)
-            for entry in range(errors.shape[1]):
+            for entry in range(measurement.values.shape[1]):
                 if (row := rows.get(measurement.entry_name(entry))) is not None:
                     dots = {"color": colour, "marker": ".", "linestyle": "", "alpha": 0.6}
                     row[0].plot(

@@ -168,7 +168,7 @@ def _apply_inputs(model: Declarations, experiment: Experiment, *, hold: bool) ->
                 f"The control {control.name!r} has no data, so fit cannot know what was applied. "
                 f"Add {control.name!r}: (times, values) to the data."
             )
-        signal = Signal.declare(control.name, *given, hold)
+        signal = Signal.declare(control.name, given[0], given[1], hold)
         if signal.symbol.numel() != control.size:
             raise ModelError(
                 f"The control {control.name!r} has size {control.size}, but its data has "
