@@ -163,7 +163,7 @@ class NlpGraph:
 
     @cached_property
     def hessian(self) -> ca.Function:
-        """(x, data, sigma, lam_g) -> the whole symmetric Hessian of sigma f + lam_gᵀ g."""
+        """(x, data, sigma, lam_g) -> the Hessian of sigma f + lam_gᵀ g, both triangles."""
         sigma = ca.MX.sym("sigma")
         lam_g = ca.MX.sym("lam_g", self.m)
         weights = ca.vertcat(sigma, lam_g) / ca.DM(self._scaling.functions)

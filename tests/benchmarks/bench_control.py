@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import casadi as ca
@@ -15,6 +16,7 @@ from tests.benchmarks.measuring import as_markdown
 from tests.workflows.control.compiled import COMPILE, compiled_step
 
 SCHEMES = ("shooting", "collocation")
+TURN = 10  # steps
 EXPORTED = (("reactor", "collocation"), ("cart-pole", "shooting"), ("quadrotor", "collocation"))
 
 
@@ -26,6 +28,15 @@ def ours(plant, scheme, **options):
         return move["u"], lambda: move.success
 
     return step
+
+
+def side_by_side(plant, builds, steps):
+    """The loops take turns, so that a change in the machine's speed meets them all alike."""
+    loops = {name: closed_loop(plant, build, steps) for name, build in builds.items()}
+    for _ in range(0, steps, TURN):
+        for loop in loops.values():
+            next(loop)
+    return {name: next(loop) for name, loop in loops.items()}
 
 
 def closed_loop(plant, build, steps):
@@ -41,7 +52,9 @@ def closed_loop(plant, build, steps):
     )
     random, state = np.random.default_rng(0), np.array(plant.start, dtype=float)
     seconds, cost, converged, states, moves = [], 0.0, 0, [], []
-    for _ in range(steps):
+    for index in range(steps):
+        if index % TURN == 0:
+            yield None
         started = time.perf_counter()
         move, succeeded = step(state)
         seconds.append(time.perf_counter() - started)
@@ -53,16 +66,17 @@ def closed_loop(plant, build, steps):
         state = after["xf"].full().ravel() + plant.noise * random.normal(size=len(state))
     median, slow = 1e3 * np.percentile(seconds, [50, 99])
     found = {"median": median, "slow": slow, "build": built, "cost": cost, "converged": converged}
-    return {**found, "states": states, "moves": moves}
+    yield {**found, "states": states, "moves": moves}
 
 
-def compared(plant, scheme, steps, do_mpc):
-    own = closed_loop(plant, lambda: ours(plant, scheme), steps)
-    single = closed_loop(plant, lambda: ours(plant, scheme, iterations=1), steps)
-    rivals = {
-        name: closed_loop(plant, lambda name=name: hand_written(plant, scheme, name), steps)
-        for name in OPTIONS
-    }
+def compared(plant, scheme, steps, has_do_mpc):
+    builds = {name: partial(hand_written, plant, scheme, name) for name in OPTIONS}
+    builds["ours"] = partial(ours, plant, scheme)
+    builds["single"] = partial(ours, plant, scheme, iterations=1)
+    if has_do_mpc:
+        builds["do-mpc"] = partial(do_mpc_controller, plant)
+    rivals = side_by_side(plant, builds, steps)
+    own, single, do_mpc = (rivals.pop(name, None) for name in ("ours", "single", "do-mpc"))
     ipopt = rivals["ipopt"]
     best = min(
         (name for name, run in rivals.items() if run["converged"] >= ipopt["converged"]),
@@ -94,7 +108,7 @@ def compared(plant, scheme, steps, do_mpc):
 
 def exported(plant, scheme, steps):
     """The C is given the states that the interpreted controller met."""
-    own = closed_loop(plant, lambda: ours(plant, scheme), steps)
+    *_, own = closed_loop(plant, partial(ours, plant, scheme), steps)
     controller = ox.Controller(plant.ocp(), plant.sample, mesh=plant.mesh(scheme))
     with tempfile.TemporaryDirectory() as folder:
         controller.export_c(folder)
@@ -127,12 +141,7 @@ def run(options, plants=PLANTS, steps=None):
     steps = steps or (300 if options.full else 100)
     has_do_mpc = importlib.util.find_spec("do_mpc") is not None
     ours(plants[0], "shooting")  # so that no build time holds an import
-    rows = []
-    for plant in plants:
-        do_mpc = None
-        if has_do_mpc:
-            do_mpc = closed_loop(plant, lambda plant=plant: do_mpc_controller(plant), steps)
-        rows += [compared(plant, scheme, steps, do_mpc) for scheme in SCHEMES]
+    rows = [compared(plant, scheme, steps, has_do_mpc) for plant in plants for scheme in SCHEMES]
     speeds, rests = zip(*rows, strict=True)
     cases = [(p, s) for p in plants for s in SCHEMES if options.full or (p.name, s) in EXPORTED]
     in_c = "No C compiler was found."
@@ -140,7 +149,7 @@ def run(options, plants=PLANTS, steps=None):
         in_c = table([exported(plant, scheme, steps) for plant, scheme in cases])
     return f"""## Predictive control
 
-Closed loops of {steps} steps with a random disturbance of every state, on 20 intervals: one RK4 step each, or Radau collocation of degree 2. The number of states is in brackets. The hand-written controllers are expanded to SX, shifted, warm-started and called through buffers. `sqpmethod` uses `qrqp`, at its own tolerance of 1e-6; the others have 1e-8. A rival counts as converging if it does so in as many steps as IPOPT. do-mpc has only collocation, so both rows show that{"" if has_do_mpc else " (it was not installed)"}.
+Closed loops of {steps} steps with a random disturbance of every state, on 20 intervals: one RK4 step each, or Radau collocation of degree 2. The number of states is in brackets. The hand-written controllers are expanded to SX, shifted, warm-started and called through buffers. `sqpmethod` uses `qrqp`, at its own tolerance of 1e-6; the others have 1e-8. A rival counts as converging if it does so in as many steps as IPOPT. do-mpc has only collocation, which both of its rows use{"" if has_do_mpc else " (it was not installed)"}.
 
 Median milliseconds a step:
 

@@ -76,17 +76,19 @@ def run_closed_loop(
                 forecasts[signal.name] = new_forecast(signal, given[signal.name])
             now = np.array([time + JUST_AFTER * problem.sample])
             rows.setdefault(signal.name, []).append(forecasts[signal.name].at(now)[0])
-        if plant is None and isinstance(advance, ModelPlant):
-            advance.change(given)
         shown = {name: v.item() if v.size == 1 else v.copy() for name, v in states.items()}
+        if isinstance(advance, ModelPlant):
+            advance.change(given if plant is None else {})
+            for name, value in advance.outputs(time, shown, move).items():
+                rows.setdefault(name, []).append(value)
         states = _next_states(advance(time, shown, move), sizes, time)
         for name, value in states.items():
             rows[name].append(value)
     if failures:
         message = f"{len(failures)} of {steps} moves came from an earlier plan. At {failures[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    kinds = dict.fromkeys(rows, "control") | dict.fromkeys(forecasts, "signal")
-    kinds |= dict.fromkeys(sizes, "state")
+    kinds = dict.fromkeys(rows, "output") | dict.fromkeys(move, "control")
+    kinds |= dict.fromkeys(forecasts, "signal") | dict.fromkeys(sizes, "state")
     return closed_loop_log(times, rows, kinds, moves)
 
 

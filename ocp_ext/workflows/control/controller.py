@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 from ocp_ext.arrays import Array
 from ocp_ext.driver.arguments import checked_limits
 from ocp_ext.errors import ModelError
+from ocp_ext.modeling.horizon import checked_time
 from ocp_ext.modeling.mesh import Mesh
-from ocp_ext.modeling.ocp import Ocp, checked_time
+from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.nlp.pickling import Picklable
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
@@ -235,7 +236,7 @@ class Controller(Picklable):
         noise: Mapping[str, ArrayLike] | None = None,
         seed: int | None = 0,
     ) -> ClosedLoop:
-        """Run the loop from the first time, on a copy of this controller, which is not changed.
+        """Run the loop from the first time, on a copy of this controller that is reset.
 
         Args:
             steps: How many samples to run for.

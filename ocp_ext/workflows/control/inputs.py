@@ -78,51 +78,60 @@ class InputLayout:
         instance = nlp.instance({})
         assert isinstance(instance, OcpInstance)
         settings = instance.settings[0]
-        t0, tf = self._problem.span
-        edges = self._horizon.mesh.breakpoints
-        usual = {signal.name: signal for signal in settings.signals}
+        zeros = np.zeros_like(settings.parameters)
         blank = {
-            name: replace(signal, values=np.zeros_like(signal.values))
-            for name, signal in usual.items()
-            if name != INTERVAL_END
+            signal.name: replace(signal, values=np.zeros_like(signal.values))
+            for signal in settings.signals
+            if signal.name != INTERVAL_END
         }
 
-        def data(parameters: Array | None = None, **signals: Signal) -> Array:
-            numbers = np.zeros_like(settings.parameters) if parameters is None else parameters
-            given = replace(
-                settings, parameters=numbers, signals=[*(usual | blank | signals).values()]
-            )
+        def data(parameters: Array, *changed: Signal) -> Array:
+            signals = {s.name: s for s in (*settings.signals, *blank.values(), *changed)}
+            given = replace(settings, parameters=parameters, signals=list(signals.values()))
             self._horizon.fill_data(instance, given)
             return instance.data.copy()
 
-        self._constant = data()
+        # Each parameter is given its own place as its value.
+        self._constant = data(zeros)
         places = np.arange(self.size, dtype=float)[self.parameter_place]
         self._sources = np.rint(data(places) - self._constant).astype(np.intp)
         self._is_copied = self._sources > 0
-        declared = {signal.name: signal for signal in self._problem.declared.signals}
-        for name, signal in blank.items():
-            width = signal.values.shape[1]
-            numbered = replace(signal, values=signal.values + 1 + np.arange(width))
-            entries = np.rint(data(**{name: numbered}) - self._constant).astype(np.intp) - 1
+        # Each signal is given the number of each of its entries, and then the time from now.
+        for signal in blank.values():
+            numbered = replace(signal, values=signal.values + 1 + np.arange(signal.values.shape[1]))
+            entries = np.rint(data(zeros, numbered) - self._constant).astype(np.intp) - 1
             slots = np.flatnonzero(entries >= 0)
-            self._is_copied[slots] = True
-            at = edges
-            if signal.hold:
-                at = np.append(edges[:-1] + (0.5 + _JUST_AFTER) * np.diff(edges), 1.0)
-                at[-1] = at[-2]
-            values = np.tile((tf - t0) * at[:, None], (1, width))
-            ramp = replace(signal, times=t0 + (tf - t0) * edges, values=values)
-            ahead = data(**{name: ramp})[slots]
-            if name == CLOCK:
-                self._constant[slots] = self._clear_of_jumps(ahead)
-                self._sources[slots] = TIME
-                continue
-            distinct, sample = _distinct(
-                at[:-1] * (tf - t0) if signal.hold else ahead, ahead, tf - t0
-            )
-            place = self._append(len(distinct) * width)
-            self._sources[slots] = place.start + sample * width + entries[slots]
-            self.forecasts[name] = Forecast(declared[name], distinct, place)
+            timer = self._as_timer(signal)
+            self._add_signal(timer, slots, entries[slots], data(zeros, timer)[slots])
+
+    def _as_timer(self, signal: Signal) -> Signal:
+        """The signal, with the time from now at which it is to be read as its value."""
+        t0, tf = self._problem.span
+        edges = (tf - t0) * self._horizon.mesh.breakpoints
+        ahead = edges
+        if signal.hold:
+            middles = edges[:-1] + (0.5 + _JUST_AFTER) * np.diff(edges)
+            ahead = np.append(middles, middles[-1])
+        values = np.tile(ahead[:, None], (1, signal.values.shape[1]))
+        return replace(signal, times=t0 + edges, values=values)
+
+    def _add_signal(self, timer: Signal, slots: Indices, entries: Indices, ahead: Array) -> None:
+        """Give a signal its place. The data's `slots` hold these entries at these times."""
+        self._is_copied[slots] = True
+        if timer.name == CLOCK:
+            self._sources[slots] = TIME
+            self._constant[slots] = self._clear_of_jumps(ahead)
+            return
+        # A held signal has one sample for each interval, and any other one for each distinct time.
+        rounding = SAME_TIME * (timer.times[-1] - timer.times[0])
+        ordered = np.sort(timer.values[:, 0] if timer.hold else ahead)
+        distinct = ordered[np.diff(ordered, prepend=-np.inf) > rounding]
+        samples = np.searchsorted(distinct, ahead + rounding, side="right") - 1
+        width = timer.values.shape[1]
+        place = self._append(len(distinct) * width)
+        self._sources[slots] = place.start + samples * width + entries
+        declared = next(s for s in self._problem.declared.signals if s.name == timer.name)
+        self.forecasts[timer.name] = Forecast(declared, distinct, place)
 
     def _clear_of_jumps(self, ahead: Array) -> Array:
         """Times just beside a breakpoint, moved far enough to stay there at a late plant time."""
@@ -236,15 +245,8 @@ def _is_plain(given: Any, size: int) -> bool:
     if isinstance(given, float):
         return math.isfinite(given)
     is_flat = type(given) is np.ndarray and given.shape == (size,) and given.dtype == float
-    return is_flat and math.isfinite(given.dot(given))
+    return is_flat and math.isfinite(sum(given.tolist()))
 
 
 def _moved(place: slice, by: int) -> slice:
     return slice(place.start + by, place.stop + by)
-
-
-def _distinct(candidates: Array, times: Array, length: float) -> tuple[Array, Indices]:
-    """The candidates without repeats, and which of those each of `times` is."""
-    ordered = np.sort(candidates)
-    distinct = ordered[np.diff(ordered, prepend=-np.inf) > SAME_TIME * length]
-    return distinct, np.searchsorted(distinct, times + SAME_TIME * length, side="right") - 1

@@ -33,11 +33,12 @@ class ClosedLoop:
     """What `Controller.simulate` returns. `log[name]` is a `Trajectory` in the plant's time.
 
     States are the plant's own, free of measurement noise, and joined by straight lines between
-    the samples. Controls and signals are held from each sample to the next.
+    the samples. The rest is held from each sample to the next.
 
     Attributes:
         t: The time of each step, and then the last time.
-        trajectories: The states, controls and signals, by name.
+        trajectories: The states, controls and signals by name, and if the plant is an `Ocp`, its
+            outputs and algebraic variables.
         successes: For each step, `Move.success`.
         sources: For each step, `Move.source`.
         iterations: For each step, `Move.iterations`.
@@ -58,7 +59,7 @@ class ClosedLoop:
 
     def __getitem__(self, name: Any) -> Trajectory:
         if name_of(name) not in self.trajectories:
-            raise KeyError(unknown_name("state, control or signal", name_of(name), self))
+            raise KeyError(unknown_name("quantity in the log", name_of(name), self))
         return self.trajectories[name_of(name)]
 
     def __iter__(self) -> Iterator[str]:

@@ -45,6 +45,9 @@ class OrdinaryPath:
         declared = {INPUTS: nlp.layout.declared_values()}
         declared[INPUTS][nlp.layout.states] = nlp.declared_initial_states()
         solution = self._driver.solve(None, declared)
+        if not solution.success:  # other meshes and starts are too slow for a step, but not for now
+            thorough = Driver(nlp, plugin, tol=tol, write_back=False)
+            solution = thorough.solve(None, nlp.layout.as_parameters(declared[INPUTS]))
         self._keep(solution)
         self.tol = tol or default_tolerance(nlp)
         self.first_plan = plan_of(solution)

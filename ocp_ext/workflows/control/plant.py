@@ -45,6 +45,13 @@ class ModelPlant:
         stepper = Stepper(form, MultipleShooting(1, integrator="cvodes"), 0)
         self._nodes = stepper.nodes
         self._advance = Mapped(stepper.function(stack([])), may_raise=True)
+        known = symbols_in(stack(form.inputs))
+        roots = {quantity.name: root for quantity, root in form.model.solved}
+        self._outputs = {
+            name: Mapped(form.function("output", [ca.densify(ca.vec(value))]), may_raise=True)
+            for name, value in (roots | form.model.outputs).items()
+            if symbols_in(value) <= known  # a rate or an integral has no value at one sample
+        }
         self._parameters = {p.name: p.value for p in form.model.parameters}
         self._signals = {signal.name: signal for signal in form.model.signals}
 
@@ -59,20 +66,39 @@ class ModelPlant:
                 self._signals[signal.name] = new_forecast(signal, named[signal.name])
 
     def __call__(self, time: float, states: Mapping[str, Any], move: Move) -> dict[str, Array]:
-        form = self._form
-        x = np.hstack([[], *(states[state.name] for state in form.states)])
-        u = np.hstack([[], *(move[control.name] for control in form.controls)])
-        variables = [move.plan[constant.name].values.ravel() for constant in form.constants]
-        constants = np.hstack([[], *variables, *self._parameters.values()])
-        signals = list(self._signals.values())
+        x, u, variables, parameters = self._numbers(states, move)
+        constants = np.append(variables, parameters)
         with BlackBoxSession().serving_callbacks():
             for start, end in pairwise(self._edges(time)):
                 times = start + (end - start) * self._nodes
-                given = signals_at(signals, times + JUST_AFTER * self._sample)
-                inputs = np.column_stack([np.tile(u, (len(times), 1)), times, given])
+                held = np.tile(u, (len(times), 1))
+                inputs = np.column_stack([held, times, self._signals_at(times)])
                 arguments = x, inputs.ravel(), constants, np.array([end - start])
                 x = self._advance(*(argument[None] for argument in arguments))[0]
-        return {name: x[entries] for name, entries in slices(form.states).items()}
+        return {name: x[entries] for name, entries in slices(self._form.states).items()}
+
+    def outputs(self, time: float, states: Mapping[str, Any], move: Move) -> dict[str, Array]:
+        """The outputs and algebraic variables as the move begins."""
+        x, u, variables, parameters = self._numbers(states, move)
+        now = np.array([time])
+        arguments = x, u, variables, now, self._signals_at(now)[0], parameters
+        with BlackBoxSession().serving_callbacks():
+            rows = [argument[None] for argument in arguments]
+            return {name: output(*rows)[0] for name, output in self._outputs.items()}
+
+    def _numbers(self, states: Mapping[str, Any], move: Move) -> list[Array]:
+        """The states, controls, variables and parameters, each stacked."""
+        form = self._form
+        groups = [
+            [states[state.name] for state in form.states],
+            [move[control.name] for control in form.controls],
+            [move.plan[constant.name].values.ravel() for constant in form.constants],
+            list(self._parameters.values()),
+        ]
+        return [np.hstack([[], *group]) for group in groups]
+
+    def _signals_at(self, times: Array) -> Array:
+        return signals_at(list(self._signals.values()), times, times + JUST_AFTER * self._sample)
 
     def _edges(self, time: float) -> Array:
         """The model's own steps, or else the times between which every signal is straight."""

@@ -17,6 +17,7 @@ from ocp_ext.errors import ModelError
 from ocp_ext.modeling.base import declarations_of, with_declarations
 from ocp_ext.modeling.declarations import Declarations, symbols_in
 from ocp_ext.modeling.dynamics import rate_name
+from ocp_ext.modeling.horizon import checked_time
 from ocp_ext.modeling.mesh import (
     Collocation,
     Mesh,
@@ -26,7 +27,7 @@ from ocp_ext.modeling.mesh import (
     SingleShooting,
     checked_mesh,
 )
-from ocp_ext.modeling.ocp import Ocp, checked_time
+from ocp_ext.modeling.ocp import Ocp
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.signals import Signal
 

@@ -13,6 +13,7 @@ def lag(gain=1.0, upper=None):
     load = ocp.signal("load", [0, 0.6], [0, 1], hold=True)
     x, u = ocp.state("x", initial=1, upper=upper), ocp.control("u", lower=-3, upper=3)
     ocp.dynamics(x, ocp.parameter("gain", gain) * u - x + load)
+    ocp.output("power", x * u)
     ocp.minimize(ocp.integral(x**2 + 0.1 * u**2))
     return ocp
 
@@ -32,6 +33,7 @@ def test_the_plant_follows_the_exact_solution_under_held_moves(controller, optio
     load = 1 - np.exp(-np.clip(log.t[1:] - 0.6, 0, 0.25))
     assert x[1:] == pytest.approx(decay * x[:-1] + (1 - decay) * gain * u + load, abs=1e-8)
     assert log.success and log["load"].values == pytest.approx([0, 0, 0, 1, 1])
+    assert log["power"].values == pytest.approx(x[:-1] * u)
     assert controller.time == 0
 
 

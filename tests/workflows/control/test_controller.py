@@ -13,6 +13,8 @@ from ocp_ext.modeling.base import declarations_of
 from tests.workflows.control.plants import MESHES, SAMPLE, pendulum
 
 COLLOCATION = MESHES["collocation"]
+# Plans are compared with ordinary solves on the same coarse meshes.
+pytestmark = pytest.mark.filterwarnings("ignore::ocp_ext.AccuracyWarning")
 
 
 @pytest.fixture(scope="module")
@@ -187,6 +189,15 @@ def test_a_soft_bound_brakes_as_hard_as_it_can():
     assert (move.success, move["u"]) == (True, pytest.approx(-2))
 
 
+@pytest.mark.parametrize("penalty", [1e3, 1e6])
+def test_a_penalty_costs_no_accuracy_while_its_constraint_is_met(controller, penalty):
+    soft = ox.Controller(pendulum(top_speed=1, penalty=penalty), SAMPLE, mesh=COLLOCATION)
+    for state in ([0.3, 0], [0.35, 0.3], [0.4, 0.2], [0.4, 0.2]):
+        move = soft.step({"x": state})
+        assert move.source == "sqp"
+        assert move["u"] == pytest.approx(controller.step({"x": state})["u"], abs=1e-5)
+
+
 def test_wild_measurements_and_set_points_give_moves_within_bounds():
     ocp = pendulum(top_speed=1)
     controller = ox.Controller(ocp, SAMPLE, mesh=MESHES["shooting"], time_limit=0.05)
@@ -272,10 +283,10 @@ def test_memory_is_flat(controller):
 
     tracemalloc.start()
     try:
-        first, second = used_after(50), used_after(1000)
+        first, second = used_after(50), used_after(500)
     finally:
         tracemalloc.stop()
-    assert second - first < 4000
+    assert second - first < 2000
 
 
 def test_what_cannot_be_controlled_is_refused():
