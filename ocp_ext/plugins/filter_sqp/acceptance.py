@@ -4,8 +4,10 @@ With the violation h and the model's predicted decrease Δq, a trial must pass t
 the iterate itself. If Δq > δ h² (the switching condition), the step is for the objective, and must
 also achieve a share of Δq (Armijo's condition). Otherwise the iterate enters the filter.
 
-The model is of the Lagrangian f + λᵀg, so how well that was predicted tells whether the trust
-region may grow. The objective alone would keep the region small wherever constraints are curved.
+The model is of the Lagrangian f + λᵀg, and where constraints are curved a good step can raise both
+f and h. So a step that changes the Lagrangian as predicted lets the trust region grow. Near
+feasibility it is also accepted, if its Lagrangian is below the highest of the last few that were.
+That highest value can only fall, which rules out a cycle.
 """
 
 from __future__ import annotations
@@ -39,6 +41,8 @@ class _Acceptance:
     good_ratio: float = 0.25
     # So does one that changes the Lagrangian as predicted, to within this factor either way.
     lagrangian_agreement: float = 2.0
+    # Below this violation h, the Lagrangian tells well what f will be once feasibility is restored.
+    lagrangian_below: float = 1e-2
     # Relative changes below this may be lost in the noise of an integrator or a black box.
     noise: float = 1e-6
 
@@ -69,7 +73,8 @@ class PredictedReduction:
         self._is_relaxed = proposal.is_relaxed
         self._lam_g = step.multipliers[search.structure.n :]
         self.multiplier_sizes = np.abs(self._lam_g)
-        self._lagrangian_decrease = self.decrease - float(self._lam_g @ model.products(step.d)[1])
+        self._linear_change = model.products(step.d)[1]
+        self._lagrangian_decrease = self.decrease - float(self._lam_g @ self._linear_change)
         self._derivative = float(model.gradient @ step.d)
 
     @property
@@ -87,6 +92,27 @@ class PredictedReduction:
         growth = np.abs(search.violations(trial.g)) - np.abs(search.violations(search.here.g))
         return self._decrease(trial) - float(self.multiplier_sizes @ growth)
 
+    def _lagrangian(self, trial: Trial) -> float:
+        """The objective at the trial, plus the price of the linearised constraints' errors."""
+        errors = trial.g - self.search.here.g - self._linear_change
+        return trial.f + float(self._lam_g @ errors)
+
+    def _lagrangian_ratio(self, trial: Trial) -> float:
+        """The Lagrangian's decrease as a share of the predicted one; zero if that means nothing."""
+        if self._is_relaxed or not self._lagrangian_decrease > 0:
+            return 0.0
+        actual = self._decrease(trial) - float(self._lam_g @ (trial.g - self.search.here.g))
+        return actual / self._lagrangian_decrease
+
+    def _lowers_lagrangian(self, trial: Trial) -> bool:
+        """Whether it is nearly feasible, and lowers the Lagrangian as predicted."""
+        search = self.search
+        if not max(search.here.h, trial.h) < _ACCEPTANCE.lagrangian_below:
+            return False
+        ratio = self._lagrangian_ratio(trial)
+        as_predicted = _ACCEPTANCE.good_ratio < ratio < _ACCEPTANCE.lagrangian_agreement
+        return as_predicted and self._lagrangian(trial) < max(search.lagrangians)
+
     def _is_out_of_proportion(self, trial: Trial) -> bool:
         """Whether f or h grew far more than the other's fall is worth, which a filter allows."""
         search = self.search
@@ -102,14 +128,18 @@ class PredictedReduction:
             search.violations(trial.g)
         ) > _ACCEPTANCE.most_new_violation * worth + rounding(trial)
 
-    def lowers_objective(self, trial: Trial) -> bool:
+    def _lowers_objective(self, trial: Trial) -> bool:
         """Whether the step was for the objective and did its job, so the filter need not grow."""
         return self.for_objective and self._decrease(trial) >= ARMIJO * self.decrease
 
     def is_acceptable(self, trial: Trial) -> bool:
         """Whether the trial may become the iterate."""
-        if not np.isfinite(trial.h):
-            return False
+        return np.isfinite(trial.h) and (
+            self._passes_filter(trial) or self._lowers_lagrangian(trial)
+        )
+
+    def _passes_filter(self, trial: Trial) -> bool:
+        """The filter's test, with the switching condition and Armijo's."""
         search = self.search
         here = self.search.here
         if search.is_feasible(trial) and search.is_feasible(here):
@@ -124,7 +154,15 @@ class PredictedReduction:
         if self._is_out_of_proportion(trial):
             return False
         nearer = here.h > _ACCEPTANCE.far_from_feasible and trial.h < 0.9 * here.h
-        return nearer or not self.for_objective or self.lowers_objective(trial)
+        return nearer or not self.for_objective or self._lowers_objective(trial)
+
+    def record(self, trial: Trial) -> None:
+        """Note that the trial is accepted, so that later ones cannot lead back to the iterate."""
+        search = self.search
+        if self._lowers_lagrangian(trial) and not self._passes_filter(trial):
+            search.lagrangians.append(self._lagrangian(trial))
+        elif search.here.h and not self._lowers_objective(trial):
+            search.filter.add(search.here)
 
     def is_exceeded(self, trial: Trial) -> bool:
         """Whether it is acceptable, and better than a Newton step of a slow series would be."""
@@ -155,10 +193,7 @@ class PredictedReduction:
             return True
         if self._net_decrease(trial) >= _ACCEPTANCE.good_ratio * self.decrease > 0:
             return True
-        if self._is_relaxed or not self._lagrangian_decrease > 0:
-            return False
-        actual = self._decrease(trial) - float(self._lam_g @ (trial.g - here.g))
-        ratio = actual / self._lagrangian_decrease
+        ratio = self._lagrangian_ratio(trial)
         return 1 / _ACCEPTANCE.lagrangian_agreement < ratio < _ACCEPTANCE.lagrangian_agreement
 
     def is_poor(self, trial: Trial) -> bool:

@@ -234,8 +234,7 @@ class MainPhase:
         trial, step = move
         damping = self._proposer.damping
         shifted = step.shift > damping.value
-        if here.h and not predicted.lowers_objective(trial):
-            search.filter.add(here)
+        predicted.record(trial)
         is_good = predicted.allows_larger_region(trial)
         if is_good:
             search.region.widen(here.x, step.d)

@@ -7,8 +7,8 @@ violation that a step can remove, and the subproblem is relaxed to ask for less 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
+from ocp_ext.arrays import largest
 from ocp_ext.plugins.filter_sqp.convexified import attainable_share
 from ocp_ext.plugins.filter_sqp.model import QuadraticModel, SqpStep, StepBounds
 from ocp_ext.plugins.filter_sqp.search import Search
@@ -111,14 +111,18 @@ class Proposer:
         here = search.here
         bounds = search.step_bounds(here)
         feasible = search.is_feasible(here)
-        damping = self.damping.value
         thorough = here.h <= _STEPS.curvature_below
-        by_qp = partial(qp_step, model, guess=guess, damping=damping, thorough=thorough)
 
         def by_active_set(bounds: StepBounds) -> SqpStep | None:
             if (guess.qp_changes or 0) > _STEPS.most_changes:
                 return None
-            return active_set_step(model, bounds, guess, damping)
+            return active_set_step(model, bounds, guess, self.damping.value)
+
+        def by_qp(bounds: StepBounds, compatible: bool) -> SqpStep | None:
+            damping = self.damping.value
+            return qp_step(
+                model, bounds, guess, damping=damping, thorough=thorough, compatible=compatible
+            )
 
         # Try to meet the linearised constraints.
         step = by_active_set(bounds)
@@ -134,5 +138,9 @@ class Proposer:
         if share < _STEPS.least_share:
             return None
         bounds = bounds.shifted((share - 1) * search.violations(here.g))
+        # So far from feasibility the objective misleads. With this much damping, its gradient alone
+        # moves no variable by more than its scale factor, or the radius.
+        least_damping = largest(model.gradient) / min(bounds.radius, 1.0)
+        self.damping.value = max(self.damping.value, least_damping)
         step = by_active_set(bounds) or by_qp(bounds, compatible=True)
         return None if step is None else Proposal(step, bounds, share)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +31,8 @@ from ocp_ext.plugins.filter_sqp.trust_region import TrustRegion
 # No point may have a violation h above the largest of this, a tenth for each constraint, and a
 # little more than the start's.
 _CEILING = 10.0
+# The multipliers change from step to step, so the Lagrangian falls only over several.
+_LAGRANGIAN_MEMORY = 8
 
 
 class OutOfTimeError(Exception):
@@ -55,6 +57,7 @@ class Search:
         residuals: Its KKT residuals.
         region: The trust region.
         filter: The pairs (h, f) that a trial point must beat.
+        lagrangians: Of the last few points that were accepted for their Lagrangian alone.
         curvature: The source of the Lagrangian's Hessian.
     """
 
@@ -92,6 +95,7 @@ class Search:
         self.here = self.evaluate(task.start.x)
         ceiling = max(_CEILING, evaluator.m / 10, 1.25 * self.here.h)
         self.filter = Filter(options.beta, options.gamma, ceiling)
+        self.lagrangians = deque([np.inf], maxlen=_LAGRANGIAN_MEMORY)
         self.move(self.here, self._warm_step(task.start) if task.warm else self.estimate())
 
     def _warm_step(self, start: Point) -> SqpStep:
