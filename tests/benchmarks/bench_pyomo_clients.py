@@ -1,7 +1,6 @@
 """Programs that call Pyomo's "ipopt" themselves, and pyomo.dae models with hidden dynamics."""
 
 import logging
-import time
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -12,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import ocp_ext as ox
 from ocp_ext.pyomo import replace_ipopt
-from tests.benchmarks.measuring import as_markdown, geometric_mean
+from tests.benchmarks.measuring import as_markdown, fastest, geometric_mean
 from tests.pyomo_twins import HIDDEN, twin
 from tests.three_ways import PROBLEMS
 
@@ -147,13 +146,14 @@ CLIENTS = {
 def client_row(name, program):
     row = {"program": name}
     for plugin in ("ipopt-stock", "auto"):
-        started = time.perf_counter()
         try:
             with replace_ipopt(plugin):
-                row[f"objective, {plugin}"] = f"{program():.7g}"
+                objective, seconds = fastest(program, repeats=2, enough=10.0)
+            row[f"objective, {plugin}"] = f"{objective:.7g}"
+            row[f"seconds, {plugin}"] = f"{seconds:.1f}"
         except Exception as error:
             row[f"objective, {plugin}"] = f"fails: {type(error).__name__}"
-        row[f"seconds, {plugin}"] = f"{time.perf_counter() - started:.1f}"
+            row[f"seconds, {plugin}"] = ""
     return row
 
 
@@ -185,7 +185,7 @@ def run(options):
     return f"""## Under Pyomo's clients
 
 Each program runs unchanged under `replace_ipopt`, with stock IPOPT and with the default. Times include
-building the model, and for stock IPOPT, which runs first, importing the package. The semibatch readings are
+building the model. The semibatch readings are
 simulated, with the inputs of parmest's example. The design of experiments is maximised, and has two local optima.
 The other objectives are minimised, except IDAES's. {" ".join([*notes, *absent])}
 

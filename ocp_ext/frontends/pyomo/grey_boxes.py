@@ -51,7 +51,8 @@ def _active_blocks(model: Any) -> list[Any]:
     kinds = grey_box_types()
     if not kinds:
         return []
-    return list(model.component_data_objects(kinds, active=True, descend_into=block_types()))
+    inside = model.component_data_objects(kinds, active=True, descend_into=block_types())
+    return [model, *inside] if model.ctype in kinds else list(inside)
 
 
 def _structure(blocks: Sequence[Any]) -> list[Any]:

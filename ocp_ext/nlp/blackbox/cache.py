@@ -283,6 +283,3 @@ class BlackBoxSession:
     def clear_cache(self) -> None:
         """Release what is remembered."""
         self._samplers.clear()
-
-
-BoxSession = BlackBoxSession  # until its last users import the new name

@@ -135,6 +135,3 @@ class BlackBoxFunction:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}  # a pool cannot move to another process
-
-
-BoxFunction = BlackBoxFunction  # until its last users import the new name

@@ -189,8 +189,3 @@ def black_box_behind(function: ca.Function) -> BlackBoxFunction | None:
     match = re.search(rf"{_PREFIX}\d+", function.name())
     entry = _living.get(match.group()) if match else None
     return entry[1].black_box if entry else None
-
-
-# Until their last users import the new names.
-box_of = black_box_of
-box_behind = black_box_behind

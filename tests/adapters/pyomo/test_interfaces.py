@@ -6,6 +6,7 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.parmest.experiment import Experiment
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -197,12 +198,25 @@ def test_gdpopt_survives_a_branch_that_does_not_converge(name, right, limit, as_
     assert (m.t.value, m.x.value) == pytest.approx((2.3, -1), abs=1e-6)
 
 
+class OxygenDemand(Experiment):
+    def __init__(self, hour, measured):
+        self.hour, self.measured = hour, measured
+
+    def get_labeled_model(self):
+        m = pyo.ConcreteModel()
+        m.asymptote, m.rate, m.y = (pyo.Var(initialize=guess) for guess in (15, 0.5, 10))
+        m.response = pyo.Constraint(expr=m.y == m.asymptote * (1 - pyo.exp(-m.rate * self.hour)))
+        m.experiment_outputs = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        m.experiment_outputs[m.y] = self.measured
+        m.unknown_parameters = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        m.unknown_parameters.update((v, pyo.ComponentUID(v)) for v in (m.asymptote, m.rate))
+        return m
+
+
 def test_parmest_finds_rooney_and_bieglers_estimates(as_ipopt):
-    pandas = pytest.importorskip("pandas")
-    from pyomo.contrib.parmest.examples.rooney_biegler.rooney_biegler import RooneyBieglerExperiment
+    pytest.importorskip("pandas")
     from pyomo.contrib.parmest.parmest import Estimator
 
-    data = pandas.DataFrame({"hour": [1, 2, 3, 4, 5, 7], "y": [8.3, 10.3, 19, 16, 15.6, 19.8]})
-    experiments = [RooneyBieglerExperiment(row) for _, row in data.iterrows()]
+    experiments = list(map(OxygenDemand, [1, 2, 3, 4, 5, 7], [8.3, 10.3, 19, 16, 15.6, 19.8]))
     _, theta = Estimator(experiments, obj_function="SSE").theta_est()
-    assert (theta["asymptote"], theta["rate_constant"]) == pytest.approx((19.1426, 0.5311), 1e-4)
+    assert (theta["asymptote"], theta["rate"]) == pytest.approx((19.1426, 0.5311), 1e-4)

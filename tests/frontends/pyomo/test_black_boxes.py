@@ -120,6 +120,16 @@ def test_each_block_gets_its_own_model_and_its_own_inputs(shared):
     assert ox.solve(m).objective == pytest.approx(expected)
 
 
+def test_a_grey_box_is_solved_by_itself_and_with_fixed_inputs():
+    m = on_circle(Circle(5.0))
+    m.grey.inputs["a"].fix(3)
+    ox.solve(m.grey)
+    assert m.grey.outputs["sum"].value == pytest.approx(7)
+    m.grey.inputs["b"].fix(4)
+    solution = ox.solve(m, parameters={"grey.inputs[a]": -3})
+    assert solution.objective == pytest.approx(1)
+
+
 def test_a_grey_box_may_hold_the_objective():
     class Nearest(Circle):
         def has_objective(self):
