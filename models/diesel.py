@@ -12,8 +12,9 @@ A real cycle also idles, coasts, and asks for torque faster than the turbocharge
 `build(cycle=...)` adds for that is OURS too: see `_on_a_cycle`.
 """
 
+from functools import partial
 from itertools import pairwise
-from math import pi
+from math import ceil, pi
 from typing import Any
 
 import casadi as ca
@@ -22,7 +23,7 @@ import numpy as np
 import ocp_ext as ox
 
 from .diesel_cycles import CYCLE_MARKERS, CYCLE_UNITS, Cycle, driving_pattern, own_cycle
-from .diesel_engine import OXYGEN_IN_AIR, STEADY_INPUTS, STEADY_STATE, Outputs, engine
+from .diesel_engine import OXYGEN_IN_AIR, P_AMBIENT, STEADY_INPUTS, STEADY_STATE, Outputs, engine
 
 __all__ = ["CYCLE_MARKERS", "CYCLE_UNITS", "build", "driving_pattern"]
 
@@ -43,6 +44,7 @@ UNITS = {
 # On a cycle.
 SHORTFALL_PRICE = 2000.0  # g/kWh of work not delivered: ten times the fuel that it would take
 VALVE_PRICE = 2e-3  # g/s for each (%/s)² that a valve moves at
+SETTLING_TIME = 200.0  # s at the first row, after which the engine is steady
 LEAST_POWER = 20e3  # W: the emission limits count no less, so that idling has an allowance
 
 
@@ -93,16 +95,19 @@ def _on_a_cycle(cycle: Cycle, mesh: ox.Radau, box: Any) -> ox.Ocp:
     drag, the fuel is cut and the brakes take the rest.
     """
     ocp, speed, demand = _driven(cycle, mesh)
-    start = steady_state(cycle.speeds[0], cycle.demands[0])
-    lower = (5e4, 5e4, 0, 0, 300)
+    times, plain = plainly_driven(cycle)
+    guesses = [partial(np.interp, xp=times, fp=column.copy()) for column in plain.T]
+    # These bounds are never reached. They keep iterates out of the maps' flat, clipped parts.
+    lower = (5e4, P_AMBIENT, 0, 0, 500)
     upper = (None, None, None, None, 15e3)
-    scale = (1e5, 1e5, 0.1, 0.1, 5e3)
     x = [
-        ocp.state(name, initial=start[i], lower=lower[i], upper=upper[i], scale=scale[i], unit=unit)
+        ocp.state(
+            name, initial=plain[0, i], lower=lower[i], upper=upper[i], guess=guesses[i], unit=unit
+        )
         for i, (name, unit) in enumerate(UNITS.items())
     ]
-    u = _controls(ocp, least_fuel=0, fuel_guess=10 + 0.11 * demand)
-    shortfall = ocp.control("shortfall", lower=0, scale=500, unit="Nm")
+    u = _controls(ocp, least_fuel=0, fuel_guess=guesses[5])
+    shortfall = ocp.control("shortfall", lower=0, scale=100, unit="Nm")
     out = _engine(x, u, speed, box, clipped=True)
 
     ocp.dynamics(x, out.rates)
@@ -165,20 +170,33 @@ def _mesh_for(times: Any, longest: float, like: ox.Radau) -> ox.Radau:
     return ox.Radau(np.append((edges - times[0]) / np.ptp(times), 1), like.degree)
 
 
-def steady_state(speed: float, demand: float) -> Any:
-    """The states that the engine comes to with its usual valve positions and no advance.
+def plainly_driven(cycle: Cycle) -> tuple[Any, Any]:
+    """A simulation from a steady start, with the valves at their usual positions and no advance.
 
-    The fuel gives the demand, as far as its bounds and the smoke limit allow.
+    The fuel gives the demand, as far as its bounds and the smoke limit allow. Returns times, and a
+    row with the states and the fuel at each.
     """
-    from scipy.integrate import solve_ivp
+    t, x = ca.SX.sym("t"), ca.SX.sym("x", 5)
+    given = ca.interpolant("cycle", "linear", [cycle.times], np.column_stack(cycle[1:]).ravel())
+    speed, demand = ca.vertsplit(given(ca.fmax(t, cycle.times[0])))
 
-    def outputs(x: Any, fuel: Any) -> Outputs:
-        return engine(x, [fuel, *STEADY_INPUTS[1:], 0], speed, np, passes=10, clipped=True)
+    def outputs(fuel: Any) -> Outputs:
+        inputs = [fuel, *STEADY_INPUTS[1:], 0]
+        return engine(ca.vertsplit(x), inputs, speed, ca, passes=10, clipped=True)
 
-    def rates(_: float, x: Any) -> Any:
-        # The torque is linear in the fuel, and the oxygen ratio inversely proportional to it.
-        ends = outputs(x, np.array([0, MOST_FUEL]))
-        share = min(np.interp(demand, ends.torque, [0, 1]), ends.oxygen_ratio[1] / SMOKE_LIMIT)
-        return outputs(x, share * MOST_FUEL).rates
+    # The torque is linear in the fuel, and the oxygen ratio inversely proportional to it.
+    none, most = outputs(0), outputs(MOST_FUEL)
+    share = ca.fmax((demand - none.torque) / (most.torque - none.torque), 0)
+    fuel = MOST_FUEL * ca.fmin(share, ca.fmin(most.oxygen_ratio / SMOKE_LIMIT, 1))
+    system = {"t": t, "x": x, "ode": ca.vertcat(*outputs(fuel).rates)}
 
-    return solve_ivp(rates, (0, 200), STEADY_STATE, "LSODA", rtol=1e-8, atol=1e-10).y[:, -1]
+    first, last = cycle.times[[0, -1]]
+    options = {"reltol": 1e-9, "abstol": 1e-10, "max_num_steps": 100_000}
+    settle = ca.integrator("settle", "cvodes", system, first - SETTLING_TIME, first, options)
+    steady = settle(x0=STEADY_STATE)["xf"]
+    times = np.linspace(first, last, 1 + ceil(4 * (last - first)))
+    options.update(reltol=1e-4, max_step_size=0.5)  # it is only a guess, but must see every row
+    later = ca.integrator("drive", "cvodes", system, first, times[1:], options)(x0=steady)["xf"]
+    states = ca.horzcat(steady, later)
+    fuels = ca.Function("fuel", [t, x], [fuel])(times[None], states)
+    return times, ca.vertcat(states, fuels).full().T
