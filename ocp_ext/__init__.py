@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
     from ocp_ext.workflows.gradient_flow import limited_flow
     from ocp_ext.workflows.mesh_refinement import refine
+    from ocp_ext.workflows.open_loop import simulate
     from ocp_ext.workflows.sweeps import Sweep, sweep
 
 __version__ = "0.2.0"
@@ -111,6 +112,7 @@ __all__ = [
     "nlpsol",
     "read_signals",
     "refine",
+    "simulate",
     "solve",
     "sweep",
 ]

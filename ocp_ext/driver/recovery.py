@@ -51,9 +51,10 @@ AUTO: tuple[Rule, ...] = (
     restarting.finish_from_rival,
     meshes.improve_default_mesh,
     # Other ways to the optimum.
-    _once(restarting.rough_mesh),
     _once(restarting.longer_horizon),
-    _once(restarting.factors_from_bounds),
+    _once(restarting.large_factors),
+    _once(restarting.rough_mesh),
+    _once(restarting.rough_mesh_with_large_factors),
     _once(restarting.adaptive_barrier),
     _once(restarting.simulated_guess),
     _once(restarting.learned_hessian),

@@ -16,6 +16,7 @@ from ocp_ext.driver.state import Plan, Purpose, Run, SolveState, Start
 from ocp_ext.errors import ModelError
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Point
+from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
 from ocp_ext.nlp.validation import evaluation_fault
 from ocp_ext.plugins.base import Plugin
@@ -55,7 +56,7 @@ def direct_start(state: SolveState) -> Start:
     except ModelError:
         if state.ocp is None or state.options.start is not None:
             raise
-        x = _moved(state.problem)
+        x = guesses.nearest_evaluable(state.problem)
         if evaluation_fault(state.problem, x):
             raise
         reason = "from a guess off zero, as the model has no derivative or no value at zero"
@@ -63,37 +64,34 @@ def direct_start(state: SolveState) -> Start:
     return replace(start, may_give_up=state.may_give_up, is_direct=True)
 
 
+def large_factors(state: SolveState) -> Start | None:
+    """Start again from the guess, with scale factors that err on the large side."""
+    if state.ocp is None:
+        return None
+    problem = state.problem
+    x = guesses.nearest_evaluable(problem)
+    reason = "with scale factors from the bounds"
+    return starts.from_point(state, reason, problem, _cold(problem, x), _large_factors(problem, x))
+
+
 def rough_mesh(state: SolveState) -> Start | None:
     """Start on a rough mesh, from a guess that is off zero."""
     if state.ocp is None:
         return None
     problem = on_rough_meshes(state)
+    x = guesses.off_zero(problem)
     reason = "on a rough mesh, with held controls"
-    return as_guess(starts.from_point(state, reason, problem, _cold(problem, _moved(problem))))
+    return as_guess(starts.from_point(state, reason, problem, _cold(problem, x)))
 
 
-def factors_from_bounds(state: SolveState) -> Start | None:
-    """The same, with an adaptive barrier and with scale factors that err on the large side.
-
-    A factor that is far too small makes a solver crawl. So a bounded quantity is scaled by its
-    bounds, and any other by at least one of the user's units.
-    """
+def rough_mesh_with_large_factors(state: SolveState) -> Start | None:
+    """Both of those together, and with an adaptive barrier."""
     if state.ocp is None:
         return None
     problem = on_rough_meshes(state)
-    nlp = problem.nlp
-    assert isinstance(nlp, OcpNlp)
-    quantities = nlp.quantities(problem.instance)
-    reach = np.maximum(np.abs(problem.lbx), np.abs(problem.ubx))
-    ranges = largest_by_quantity(reach, quantities)[quantities]
-    bounded = (ranges > 0) & (ranges < _SETTINGS.no_real_bound)
-    free = np.isnan(nlp.given_scale_factors()[0])
-    x = _moved(problem)
-    estimated = nlp.variable_factors(problem, x)
-    variables = np.where(free, np.where(bounded, ranges, np.maximum(estimated, 1.0)), estimated)
-    scaling = nlp.scaling_with(problem, x, variables)
+    x = guesses.off_zero(problem)
     reason = "on a rough mesh, with scale factors from the bounds"
-    start = starts.from_point(state, reason, problem, _cold(problem, x), scaling)
+    start = starts.from_point(state, reason, problem, _cold(problem, x), _large_factors(problem, x))
     return replace(as_guess(start), plugin=_adaptive(state.plugin))
 
 
@@ -102,7 +100,7 @@ def simulated_guess(state: SolveState) -> Start | None:
     if state.ocp is None:
         return None
     problem = state.problem
-    moved = _moved(problem)
+    moved = guesses.off_zero(problem)
     x = guesses.simulated(problem, moved)
     if np.array_equal(x, moved):
         return None
@@ -113,7 +111,7 @@ def longer_horizon(state: SolveState) -> Start | None:
     """Start with each free horizon longer, since nothing may be feasible in the guessed time."""
     if state.ocp is None:
         return None
-    x = _moved(state.problem)
+    x = guesses.off_zero(state.problem)
     times = guesses.free_final_times(state.ocp)
     longer = guesses.stretched_times(state.ocp, x, _SETTINGS.horizon_ratio**2)
     if not (longer <= state.problem.ubx[times]).all() or not len(times):
@@ -223,13 +221,21 @@ def _in_full(chain: list[Run]) -> Start | None:
     return replace(start, reason=f"{start.reason}, without giving up", may_give_up=False)
 
 
-def _moved(problem: Evaluator) -> Array:
-    """The guess of an optimal-control problem, moved off zero."""
+def _large_factors(problem: Evaluator, x: Array) -> Scaling:
+    """Scale a bounded quantity by its bounds, and any other by at least one of the user's units.
+
+    A factor that is far too small makes a solver crawl, and a guess of zero can give such a one.
+    """
     nlp = problem.nlp
     assert isinstance(nlp, OcpNlp)
-    with np.errstate(all="ignore"):  # the model may have no value at its guess
-        factors = nlp.variable_factors(problem, problem.instance.guess)
-    return guesses.off_zero(nlp, problem.instance, factors)
+    quantities = nlp.quantities(problem.instance)
+    reach = np.maximum(np.abs(problem.lbx), np.abs(problem.ubx))
+    ranges = largest_by_quantity(reach, quantities)[quantities]
+    bounded = (ranges > 0) & (ranges < _SETTINGS.no_real_bound)
+    estimated = nlp.variable_factors(problem, x)
+    large = np.where(bounded, ranges, np.maximum(estimated, 1.0))
+    given = ~np.isnan(nlp.given_scale_factors()[0])
+    return nlp.scaling_with(problem, x, np.where(given, estimated, large))
 
 
 def _cold(problem: Evaluator, x: Array) -> Point:

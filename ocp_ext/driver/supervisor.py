@@ -55,6 +55,7 @@ class Supervisor(Observer):
         self.gave_up = False
         self._monitor = monitor
         self._may_give_up = plan.start.may_give_up
+        self._is_direct = plan.start.is_direct
         self._patience = _SETTINGS.direct_patience if plan.start.is_direct else _SETTINGS.patience
         self._rescalings = plan.rescalings
         # Where no variable is scaled their sizes are unknown, and a large iterate means nothing.
@@ -74,8 +75,9 @@ class Supervisor(Observer):
         lasting = self._sizes[-1] > _SETTINGS.lasting_share * self._sizes[0]
         if min(self._sizes) > self._largest_size and lasting and residuals.error < math.inf:
             self._look_for_larger_factors(evaluator, point)
-        # Slow convergence close to an optimum is not worth a new start.
-        if residuals.error < max(self._least_error / 2, NEARLY_FEASIBLE):
+        # The user's own start is not given up for slow convergence close to an optimum.
+        close = self._is_direct and residuals.error < NEARLY_FEASIBLE
+        if close or residuals.error < self._least_error / 2:
             self._least_error = min(self._least_error, residuals.error)
             self._waited = 0
         else:

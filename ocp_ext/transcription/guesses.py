@@ -1,6 +1,6 @@
 """Other guesses for a transcribed problem, for when the default one leads nowhere.
 
-Each function leaves alone what the user has guessed.
+Each function leaves alone what the user has guessed, and takes an unscaled evaluator.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 from ocp_ext.arrays import Array, Indices, Mask
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.problem import Instance, Point
+from ocp_ext.nlp.validation import evaluation_fault
 from ocp_ext.transcription.basis import times_at
 from ocp_ext.transcription.nlp import OcpNlp
 from ocp_ext.transcription.phase import PhaseTranscription
@@ -30,6 +31,8 @@ class _Settings:
     share_of_factor: float = 0.1
     # Bounds that span more scale factors than this are only there for safety.
     widest_range: float = 1e3
+    # Putting a quantity back to its default guess costs an evaluation, so few are tried.
+    most_put_back: int = 50
     # A simulation is only a guess, so it is rough and short.
     simulation_tol: float = 1e-3
     most_rate_calls: int = 3000
@@ -73,23 +76,39 @@ def may_be_bang_bang(nlp: OcpNlp, instance: Instance) -> bool:
     return False
 
 
-def off_zero(nlp: OcpNlp, instance: Instance, factors: Array) -> Array:
+def off_zero(problem: Evaluator, share_of_factor: float = _SETTINGS.share_of_factor) -> Array:
     """The guess, with what has none moved from zero or a bound to well inside its bounds.
 
     At zero, a norm has no derivative, and a product hides what it depends on.
     """
-    x = instance.guess
-    lower = instance.lbx
-    upper = instance.ubx
-    ranged = upper - lower <= _SETTINGS.widest_range * factors
-    inside = np.where(ranged, lower, 0.0) + _SETTINGS.share_of_range * np.where(
-        ranged, upper - lower, 0.0
-    )
-    step = _SETTINGS.share_of_factor * factors
-    moved = np.where(ranged, inside, np.where(x + step < upper, x + step, x - step))
-    moved = np.where(_unguessed(nlp, instance), np.clip(moved, lower, upper), x)
-    nlp.define_auxiliaries(moved, instance)
+    nlp = _ocp(problem)
+    x = problem.instance.guess
+    lower = problem.lbx
+    upper = problem.ubx
+    with np.errstate(all="ignore"):  # bounds may be infinite, and the model too at its guess
+        factors = nlp.variable_factors(problem, x)
+        inside = lower + _SETTINGS.share_of_range * (upper - lower)
+    step = share_of_factor * factors
+    stepped = np.where(x + step < upper, x + step, x - step)
+    moved = np.where(upper - lower <= _SETTINGS.widest_range * factors, inside, stepped)
+    moved = np.where(_unguessed(nlp, problem.instance), np.clip(moved, lower, upper), x)
+    nlp.define_auxiliaries(moved, problem.instance)
     return moved
+
+
+def nearest_evaluable(problem: Evaluator) -> Array:
+    """The guess, with only those quantities off zero at which the model could not be evaluated."""
+    guess = problem.instance.guess
+    if evaluation_fault(problem, guess) is None:
+        return guess
+    x = off_zero(problem, share_of_factor=1.0)
+    quantities = problem.nlp.quantities(problem.instance)
+    for quantity in np.unique(quantities[x != guess])[: _SETTINGS.most_put_back]:
+        trial = np.where(quantities == quantity, guess, x)
+        if evaluation_fault(problem, trial) is None:
+            x = trial
+    _ocp(problem).define_auxiliaries(x, problem.instance)
+    return x
 
 
 def simulated(problem: Evaluator, x: Array) -> Array:
@@ -98,24 +117,43 @@ def simulated(problem: Evaluator, x: Array) -> Array:
     A state with a guess or a final value stays as it is. So do all those of a phase whose
     simulation fails.
     """
-    nlp = problem.nlp
-    assert isinstance(nlp, OcpNlp)
+    nlp = _ocp(problem)
     x = x.copy()
-    point = Point(x, np.zeros(nlp.n), np.zeros(nlp.m))
-    for phase, result in nlp.phases(point, problem.instance):
+    reached: dict[str, Array] = {}  # where the phase before left each state, by its plain name
+    for phase, result in nlp.phases(Point(x, np.zeros(nlp.n), np.zeros(nlp.m)), problem.instance):
+        form = phase.form
+        if not phase.states.size:
+            continue  # single shooting simulates them anyway
+        states = {
+            name.removeprefix(form.model.prefix): at for name, at in slices(form.states).items()
+        }
+        first = x[phase.states[0]]
+        for name in states.keys() & reached.keys():
+            if len(reached[name]) == len(first[states[name]]):
+                first[states[name]] = reached[name]
+        first = np.clip(first, problem.lbx[phase.states[0]], problem.ubx[phase.states[0]])
         with problem.counters.boxes.serving_callbacks():
-            states = _simulate(phase, result)
-        if states is None:
-            continue
-        for block in phase.variable_tracks:
-            given = result.settings.quantities[block.item.name]
-            if given.quantity.declared_kind == "state" and not callable(given.guess):
-                open_ = np.isnan(given.guess) & np.isnan(given.final)
-                entries = slices(phase.form.states)[block.item.name]
-                values = _interpolated(states[:, entries], block.sites.fractions)
-                x[block.indices[:, open_]] = block.sites.encode(values)[:, open_]
+            path = _simulate(phase, result, first)
+        reached = {} if path is None else {name: path[-1, at] for name, at in states.items()}
+        if path is not None:
+            _write_open_states(phase, result, path, x)
     nlp.define_auxiliaries(x, problem.instance)
     return np.clip(x, problem.lbx, problem.ubx)
+
+
+def _ocp(problem: Evaluator) -> OcpNlp:
+    assert isinstance(problem.nlp, OcpNlp)
+    return problem.nlp
+
+
+def _write_open_states(phase: PhaseTranscription, result: Result, path: Array, x: Array) -> None:
+    for block in phase.variable_tracks:
+        given = result.settings.quantities[block.item.name]
+        if given.quantity.declared_kind == "state" and not callable(given.guess):
+            is_open = np.isnan(given.guess) & np.isnan(given.final)
+            entries = slices(phase.form.states)[block.item.name]
+            values = block.sites.encode(_interpolated(path[:, entries], block.sites.fractions))
+            x[block.indices[:, is_open]] = values[:, is_open]
 
 
 def _unguessed(nlp: OcpNlp, instance: Instance) -> Mask:
@@ -143,13 +181,11 @@ class _TooSlow(Exception):
     """A simulation has used up its calls of the model."""
 
 
-def _simulate(phase: PhaseTranscription, result: Result) -> Array | None:
+def _simulate(phase: PhaseTranscription, result: Result, first: Array) -> Array | None:
     """The states at evenly spaced times, a row for each. None if the simulation fails."""
     from scipy.integrate import solve_ivp
 
     form = phase.form
-    if not len(phase.states) or not form.x.numel():
-        return None
     fractions = np.linspace(0, 1, _SETTINGS.input_samples)
     paths = phase.trajectories(result)
     times = times_at(fractions, result.span)
@@ -173,7 +209,6 @@ def _simulate(phase: PhaseTranscription, result: Result) -> Array | None:
         found = rates(np.clip(states, lower, upper), *now, duration / phase.mesh.count)
         return np.asarray(duration * found.full().ravel())
 
-    first = samples.states[0]
     tol = _SETTINGS.simulation_tol
     least_error = tol * np.where(first == 0, tol, np.abs(first))
     try:
