@@ -87,20 +87,9 @@ class SimpleBoundsNlp(SeparableNlp):
         reduced = replace(separable, linear=separable.linear[kept], elements=elements)
         super().__init__(reduced, maximize=maximize)
 
-    @property
-    def user_rows(self) -> int:
-        return self.user_constraints
-
-    @property
-    def kept_rows(self) -> Indices:
-        return self.kept_constraints
-
-    def user_row_name(self, index: int) -> str:
-        return f"g[{index}]"
-
     def user_constraint_name(self, index: int) -> str:
         """The name of a constraint, by its index among all that the user wrote."""
-        return self.user_row_name(index)
+        return f"g[{index}]"
 
     def constraint_name(self, index: int) -> str:
         return self.user_constraint_name(int(self.kept_constraints[index]))

@@ -3,6 +3,8 @@
 import copy
 import gc
 import pickle
+import shutil
+import subprocess
 import weakref
 
 import casadi as ca
@@ -49,6 +51,7 @@ def test_map_factory_and_statistics():
     np.testing.assert_allclose(solver.map(3)(p=ca.DM([[1, 2, -3]]))["x"], [[2, 4, -6]], atol=1e-6)
     assert solver.stats()["success"]
     assert solver.solution.x == pytest.approx(-6)
+    np.testing.assert_allclose(solver(p=np.array([[1, 2]]))["x"], [[2, 4]], atol=1e-6)
     whole = solver.factory("slope", solver.name_in(), ["jac:x:p", "jac:x:ubx"])
     assert [float(d) for d in whole(p=1).values()] == pytest.approx([2, 0])
     assert [float(d) for d in whole(p=1, ubx=1).values()] == pytest.approx([0, 1])
@@ -106,8 +109,38 @@ def test_the_model_and_its_code_are_there_as_in_casadi(tmp_path, monkeypatch):
     assert float(solver.get_function("nlp_hess_l")(0, 0, 1, [])) == 2
     assert "nlp_grad_f" in (tmp_path / solver.generate_dependencies("nlp.c")).read_text()
     assert "IpoptSolve" in (tmp_path / solver.generate("solver.c")).read_text()
+    solver.save("solver.casadi")
+    assert float(ca.Function.load("solver.casadi")(p=2)["x"]) == pytest.approx(4)
     with pytest.raises(ox.ModelError, match="runs in Python"):
         doubling("filter-sqp").generate("solver.c")
+
+
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+def test_a_compiled_problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ox.nlpsol("s", "ipopt", hs071(ca.SX)).generate_dependencies("nlp.c")
+    subprocess.run(["cc", "-fPIC", "-shared", "nlp.c", "-o", "nlp.so"], check=True)
+    library = str(tmp_path / "nlp.so")
+    for make, plugin in ((ca.nlpsol, "ipopt"), (ox.nlpsol, "ipopt"), (ox.nlpsol, "filter-sqp")):
+        assert float(make("s", plugin, library, QUIET)(**CALL)["f"]) == pytest.approx(17.0140173)
+    options = QUIET | {"ipopt.hessian_approximation": "limited-memory"}
+    ca.nlpsol("s", "ipopt", hs071(ca.SX), options).generate_dependencies("first.c")
+    subprocess.run(["cc", "-fPIC", "-shared", "first.c", "-o", "first.so"], check=True)
+    without_hessian = ox.nlpsol("s", "auto", tmp_path / "first.so", QUIET)
+    assert float(without_hessian(**CALL)["f"]) == pytest.approx(17.0140173)
+    with pytest.raises(ox.ModelError, match="cannot load a problem"):
+        ox.nlpsol("s", "ipopt", tmp_path / "absent.so")
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize("plugin", ["ipopt", "filter-sqp"])
+def test_a_sparse_parameter(kind, plugin):
+    x, gain = kind.sym("x", 2), kind.sym("gain", ca.Sparsity.diag(2))
+    solver = ox.nlpsol("s", plugin, {"x": x, "p": gain, "f": ca.sumsqr(gain @ x - 1)})
+    np.testing.assert_allclose(solver(p=np.diag([1, 2]))["x"], [[1], [0.5]], atol=1e-7)
+    t = ca.MX.sym("t", 2)
+    slope = ca.Function("slope", [t], [ca.jacobian(solver(p=ca.diag(t))["x"], t)])
+    np.testing.assert_allclose(slope([1, 2]), np.diag([-1, -0.25]), atol=1e-6)
 
 
 @pytest.mark.parametrize("plugin", ["auto", "ipopt", "ipopt-stock", "filter-sqp"])

@@ -103,6 +103,15 @@ def test_a_wrong_gradient_of_the_users_is_not_taken_at_its_word():
     np.testing.assert_allclose(found["x"], 2, atol=1e-6)
 
 
+def test_an_acceptable_tolerance_counts_if_the_user_has_set_it():
+    options = {"ipopt.acceptable_tol": 1e-2, "ipopt.acceptable_iter": 1}
+    solver = ox.nlpsol("s", "ipopt", {"x": X, "f": ca.sum1(X**4)}, options)
+    solver(x0=1)
+    assert solver.stats()["return_status"] == "Solved_To_Acceptable_Level"
+    assert solver.solution.success
+    assert 1e-7 < solver.solution.optimality < 1e-2
+
+
 def test_the_iteration_limit_holds_and_bad_numbers_are_named():
     solver = ox.nlpsol("s", "ipopt", hs071(ca.SX), {"ipopt.max_iter": 2})
     with pytest.warns(ox.ConvergenceWarning, match="iteration limit"):

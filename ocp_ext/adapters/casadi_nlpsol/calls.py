@@ -29,8 +29,10 @@ from ocp_ext.arrays import Array, finite_bounds
 from ocp_ext.driver.arguments import checked_limits
 from ocp_ext.driver.core import Driver
 from ocp_ext.driver.starts import DEFAULT_TOL
+from ocp_ext.engines.ipopt import QUIET
 from ocp_ext.errors import ConvergenceWarning
 from ocp_ext.frontends.casadi.nlp_dict import ARGUMENTS, DictNlp, DictProblem
+from ocp_ext.frontends.casadi.symbols import as_expressions
 from ocp_ext.nlp.compiled import callees
 from ocp_ext.nlp.mapped import Mapped
 from ocp_ext.nlp.pickling import Picklable
@@ -82,7 +84,7 @@ class Calls(Picklable):
         if not self._is_auto:
             plugin = find_plugin(plugin)
         elif self._calls_python and "hess_lag" not in options:
-            plugin = chosen_plugin(self.nlp, AUTO)  # the model may lack second derivatives
+            plugin = chosen_plugin(self.nlp, AUTO)  # now, since the options may be that plugin's
         else:
             plugin = Ipopt()
         self.options: NlpsolOptions = sorted_options(options, plugin, problem)
@@ -94,6 +96,8 @@ class Calls(Picklable):
         self._defaults = {key: problem.default(key) for key in ARGUMENTS}
         self._last: _Call | None = None
         if self._native is None:
+            if self._is_auto and (best := chosen_plugin(self.nlp, AUTO)).name != plugin.name:
+                self.plugin, _ = configured(best, self.options.for_plugin)
             self.plugin = self._driver.plugin  # building it now reports a problem that is refused
 
     @cached_property
@@ -124,16 +128,22 @@ class Calls(Picklable):
         )
         if wants_driver or not self.problem.x.size:
             return None
+        assert isinstance(self.plugin, Ipopt)
         try:
-            return self.casadi_ipopt
+            return NativeIpopt(self.problem.model, self.options, self.plugin.options, self._limits)
         except RuntimeError:
             return None  # the driver does without what CasADi lacks, or says what that is
 
     @cached_property
-    def casadi_ipopt(self) -> NativeIpopt:
-        """CasADi's own IPOPT for this problem. Raises `RuntimeError` if it cannot be built."""
-        ipopt = self.plugin.options if isinstance(self.plugin, Ipopt) else {}
-        return NativeIpopt(self.problem.model, self.options, ipopt, self._limits)
+    def plain_ipopt(self) -> ca.Function:
+        """What `casadi.nlpsol` makes of the problem, for the uses that cannot hold Python code."""
+        ipopt = {**QUIET, **(self.plugin.options if isinstance(self.plugin, Ipopt) else {})}
+        ipopt.update(self._limits.as_ipopt_options())
+        options = {"print_time": False, **self.options.evaluation, "ipopt": ipopt}
+        options["calc_lam_p"] = self.options.calc_lam_p
+        if self.options.hessian is not None:
+            options["hess_lag"] = self.options.hessian
+        return ca.nlpsol(ca.Function.fix_name(self.name), "ipopt", self.problem.model, options)
 
     @cached_property
     def _lock(self) -> threading.RLock:
@@ -178,7 +188,7 @@ class Calls(Picklable):
         if last.status in (Status.SUCCESS, Status.TIME_LIMIT) or last.was_stopped:
             return False
         max_iter, time_limit = self._limits_left(call)
-        return max_iter != 0 and time_limit != 0
+        return max_iter != 0 and time_limit != 0 and self.plugin.refusal(self.nlp) is None
 
     def _limits_left(self, call: _Call) -> tuple[int | None, float | None]:
         """What the native runs have left of the user's limits on iterations and seconds."""
@@ -244,9 +254,8 @@ class Calls(Picklable):
         """lam_p = −∂L/∂p. None if it is not wanted, or if the model has no such derivative."""
         if not (self.options.calc_lam_p and self.problem.p.size):
             return None
-        model = self.problem.model if self._native is None else self._native.solver.oracle()
-        x, p = model.sx_in() if model.is_a("SXFunction") else model.mx_in()
-        f, g = model.call([x, p], True, False)
+        model = self.problem.model if self._native is None else self._native.model
+        x, p, f, g = as_expressions(model)
         lam_g = type(x).sym("lam_g", g.numel())
         try:
             gradient = ca.gradient(f + ca.dot(lam_g, g), p)
@@ -281,5 +290,5 @@ class Calls(Picklable):
         return {**found, "t_proc_total": call.processor_seconds}
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("_native", "casadi_ipopt", "_lock", "_lam_p")
+        rebuilt = ("_native", "plain_ipopt", "_lock", "_lam_p")
         return {name: value for name, value in vars(self).items() if name not in rebuilt}

@@ -10,11 +10,11 @@ import casadi as ca
 import numpy as np
 
 from ocp_ext.adapters.casadi_nlpsol.calls import Calls
-from ocp_ext.adapters.casadi_nlpsol.sensitivity import Sensitivity
-from ocp_ext.arrays import Array
+from ocp_ext.adapters.casadi_nlpsol.node import SolverNode
+from ocp_ext.adapters.casadi_nlpsol.problems import as_dictionary
 from ocp_ext.errors import ModelError, OptionError, unknown_name
 from ocp_ext.frontends.casadi.nlp_dict import ARGUMENTS, DictProblem, unwrapped
-from ocp_ext.nlp.callback import BufferCallback, forget_unused, keep_alive
+from ocp_ext.nlp.callback import forget_unused
 from ocp_ext.plugins.base import Plugin
 from ocp_ext.plugins.ipopt.standard import Ipopt
 from ocp_ext.solution.solution import Solution
@@ -26,7 +26,7 @@ _OUTPUTS = {"x": "x", "f": "f", "g": "g", "lam_x": "x", "lam_g": "g", "lam_p": "
 def nlpsol(
     name: str,
     plugin: str | Plugin,
-    problem: Mapping[str, Any] | ca.Function | ca.NlpBuilder,
+    problem: Mapping[str, Any] | ca.Function | ca.NlpBuilder | ca.Importer | str,
     options: Mapping[str, Any] | None = None,
 ) -> NlpSolver:
     """Make a solver that is called as one of `casadi.nlpsol` is.
@@ -34,8 +34,8 @@ def nlpsol(
     Args:
         name: The function's name.
         plugin: A name such as "ipopt" or "filter-sqp", or an object with options.
-        problem: A dictionary of `x`, `f`, `g` and `p`, a Function from (x, p) to (f, g), or
-            an `NlpBuilder`.
+        problem: A dictionary of `x`, `f`, `g` and `p`, a Function from (x, p) to (f, g), an
+            `NlpBuilder`, or a library that was compiled from `generate_dependencies`.
         options: CasADi's, such as `hess_lag` and `error_on_fail`; IPOPT's, in `"ipopt"` or as
             `"ipopt.name"`; the plugin's own; and `tol`, `max_iter`, `time_limit`, `strategy`,
             `progress` and `blocks`, as in `solve`.
@@ -57,23 +57,11 @@ def nlpsol(
         >>> round(float(solver(p=3)["x"]), 6)
         6.0
     """
-    options = {} if options is None else options
-    problem = _as_dictionary(problem)
-    if not isinstance(problem, Mapping) or not isinstance(options, Mapping):
-        raise ModelError(
-            f"nlpsol was given a {type(problem).__name__} and a {type(options).__name__}. "
-            "Expected a dictionary of x, f, g and p, and a dictionary of options."
-        )
-    return NlpSolver(Calls(name, plugin, DictProblem(problem), options))
-
-
-def _as_dictionary(problem: Any) -> Any:
-    if isinstance(problem, ca.NlpBuilder):
-        return {"x": problem.x, "f": problem.f, "g": problem.g}
-    if isinstance(problem, ca.Function) and (problem.n_in(), problem.n_out()) == (2, 2):
-        symbols = problem.sx_in() if problem.is_a("SXFunction") else problem.mx_in()
-        return dict(zip("xpfg", [*symbols, *problem.call(symbols)], strict=True))
-    return problem
+    if not isinstance(options, Mapping | None):
+        raise ModelError(f"nlpsol was given the options {options!r:.60}. Expected a dictionary.")
+    dictionary, own_options = as_dictionary(problem)
+    options = {**own_options, **(options or {})}
+    return NlpSolver(Calls(name, plugin, DictProblem(dictionary), options))
 
 
 class NlpSolver(ca.Function):  # type: ignore[misc]
@@ -92,10 +80,12 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
         output_shapes = [_as_vector(shapes[owner]) for owner in _OUTPUTS.values()]
         self._unstack = _unstacking(output_shapes)
         inputs = [
-            ca.MX.sym(name, shapes[owner] if name == "p" else _as_vector(shapes[owner]))
-            for name, (owner, _) in ARGUMENTS.items()
+            ca.MX.sym(name, _as_vector(shapes[owner])) for name, (owner, _) in ARGUMENTS.items()
         ]
-        columns = _SolverCallback(calls, inputs, output_shapes).in_graph(inputs)
+        pattern = calls.problem.sparse_p
+        inputs[1] = ca.MX.sym("p", shapes["p"] if pattern is None else pattern)
+        self._input_shapes = {name: s.shape for name, s in zip(ARGUMENTS, inputs, strict=True)}
+        columns = SolverNode(calls, inputs, output_shapes).in_graph(inputs)
         outputs = list(map(ca.reshape, columns, output_shapes))
         options = {"default_in": _defaults(list(ARGUMENTS)), "always_inline": True}
         name = ca.Function.fix_name(str(calls.name))
@@ -145,7 +135,7 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
             ConvergenceWarning: The solve failed.
         """
         given = _by_name(arguments)
-        if any(map(_is_symbolic, given.values())):
+        if any(map(self._needs_graph, given, given.values())):
             found = super().call({key: _as_matrix(value) for key, value in given.items()})
             outputs = [found[name] for name in _OUTPUTS]
         else:
@@ -196,7 +186,7 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
         Args:
             *name: Such as "nlp_jac_g" or "nlp_hess_l". Without it, all the names are listed.
         """
-        return self._calls.casadi_ipopt.solver.get_function(*name)
+        return self._calls.plain_ipopt.get_function(*name)
 
     def has_function(self, name: str) -> bool:
         """Whether `get_function` has a function.
@@ -204,7 +194,7 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
         Args:
             name: Such as "nlp_jac_g".
         """
-        return bool(self._calls.casadi_ipopt.solver.has_function(name))
+        return bool(self._calls.plain_ipopt.has_function(name))
 
     def generate_dependencies(self, *arguments: Any) -> str:
         """Write C code for the model and its derivatives, and return the file's name.
@@ -212,7 +202,7 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
         Args:
             *arguments: The file's name and options, as CasADi takes them.
         """
-        return str(self._calls.casadi_ipopt.solver.generate_dependencies(*arguments))
+        return str(self._calls.plain_ipopt.generate_dependencies(*arguments))
 
     def generate(self, *arguments: Any) -> str:
         """Write C code that runs plain IPOPT on the model, without our check or recovery.
@@ -226,10 +216,46 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
         Raises:
             ModelError: The plugin is written in Python.
         """
+        return str(self._without_python().generate(*arguments))
+
+    def serialize(self, *options: Mapping[str, Any]) -> str:
+        """Plain IPOPT on the model as text, for `casadi.Function.deserialize`.
+
+        Args:
+            *options: As CasADi takes them.
+
+        Raises:
+            ModelError: The plugin is written in Python. Use `pickle`, which keeps everything.
+        """
+        return str(self._without_python().serialize(*options))
+
+    def save(self, *arguments: Any) -> None:
+        """Write plain IPOPT on the model to a file, for `casadi.Function.load`.
+
+        Args:
+            *arguments: The file's name and options, as CasADi takes them.
+
+        Raises:
+            ModelError: The plugin is written in Python. Use `pickle`, which keeps everything.
+        """
+        self._without_python().save(*arguments)
+
+    def _without_python(self) -> ca.Function:
         plugin = self._calls.plugin
         if not isinstance(plugin, Ipopt):
-            raise ModelError(f"{plugin.name!r} runs in Python, so it has no C code. Use 'ipopt'.")
-        return str(self._calls.casadi_ipopt.solver.generate(*arguments))
+            raise ModelError(
+                f"{plugin.name!r} runs in Python, so CasADi cannot write it out. Use 'ipopt'."
+            )
+        return self._calls.plain_ipopt
+
+    def _needs_graph(self, name: str, value: Any) -> bool:
+        """Whether an argument is symbolic, or holds the values for several calls side by side."""
+        if isinstance(value, list | tuple):
+            return not {ca.MX, ca.SX}.isdisjoint(map(type, value))
+        if isinstance(value, ca.DM | np.ndarray) and len(shape := value.shape) == 2:
+            rows, columns = self._input_shapes[name]
+            return bool(shape[0] == rows and shape[1] > columns > 0 and shape[1] % columns == 0)
+        return isinstance(value, ca.MX | ca.SX)
 
     def __repr__(self) -> str:
         problem = self._calls.problem
@@ -251,68 +277,6 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
         # Dropping CasADi's function first lets the callback go too, unless an expression uses it.
         self.__dict__.pop("this", None)
         forget()
-
-
-class _SolverCallback(BufferCallback):
-    """The solver as a node of a graph. Its inputs and outputs are columns.
-
-    Its last input has no effect, but ties it to the graphs that call it: see `keep_alive`.
-    """
-
-    def __init__(
-        self, calls: Calls, inputs: Sequence[ca.MX], output_shapes: Sequence[tuple[int, int]]
-    ) -> None:
-        def solve(arguments: list[Array], results: list[Array | None]) -> None:
-            found = calls.solve(dict(zip(ARGUMENTS, arguments, strict=False)))
-            for result, values in zip(results, found, strict=True):
-                if result is not None:
-                    result[:] = values
-
-        self._sensitivity = Sensitivity(calls.problem)
-        takes = {
-            name: ca.Sparsity.dense(symbol.numel(), 1)
-            for name, symbol in zip(ARGUMENTS, inputs, strict=True)
-        }
-        gives = {
-            name: ca.Sparsity.dense(rows * columns, 1)
-            for name, (rows, columns) in zip(_OUTPUTS, output_shapes, strict=True)
-        }
-        super().__init__("ocp_ext_nlpsol", {**takes, "tie": ca.Sparsity.dense(1)}, gives, solve)
-
-    def in_graph(self, inputs: Sequence[ca.MX]) -> list[ca.MX]:
-        """The outputs for these inputs. The callback lives as long as any graph holds them."""
-        x0 = inputs[0]
-        # CasADi would drop a call whose result is known to be zero.
-        tie = ca.Function("tie", [x0], [ca.cos(x0[0])], {"never_inline": True})
-        keep_alive(self, tie)
-        return list(self.call([*map(ca.vec, inputs), tie(x0)]))
-
-    def uses_output(self) -> bool:
-        return True
-
-    def has_forward(self, directions: int) -> bool:
-        return True
-
-    def has_reverse(self, directions: int) -> bool:
-        return True
-
-    def get_forward(
-        self, directions: int, name: str, names_in: list[str], names_out: list[str], options: Any
-    ) -> ca.Function:
-        inputs = self.mx_in()
-        outputs = self.mx_out()
-        seeds = [ca.MX.sym("seed", symbol.numel(), directions) for symbol in inputs]
-        changes = self._sensitivity.forward(inputs[:-1], outputs, seeds[:-1])
-        return ca.Function(name, inputs + outputs + seeds, changes, names_in, names_out, options)
-
-    def get_reverse(
-        self, directions: int, name: str, names_in: list[str], names_out: list[str], options: Any
-    ) -> ca.Function:
-        inputs = self.mx_in()
-        outputs = self.mx_out()
-        seeds = [ca.MX.sym("seed", symbol.numel(), directions) for symbol in outputs]
-        gradients = [*self._sensitivity.reverse(inputs[:-1], outputs, seeds), ca.MX(1, directions)]
-        return ca.Function(name, inputs + outputs + seeds, gradients, names_in, names_out, options)
 
 
 def _unstacking(shapes: Sequence[tuple[int, int]]) -> ca.Function:
@@ -343,12 +307,6 @@ def _is_empty(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return not value
     return 0 in getattr(value, "shape", ())
-
-
-def _is_symbolic(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return not {ca.MX, ca.SX}.isdisjoint(map(type, value))
-    return isinstance(value, ca.MX | ca.SX)
 
 
 def _as_matrix(value: Any) -> Any:

@@ -19,11 +19,14 @@ import numpy as np
 from ocp_ext.adapters.casadi_nlpsol.check import Checked, KktCheck, Numbers
 from ocp_ext.adapters.casadi_nlpsol.options import NlpsolOptions
 from ocp_ext.engines.ipopt import QUIET, STATUSES
+from ocp_ext.frontends.casadi.symbols import as_expressions
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.ipopt.options import warm_options
 
 STOPPED = "User_Requested_Stop"
+# IPOPT has settled for its looser tolerance, which counts only if the user has set that.
+ACCEPTABLE = "Solved_To_Acceptable_Level"
 # How the names of CasADi's counts and times begin.
 ADDITIVE = ("n_call_", "t_")
 _POINT_OUTPUTS = [ca.nlpsol_out().index(name) for name in ("x", "lam_x", "lam_g")]
@@ -58,6 +61,15 @@ class Limits:
     tol: float
     max_iter: int | None
     time_limit: float | None
+
+    def as_ipopt_options(self) -> dict[str, Any]:
+        """The same under IPOPT's names, and within the ranges that it takes."""
+        options: dict[str, Any] = {"tol": self.tol}
+        if self.max_iter is not None:
+            options["max_iter"] = min(self.max_iter, 2**31 - 1)
+        if self.time_limit is not None:
+            options["max_wall_time"] = min(self.time_limit, 1e20)
+        return options
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +114,8 @@ class NativeIpopt:
         limits: For each call.
 
     Attributes:
-        solver: The `casadi.nlpsol` for a start without multipliers.
+        model: The same, but expanded if the user asked for that.
+        check: Measures its points.
 
     Raises:
         RuntimeError: CasADi cannot build the solver, as for a model without second derivatives.
@@ -118,28 +131,26 @@ class NativeIpopt:
         self._functions: dict[str, ca.Function] = {}
         self._warm_solvers: dict[tuple[float, bool], _Buffered] = {}
         self._cold_solver = self._build({})
-        self.solver = self._cold_solver.function
-        self._functions = {n: self.solver.get_function(n) for n in self.solver.get_function()}
+        solver = self._cold_solver.function
+        self._functions = {name: solver.get_function(name) for name in solver.get_function()}
         if options.evaluation.keys() & {"grad_f", "jac_g", "detect_simple_bounds"}:
             # IPOPT then sees the user's derivatives, or fewer constraints. The check must not.
             gradient = model.factory("gradient", ["x", "p"], ["f", "grad:f:x"])
             jacobian = model.factory("jacobian", ["x", "p"], ["g", "jac:g:x"])
         else:
-            model = self.solver.oracle()  # expanded, if the user asked for that
+            model = solver.oracle()
             gradient = self._functions["nlp_grad_f"]
             jacobian = self._functions["nlp_jac_g"]
+        self.model = model
         self.check = KktCheck(model, gradient, jacobian)
 
     def _build(self, start_options: Mapping[str, Any], max_iter: int | None = None) -> _Buffered:
         """A solver with these further IPOPT options. All but the first reuse its derivatives."""
         options = self._options
-        limits = self._limits
+        limits = self._limits if max_iter is None else replace(self._limits, max_iter=max_iter)
         ipopt = {**QUIET, "bound_relax_factor": _SETTINGS.bound_relaxation, **start_options}
-        ipopt.update(self._ipopt, tol=limits.tol)
-        if (max_iter := max_iter or limits.max_iter) is not None:
-            ipopt["max_iter"] = min(max_iter, 2**31 - 1)
-        if limits.time_limit is not None:
-            ipopt["max_wall_time"] = min(limits.time_limit, 1e20)
+        ipopt.update(self._ipopt)
+        ipopt.update(limits.as_ipopt_options())
         settings = {**_CASADI_OPTIONS, **options.evaluation, "cache": self._functions}
         settings["ipopt"] = ipopt
         if options.hessian is not None:
@@ -148,8 +159,7 @@ class NativeIpopt:
             settings.update(options.callback.as_casadi_options())
         problem = self._model
         if settings.get("detect_simple_bounds"):  # CasADi looks for them only in expressions
-            x, p = problem.sx_in() if problem.is_a("SXFunction") else problem.mx_in()
-            problem = dict(zip("xpfg", [x, p, *problem.call([x, p], True, False)], strict=True))
+            problem = dict(zip("xpfg", as_expressions(problem), strict=True))
         return _Buffered(ca.nlpsol("solver", "ipopt", problem, settings))
 
     def _warm_solver(self, error: float, *, resumed: bool = False) -> _Buffered:
@@ -195,7 +205,10 @@ class NativeIpopt:
         point, statistics = solver(numbers)
         checked = self.check.measure(point, numbers)
         status = STATUSES.get(statistics["return_status"], Status.STALLED)
-        if status is Status.SUCCESS and not checked.residuals.within(self._limits.tol):
+        tol = self._limits.tol
+        if statistics["return_status"] == ACCEPTABLE:
+            tol = max(tol, self._ipopt.get("acceptable_tol", 0.0))
+        if status is Status.SUCCESS and not checked.residuals.within(tol):
             status = Status.NOT_VERIFIED
         return NativeRun(reason, checked, status, statistics)
 

@@ -22,6 +22,7 @@ from ocp_ext.frontends.casadi.symbols import (
     check_no_free_symbols,
     function_of,
     separate_symbolic,
+    without_structural_zeros,
 )
 from ocp_ext.frontends.casadi.tape import as_one_element
 from ocp_ext.nlp.compiled import CompiledElement, entries
@@ -58,6 +59,7 @@ class DictProblem:
         g: The constraints, as a dense column.
         model: The function from (x, p) to (f, g).
         shapes: The shapes of "x", "p" and "g" as the user wrote them.
+        sparse_p: The pattern of "p", if it has structural zeros. Its shape is then that of `p`.
         arguments: The numbers that the dictionary gives for the arguments of a call.
 
     Raises:
@@ -75,7 +77,12 @@ class DictProblem:
         self.f = ca.densify(f) if f.numel() else kind(0)
         self.g = ca.densify(_column(kind, "g", problem.get("g", [])))
         self.x = SymbolStack(_symbols(kind, "x", problem["x"]))
-        self.p = SymbolStack(_symbols(kind, "p", problem.get("p", [])))
+        written_p = problem.get("p", [])
+        self.sparse_p = None
+        if isinstance(written_p, kind) and written_p.is_valid_input() and not written_p.is_dense():
+            self.sparse_p = written_p.sparsity()
+            written_p = without_structural_zeros(written_p)
+        self.p = SymbolStack(_symbols(kind, "p", written_p))
         inputs = [self.x.column, self.p.column]
         self.model = ca.Function(
             "nlp", inputs, [self.f, self.g], ["x", "p"], ["f", "g"], {"allow_free": True}
@@ -83,7 +90,7 @@ class DictProblem:
         check_no_free_symbols(self.model, FREE_SYMBOLS)
         self.shapes = {
             "x": _written_shape(problem["x"], self.x.column),
-            "p": _written_shape(problem.get("p"), self.p.column),
+            "p": _written_shape(written_p, self.p.column),
             "g": _written_shape(problem.get("g"), self.g),
         }
         given = [key for key in ARGUMENTS if key in problem and key != "p"]
@@ -97,6 +104,9 @@ class DictProblem:
         given = unwrapped(given)
         if isinstance(given, ca.SX | ca.MX):
             raise ModelError(f"{key!r} is the expression {given!s:.60}. Expected numbers.")
+        pattern = self.sparse_p
+        if key == "p" and pattern is not None and np.shape(given) == pattern.shape:
+            return np.asarray(checked_vector(repr(key), given, pattern.shape)[pattern.find()])
         return checked_vector(repr(key), given, shape)
 
     def default(self, key: str) -> Array:

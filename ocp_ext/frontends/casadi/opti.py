@@ -23,6 +23,7 @@ from ocp_ext.frontends.casadi.symbols import (
     as_matrix,
     as_value,
     separate_symbolic,
+    without_structural_zeros,
 )
 from ocp_ext.frontends.simple_bounds import SimpleBoundsNlp
 from ocp_ext.nlp.mapped import nonzeros
@@ -53,8 +54,8 @@ class OptiNlp(SimpleBoundsNlp):
         baked = self._baked
         if not baked.symvar() or not (baked.constraints() or baked.f.numel()):
             raise ModelError("The Opti is empty. Give it variables, an objective or constraints.")
-        self._x = _stack(baked.x)
-        self._p = _stack(baked.p)
+        self._x = SymbolStack(without_structural_zeros(baked.x))
+        self._p = SymbolStack(without_structural_zeros(baked.p))
         self._lam_g = _column(baked.lam_g)
         self._refuse_what_is_no_nlp()
         functions = ca.vertcat(baked.f if baked.f.numel() else ca.MX(0), baked.g)
@@ -307,9 +308,3 @@ def _flat(matrices: Sequence[ca.DM]) -> Array:
 def _column(expression: ca.MX) -> ca.MX:
     """The same, but with the shape (0, 1) if it is empty."""
     return ca.vcat([ca.MX(0, 1), expression])
-
-
-def _stack(symbols: ca.MX) -> SymbolStack:
-    """Opti's x or p, without the structural zeros of sparse symbols."""
-    parts = [nonzeros(s) if not s.is_dense() else ca.vec(s) for s in ca.symvar(symbols) if s.nnz()]
-    return SymbolStack(ca.vcat([ca.MX(0, 1), *parts]))

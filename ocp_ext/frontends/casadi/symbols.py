@@ -13,6 +13,7 @@ from ocp_ext.arrays import Array, Indices
 from ocp_ext.errors import ModelError
 from ocp_ext.frontends.base import block_indices, position
 from ocp_ext.frontends.casadi.tape import separate_function
+from ocp_ext.nlp.mapped import nonzeros
 from ocp_ext.nlp.selection import entries_of
 from ocp_ext.separability.elements import SeparableForm
 
@@ -48,8 +49,6 @@ class SymbolStack:
 
     def at(self, index: int) -> tuple[Symbolic, str]:
         """The symbol that holds an entry of the column, and the entry's subscript within it."""
-        if isinstance(self.column, ca.SX):
-            return self.column[index], ""
         number = int(np.searchsorted(self._edges, index, side="right")) - 1
         symbol = self.symbols[number]
         if symbol.is_scalar():
@@ -61,9 +60,23 @@ class SymbolStack:
         return symbol, f"[{flat}]" if symbol.is_vector() else f"[{row}, {column}]"
 
 
-def as_matrix(symbol: Symbolic, nonzeros: Array) -> ca.DM:
+def without_structural_zeros(symbols: Symbolic) -> Symbolic:
+    """The nonzeros of stacked symbols as a dense column, which can still be a function's input."""
+    if isinstance(symbols, ca.SX):
+        return nonzeros(symbols)
+    parts = [ca.vec(s) if s.is_dense() else nonzeros(s) for s in ca.symvar(symbols) if s.nnz()]
+    return ca.vcat([ca.MX(0, 1), *parts])
+
+
+def as_expressions(function: ca.Function) -> list[Symbolic]:
+    """New symbols for a function's inputs, followed by its outputs in those symbols."""
+    symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    return [*symbols, *function.call(symbols, function.class_name().endswith("XFunction"), False)]
+
+
+def as_matrix(symbol: Symbolic, values: Array) -> ca.DM:
     """Numbers in the shape and the sparsity of `symbol`."""
-    return ca.DM(symbol.sparsity(), nonzeros)
+    return ca.DM(symbol.sparsity(), values)
 
 
 def as_value(result: ca.DM) -> Any:
