@@ -231,6 +231,8 @@ class Differentiator:
                 raise ModelError(
                     f"{key!r} has {value.size} entries, so there is no {match[0]!r}."
                 ) from None
+        if not entries:
+            raise ModelError(f"{name_of(key)!r} is empty, so there is nothing to differentiate by.")
         free = [entry for entry in entries if not np.isfinite(value.flat[entry])]
         if free:
             name = name_of(key) + (f"[{free[0]}]" if value.size > 1 else "")
@@ -249,8 +251,11 @@ class Differentiator:
     def _check_unchanged(self, instance: Instance) -> None:
         """An Opti or a Pyomo model is read afresh, and its user may have set other values."""
         solved = self._context.instance
-        same_offset = solved.offset is None or np.array_equal(solved.offset, instance.offset)  # type: ignore[arg-type]
-        if not (same_offset and np.array_equal(solved.data, instance.data, equal_nan=True)):
+        then, now = (
+            np.append(own.data, [] if own.offset is None else own.offset)
+            for own in (solved, instance)
+        )
+        if not np.array_equal(then, now, equal_nan=True):
             raise ModelError(
                 "The model's other parameters have changed since this solution was found. Set them "
                 "back, or solve again."

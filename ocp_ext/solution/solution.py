@@ -418,7 +418,8 @@ class Solution(Picklable, _DocumentedDetails):
         if not isinstance(self._source, SolveContext):
             raise ModelError(
                 f"{method}() needs the model's symbols, which this solution lacks, as after "
-                "loading or a move between processes. Solve the model with start= this solution."
+                "loading or a move between processes. Solve the model with start= this solution. "
+                "The solution of a PdeProblem has them only from a general plugin, such as 'ipopt'."
             )
         return self._source
 

@@ -135,6 +135,16 @@ def test_a_jump_on_a_breakpoint_is_no_error():
         assert ox.solve(ocp, mesh=mesh).mesh_error < 1e-9
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mesh", [ox.Radau(10), ox.Lobatto(10, 2), ox.MultipleShooting(10)])
+def test_a_bound_that_jumps_on_a_breakpoint_is_no_error(mesh):
+    ocp, x, _ = lq()
+    ocp.subject_to(x >= ocp.signal("floor", [0, 0.7, 1], [-1, 0.9, 0.9], hold=True))
+    sol = ox.solve(ocp, mesh=mesh)
+    assert sol["x"](0.7) == pytest.approx(0.9)
+    assert Internals(sol).accuracy.objective_error < 1e-6
+
+
 def test_the_estimate_of_phases_survives_pickling():
     sol = ox.solve(models.build("goddard_phases"))
     assert 0 < pickle.loads(pickle.dumps(sol)).mesh_error == sol.mesh_error < 1e-5

@@ -89,6 +89,7 @@ def estimate(
     )
     decay = _decay_rates(phase, evaluator, x)
     multipliers = view.multipliers(1.0, result.point.lam_g) / grid.weights[:, None]
+    multipliers[:, integrated:][:, _state_inequalities(phase)] = 0
     model = _model(phase, evaluator)
 
     dynamics = np.zeros((phase.mesh.count, integrated))
@@ -178,6 +179,17 @@ def _model(phase: CollocationTranscription, evaluator: Evaluator) -> RowFunction
         known[phase] = RowFunction(form.function("model", [ca.densify(outputs)]))
     model: RowFunction = known[phase]
     return model
+
+
+def _state_inequalities(phase: CollocationTranscription) -> list[bool]:
+    """Marks the path constraints' entries that are inequalities in the states alone.
+
+    Their multipliers are impulses, which no polynomial follows. So like the states' bounds, they
+    count only through the costates, and through their violation between the points.
+    """
+    form = phase.form
+    marks = [not c.equality and form.only_holds(c.expression, states=True) for c in form.path]
+    return [mark for mark, c in zip(marks, form.path, strict=True) for _ in range(c.size)]
 
 
 def _samples(phase: CollocationTranscription, result: Result, group: Group) -> Samples:
