@@ -126,7 +126,7 @@ class PhaseErrors:
 def assess(
     context: SolveContext, point: Point, evaluator: Evaluator | None = None
 ) -> Accuracy | None:
-    """Estimate the discretisation error of a point, at about the cost of two model evaluations.
+    """Estimate the discretisation error of a point, at the cost of a few model evaluations.
 
     Args:
         context: The program that was solved.

@@ -106,6 +106,26 @@ def test_a_version_1_file_still_opens():
     assert ox.solve(lq()[0], start=old).objective == pytest.approx(LQ_OPTIMUM)
 
 
+def test_a_version_2_file_still_opens():
+    """It holds lq(lower=-0.5), refined from Radau(3, 2) to 1e-3. Never regenerate it."""
+    old = ox.load(VERSION_1.with_name("solution_v2.json"))
+    assert old.success
+    assert old["u"](0.05) == pytest.approx(-0.5, abs=1e-5)
+    assert 0 < old.mesh_error == old.rounds[-1].error < 1e-3
+    assert sum(attempt.iterations for attempt in old.attempts) == old.iterations
+    assert old.attempts[0].mesh == ox.Radau(3, 2)
+    assert old.scale_factors["x"] > 0
+    assert "u: lower bound at t = " in old.summary()
+    assert "objective error" in old.summary()
+    assert ox.solve(lq(lower=-0.5)[0], start=old).objective == pytest.approx(old.objective, 1e-3)
+
+
+def test_a_version_1_file_has_a_summary_without_what_it_never_held():
+    old = ox.load(VERSION_1)
+    assert old.mesh_error is None
+    assert "partitioned-bfgs" in old.summary()
+
+
 @dataclasses.dataclass
 class Foreign:
     gain: float

@@ -104,8 +104,9 @@ def test_a_good_solution_achieves_its_objective(mesh):
     ocp.dynamics(x, u + 0.5 * (ocp.t >= 1))
     ocp.minimize(ocp.integral(z**2 + price * u**2) + ocp.peak(x) + ca.fabs(ocp.at_end(x) - 3))
     sol = ox.solve(ocp, mesh=mesh)
-    assert sol.verify().objective == pytest.approx(sol.objective, rel=1e-4)
-    assert list(sol.verify().errors) == ["x"]
+    report = sol.verify()
+    assert report.objective == pytest.approx(sol.objective, rel=1e-4)
+    assert list(report.errors) == ["x"]
 
 
 def test_jumps_between_the_points_are_simulated_exactly():

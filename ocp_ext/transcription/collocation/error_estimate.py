@@ -89,7 +89,7 @@ def estimate(
     )
     decay = _decay_rates(phase, evaluator, x)
     multipliers = view.multipliers(1.0, result.point.lam_g) / grid.weights[:, None]
-    multipliers[:, integrated:][:, _state_inequalities(phase)] = 0
+    multipliers[:, integrated:][:, _jumping_state_bounds(phase)] = 0
     model = _model(phase, evaluator)
 
     dynamics = np.zeros((phase.mesh.count, integrated))
@@ -181,15 +181,18 @@ def _model(phase: CollocationTranscription, evaluator: Evaluator) -> RowFunction
     return model
 
 
-def _state_inequalities(phase: CollocationTranscription) -> list[bool]:
-    """Marks the path constraints' entries that are inequalities in the states alone.
+def _jumping_state_bounds(phase: CollocationTranscription) -> list[bool]:
+    """Marks the entries of the path constraints that hold states alone, and that jump in time.
 
-    Their multipliers are impulses, which no polynomial follows. So like the states' bounds, they
-    count only through the costates, and through their violation between the points.
+    At a breakpoint such a constraint has the value of one side only, so no polynomial follows it.
+    It counts through the costates, and through its violation between the points.
     """
     form = phase.form
-    marks = [not c.equality and form.only_holds(c.expression, states=True) for c in form.path]
-    return [mark for mark, c in zip(marks, form.path, strict=True) for _ in range(c.size)]
+    marks = []
+    for constraint in form.path:
+        on_states = form.has_sides and form.only_holds(constraint.expression, states=True)
+        marks += [on_states and bool(form.jumps_of(constraint.expression))] * constraint.size
+    return marks
 
 
 def _samples(phase: CollocationTranscription, result: Result, group: Group) -> Samples:
