@@ -17,6 +17,7 @@ from ocp_ext.modeling.constraints import Constraint
 from ocp_ext.modeling.quantities import Parameter, Quantity, as_numbers, stack
 from ocp_ext.modeling.sets import Membership
 from ocp_ext.modeling.signals import Signal, signals_at
+from ocp_ext.nlp.selection import entries_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,10 +249,4 @@ def selected_entries(selection: ca.MX, quantities: Sequence[Quantity]) -> Indice
             return np.arange(first, first + quantity.size)
         first += quantity.size
     stacked = stack(quantity.symbol for quantity in quantities)
-    if not symbols_in(selection) <= symbols_in(stacked) or selection.is_constant():
-        return None
-    # Give each entry an irrational code, which no arithmetic is likely to turn into another's.
-    codes = np.arange(stacked.numel()) + np.pi
-    picked = ca.Function("select", [stacked], [ca.vec(selection)])(codes).full().ravel()
-    positions = np.clip(np.searchsorted(codes, picked), 0, len(codes) - 1)
-    return positions if np.array_equal(codes[positions], picked) else None
+    return entries_of(stacked, ca.densify(ca.vec(selection)))
