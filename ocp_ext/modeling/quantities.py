@@ -73,6 +73,7 @@ class Quantity:
         unit: The physical unit that labels it.
         periodic: The entries of a state that end where they start.
         helper: Whether the rewriting added it. Results do not show helpers.
+        is_slack: Whether it is a helper that constraints hold above some expression.
     """
 
     name: str
@@ -88,6 +89,7 @@ class Quantity:
     unit: str = ""
     periodic: tuple[int, ...] = ()
     helper: bool = False
+    is_slack: bool = False
 
     @classmethod
     def declare(cls, name: str, kind: str, symbol: ca.MX, **given: Any) -> Quantity:

@@ -37,6 +37,7 @@ from ocp_ext.transcription.shooting.multiple import MultipleShootingTranscriptio
 from ocp_ext.transcription.shooting.single import SingleShootingTranscription
 from ocp_ext.transcription.shooting.stiffness import with_integrator
 from ocp_ext.transcription.size_check import check_phases
+from ocp_ext.transcription.slacks import scale_slacks
 from ocp_ext.transcription.standard_form import Formulation, entry_names, slices
 
 _EXPLICIT = ("rk4", "euler")
@@ -258,6 +259,7 @@ class OcpNlp(ScaledByDynamics):
     def variable_factors(self, evaluator: Evaluator, x: Array) -> Array:
         factors = super().variable_factors(evaluator, x)
         auxiliary.scale_samples(self.horizons, evaluator, x, factors)
+        scale_slacks(self.horizons, self._links, evaluator, x, factors)
         return factors
 
     def quantities(self, instance: Instance) -> Indices:

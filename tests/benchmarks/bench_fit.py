@@ -41,8 +41,8 @@ def beside_others(samples=200):
     ]
     deviations = np.sqrt(covariance.diagonal())
     return (
-        f"Lotka-Volterra with {samples} noisy samples of both species, from a guess of 0.5 for "
-        f"each rate.\n\n{as_markdown(rows)}\n\n`fit` takes {ours / by_phases:.2g} of the phases' "
+        f"Lotka-Volterra with {samples} noisy samples of both species, which start at 2 and 1, from "
+        f"a guess of 0.5 for each rate.\n\n{as_markdown(rows)}\n\n`fit` takes {ours / by_phases:.2g} of the phases' "
         f"time. Its estimates are within {np.abs((fit.values - rates) / deviations).max():.1g} "
         "standard errors of SciPy's from the true rates, and its standard errors are within "
         f"{100 * np.abs(fit.std['k'] / deviations - 1).max():.1g} % of SciPy's."

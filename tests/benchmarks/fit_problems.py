@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 import ocp_ext as ox
 
 RATES = np.array([1.2, 0.5, 0.4, 0.9])
-START = np.array([1.0, 1.0])
+START = np.array([2.0, 1.0])
 NOISE = 0.05
 
 

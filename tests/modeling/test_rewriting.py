@@ -38,7 +38,7 @@ def solved(problem, *plugin, **options):
 @every_mesh
 def test_a_rate_limit_makes_a_ramp_from_the_first_value(mesh):
     ocp, x, u = integrator(bound=1, initial=0)
-    ocp.subject_to(ocp.rate(u) <= 1, "ramp")
+    ocp.subject_to(ca.fabs(ocp.rate(u)) <= 1, "ramp")
     ocp.maximize(ocp.at_end(x))
     solution = solved(ocp, mesh=mesh, parameters={"u": 0})
     assert solution.objective == pytest.approx(1.5, abs=1e-5)
@@ -213,6 +213,36 @@ def test_the_integral_of_an_absolute_error(mesh):
     assert list(solution) == ["x", "u"]
 
 
+@pytest.mark.parametrize("rising", [ca.exp, lambda a: 1 + a + a**2])
+def test_a_kink_inside_a_rising_function(rising):
+    ocp, x, u = integrator(initial=0)  # moving costs at least 1 for each unit, and gains only 1/2
+    ocp.minimize(ocp.integral(rising(ca.fabs(u))) - ocp.at_end(x) / 2)
+    assert solved(ocp, strategy="direct").objective == pytest.approx(2, abs=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [ox.Radau(12), ox.MultipleShooting(12), ox.SingleShooting(12)])
+def test_slacks_are_scaled_like_what_they_bound(mesh):
+    def plan(size):
+        ocp, x, u = integrator(6, size, lower=0, upper=2 * size, periodic=True)
+        grid = u + size * ocp.signal("load", range(6), [1, 2, 0, -1, 2, 1], hold=True)
+        ocp.subject_to(x >= size / 2, penalty=0.1)
+        ocp.minimize(ocp.integral(ca.fmax(grid, 0) + ca.fabs(x - size) / 10) + ocp.peak(grid))
+        return solved(ocp, mesh=mesh, strategy="direct")
+
+    small, large = plan(1), plan(1e6)
+    assert large.objective == pytest.approx(1e6 * small.objective, rel=1e-6)
+    assert len(large.attempts) == 1
+
+
+def test_integrals_and_signals_are_opaque_to_casadi():
+    ocp, x, _ = integrator(initial=1)
+    k = ocp.variable("k", lower=3, upper=3)
+    ocp.subject_to(ocp["u"] == 0)
+    assert ca.jacobian(ocp.integral(k * x), k).nnz() == 0
+    assert ca.jacobian(ocp.signal("s", [0, 2], [0, 1]), ocp.t).nnz() == 0
+    assert solved(ocp).value(ocp.integral(ca.jacobian(k * x, k))) == pytest.approx(2)
+
+
 def test_a_kink_at_the_end():
     ocp, x, u = integrator(tf=1, initial=1)
     ocp.minimize(ocp.integral(u**2) + ocp.at_end(3 * ca.fabs(x)))
@@ -231,9 +261,15 @@ def test_a_weight_that_changes_sign_between_solves_stays_right():
 
 
 @pytest.mark.parametrize(
-    "term", [lambda u: -ca.fabs(u), lambda u: u * ca.fabs(u), lambda u: (ca.fabs(u) - 3) ** 2]
+    "term",
+    [
+        lambda u: -ca.fabs(u),
+        lambda u: u * ca.fabs(u),
+        lambda u: (ca.fabs(u) - 3) ** 2,
+        lambda u: ca.fmax(u, 0) ** 2,
+    ],
 )
-def test_a_kink_that_is_not_convex_gets_no_slack(term):
+def test_a_kink_that_is_not_convex_or_is_smoothed_gets_no_slack(term):
     def size(cost):
         ocp, _, u = integrator(initial=0)
         ocp.minimize(ocp.integral(cost(u)))

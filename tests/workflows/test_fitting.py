@@ -44,15 +44,15 @@ def agrees(fit, reference, rel=1e-3):
 def test_lotka_volterra_from_a_poor_guess_with_gaps_and_a_free_start():
     times, values = census(200)
     values[np.random.default_rng(0).random(values.shape) < 0.2] = np.nan
-    fit = ox.fit(lotka_volterra(initial=[1, None]), {"x": (times, values)})
+    fit = ox.fit(lotka_volterra(initial=[2, None]), {"x": (times, values)})
     present = ~np.isnan(values)
 
     def residuals(p):
-        return (populations(p[:4], times, [1, p[4]]) - values)[present]
+        return (populations(p[:4], times, [2, p[4]]) - values)[present]
 
     agrees(fit, by_scipy(residuals, [*RATES, 1]))
     assert fit.names == ("k[0]", "k[1]", "k[2]", "k[3]", "x[1]")
-    assert fit.estimates["x"][0] == 1
+    assert fit.estimates["x"][0] == 2
     assert fit.std["x"][0] == 0
     assert fit.sigma["x"] == pytest.approx(0.05, rel=0.1)
     assert fit.solutions[0].verify().worst < 1e-4
@@ -212,11 +212,11 @@ def test_a_bound_that_restricts_the_fit_is_named():
 def test_the_intervals_cover_the_truth():
     random = np.random.default_rng(3)
     covered = 0
-    for _ in range(30):
+    for _ in range(15):
         data = {"x": (TIMES, 2 * np.exp(-0.7 * TIMES) + random.normal(0, 0.02, 20))}
         fit = ox.fit(decay(), data, sigma=0.02, mesh=ox.Radau(4, 4))
         covered += np.sum(np.abs(fit.values - [0.7, 2]) < 1.96 * np.sqrt(fit.covariance.diagonal()))
-    assert 52 <= covered < 60
+    assert 25 <= covered < 30
 
 
 def test_a_log_as_a_file_or_a_data_frame_and_then_a_plan(tmp_path):

@@ -56,23 +56,25 @@ class Part:
         passed = (time - self.t0) / duration > ca.DM(switches)
         return duration * (widths[0] + ca.dot(passed, ca.DM(np.diff(widths))))
 
-    def add(self, name: str, kind: str, symbol: ca.MX, **settings: Any) -> ca.MX:
+    def add(
+        self, name: str, kind: str, symbol: ca.MX, *, is_slack: bool = False, **settings: Any
+    ) -> ca.MX:
         """Declare a helper quantity, and return its symbol."""
         quantity = Quantity.declare(name, kind, symbol, **settings)
-        self.model.quantities.append(replace(quantity, helper=True))
+        self.model.quantities.append(replace(quantity, helper=True, is_slack=is_slack))
         return symbol
 
     def add_slack(self, name: str, covered: ca.MX, lower: Any = None) -> ca.MX:
         """Declare a helper that is free enough to follow `covered` wherever it is constrained."""
         symbol = ca.MX.sym(name, covered.numel())
         if self.mesh is None or not self.model.varies(covered):
-            return self.add(name, "variable", symbol, lower=lower)
+            return self.add(name, "variable", symbol, is_slack=True, lower=lower)
         # Collocation holds only the controls, and gives algebraic variables a value at each point.
         controls = {hash(control.symbol) for control in self.model.of_kind("control")}
         others = [symbol for symbol in ca.symvar(covered) if hash(symbol) not in controls]
         each_point = isinstance(self.mesh, Collocation) and any(map(self.model.varies, others))
         kind = "algebraic" if each_point and self.holds_controls else "control"
-        return self.add(name, kind, symbol, lower=lower)
+        return self.add(name, kind, symbol, is_slack=True, lower=lower)
 
     def require_nonnegative(self, name: str, expression: ca.MX) -> None:
         """Add the helper constraint `expression >= 0`."""

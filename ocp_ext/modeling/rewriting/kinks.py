@@ -10,18 +10,20 @@ likewise where its weight is negative. Branches may have kinks of their own.
 
 The weight is the cost's derivative by the kink. One that holds parameters or signals may change
 its sign in a later solve, so the slack stands in only where it is right: the kink becomes
-(w >= 0)·s + (w < 0)·max(a, b). Kinks that enter nonlinearly, as in |a|², are left as they are.
+(w >= 0)·s + (w < 0)·max(a, b).
+
+The cost may also be any function that rises with the kink, such as exp(|a|). One that is flat at
+the kink, such as |a|², is smooth enough as it is.
 """
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Mask
 from ocp_ext.modeling.declarations import Functional, symbols_in
+from ocp_ext.modeling.dynamics import rate_name
 from ocp_ext.modeling.mesh import BSpline, Shooting
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.rewriting.draft import Draft, Part
@@ -99,7 +101,7 @@ def _replace_integral(
     integrand = with_calls_opened(integral.expression)
     if not outermost_kinks(integrand, owner.model):
         return expression
-    inner_weights = _chained_weights(draft, expression, weights, integral.symbol, [])
+    inner_weights = _chained_weights(draft, expression, weights, integral.symbol)
     if inner_weights is None:
         return expression
     smooth = _replace_kinks(draft, owner, integrand, inner_weights)
@@ -119,33 +121,46 @@ def _replace_kinks(draft: Draft, part: Part, expression: ca.MX, weights: ca.MX) 
     [outer] = ca.graph_substitute([expression], [kink.node for kink in kinks], nodes)
     replacements = []
     for kink, value in zip(kinks, values, strict=True):
-        weight = _chained_weights(draft, outer, weights, value, values)
-        replacements.append(kink.value if weight is None else _slack(draft, part, kink, weight))
+        weight = _chained_weights(draft, outer, weights, value)
+        if weight is None:
+            replacements.append(kink.value)
+        elif ca.depends_on(weight, stack(values)):
+            entries = _rising_entries(draft, weight, value, dict(zip(kinks, values, strict=True)))
+            [weight] = ca.substitute([weight], values, [each.value for each in kinks])
+            replacements.append(_slack(draft, part, kink, weight, entries, kink.floor))
+        else:
+            weight = _without_mentions(weight, values)
+            replacements.append(_slack(draft, part, kink, weight, _convex_entries(draft, weight)))
     if all(new is kink.value for new, kink in zip(replacements, kinks, strict=True)):
         return expression
     return ca.substitute([outer], values, replacements)[0]
 
 
 def _chained_weights(
-    draft: Draft, expression: ca.MX, weights: ca.MX, symbol: ca.MX, kinks: list[ca.MX]
+    draft: Draft, expression: ca.MX, weights: ca.MX, symbol: ca.MX
 ) -> ca.MX | None:
-    """Find the weights of a symbol. None if they depend on a kink or a functional."""
+    """Find the weights of a symbol. None if they depend on a functional or a black box."""
     try:
         chained = weights @ ca.jacobian(expression, symbol)
     except RuntimeError:  # something in the way has no derivative
         return None
     held = symbols_in(chained)
-    unknowns = [*kinks, *(functional.symbol for _, functional in draft.functionals())]
-    unknowns = [unknown for unknown in unknowns if hash(unknown) in held]
+    unknowns = [each.symbol for _, each in draft.functionals() if hash(each.symbol) in held]
     if has_calls(chained) or (unknowns and ca.depends_on(chained, stack(unknowns))):
         return None
-    # The graph of a derivative may mention symbols that its value does not depend on.
-    return ca.substitute([chained], unknowns, [ca.MX.ones(each.shape) for each in unknowns])[0]
+    return _without_mentions(chained, unknowns)
 
 
-def _slack(draft: Draft, part: Part, kink: Kink, weights: ca.MX) -> ca.MX:
-    """Return what stands for a kink's value: a slack where it is convex, and itself elsewhere."""
-    entries = np.flatnonzero(_convex_entries(draft, weights)).tolist()
+def _without_mentions(derivative: ca.MX, symbols: list[ca.MX]) -> ca.MX:
+    """Remove symbols that a derivative's graph mentions, but its value does not depend on."""
+    return ca.substitute([derivative], symbols, [ca.MX.ones(each.shape) for each in symbols])[0]
+
+
+def _slack(
+    draft: Draft, part: Part, kink: Kink, weights: ca.MX, chosen: Mask, lower: float | None = None
+) -> ca.MX:
+    """Return what stands for a kink's value: a slack in the chosen entries, and itself elsewhere."""
+    entries = np.flatnonzero(chosen).tolist()
     if not entries:
         return kink.value
     branches = kink.branches
@@ -153,7 +168,9 @@ def _slack(draft: Draft, part: Part, kink: Kink, weights: ca.MX) -> ca.MX:
         branches = [branch if branch.is_scalar() else branch[entries] for branch in branches]
     name = f"the slack of {kink.function} {draft.next_number()} in the objective"
     original = kink.value[entries]
-    slack = _declare_slack(part, name, original, kink)
+    if isinstance(part.mesh, Shooting) and isinstance(part.mesh.controls, BSpline):
+        lower = kink.floor  # the constraints hold at breakpoints, and a spline could dip between
+    slack = _declare_slack(part, name, original, lower)
     for number, branch in enumerate(branches, 1):
         add_upper_bound(draft, part, f"{name}, branch {number}", slack, branch)
     if symbols_in(weights):
@@ -169,36 +186,53 @@ def _slack(draft: Draft, part: Part, kink: Kink, weights: ca.MX) -> ca.MX:
 def _convex_entries(draft: Draft, weights: ca.MX) -> Mask:
     """Mark the columns whose weights make a slack worth having."""
     values = trial_values(draft, weights)
-    columns = np.array(weights.sparsity().get_col(), dtype=np.intp)
-
-    def in_column(found: Mask) -> Mask:
-        return np.bincount(columns, found.any(axis=0), weights.size2()) > 0
-
-    positive = in_column(values > 0)
-    negative = in_column(values < 0)
+    positive = _in_column(weights, values > 0)
+    negative = _in_column(weights, values < 0)
     if not symbols_in(weights):
         return positive & ~negative
-    present = in_column(np.ones(values.shape, dtype=bool))
+    present = _in_column(weights, np.ones(values.shape, dtype=bool))
     # Given data switches the slack on and off at known times. A sign that the solver's own
     # choices switch, as in x·|x|, would put a new kink in the place of the old one.
     return present & (~negative | (positive & draft.scope().is_given(weights)))
 
 
-def _declare_slack(part: Part, name: str, covered: ca.MX, kink: Kink) -> ca.MX:
+def _rising_entries(draft: Draft, weights: ca.MX, own: ca.MX, symbols: dict[Kink, ca.MX]) -> Mask:
+    """Mark the columns in which a nonlinear cost has a kink, and never falls as the slacks grow.
+
+    The weights hold a symbol for each kink's value, and are the derivatives by `own`.
+    """
+    above = [kink.value + ca.fabs(ca.MX.sym("gap", kink.value.numel())) for kink in symbols]
+    [raised] = ca.substitute([weights], list(symbols.values()), above)
+    falls = _in_column(raised, trial_values(draft, raised) < 0)
+    lowest = [
+        kink.floor + ca.MX.zeros(own.shape)
+        if symbol is own and kink.floor is not None
+        else kink.value
+        for kink, symbol in symbols.items()
+    ]
+    [at_kink] = ca.substitute([weights], list(symbols.values()), lowest)
+    values = trial_values(draft, at_kink)
+    return ~falls & _in_column(at_kink, (values > 0) & np.isfinite(values))
+
+
+def _in_column(matrix: ca.MX, found: Mask) -> Mask:
+    """Mark the columns that have a nonzero which is marked in any trial."""
+    columns = np.array(matrix.sparsity().get_col(), dtype=np.intp)
+    return np.bincount(columns, found.any(axis=0), matrix.size2()) > 0
+
+
+def _declare_slack(part: Part, name: str, covered: ca.MX, lower: float | None) -> ca.MX:
     """Declare a slack in the shape that integrates it best on this mesh."""
     model = part.model
     if not isinstance(part.mesh, Shooting) or not model.varies(covered):
-        return part.add_slack(name, covered)
+        return part.add_slack(name, covered, lower)
     if part.holds_controls and not model.updates and not part.has_controls(covered):
         # A held slack would be of first order. A state with a free rate runs straight from one
         # breakpoint to the next, which gives the trapezoidal rule.
-        slack = part.add(name, "state", ca.MX.sym(name, covered.numel()))
-        rate = part.add(f"the rate of {name}", "control", ca.MX.sym("rate", covered.numel()))
+        slack = part.add(
+            name, "state", ca.MX.sym(name, covered.numel()), is_slack=True, lower=lower
+        )
+        rate = part.add(rate_name(name), "control", ca.MX.sym("rate", covered.numel()))
         model.rates.update(((name, entry), each) for entry, each in enumerate(ca.vertsplit(rate)))
         return slack
-    slack = part.add_slack(name, covered)
-    if isinstance(part.mesh.controls, BSpline) and kink.floor is not None:
-        # The constraints hold only at the breakpoints, and a spline could dip between them.
-        lower = np.full(covered.numel(), kink.floor)
-        model.quantities[-1] = replace(model.quantities[-1], lower=lower)
-    return slack
+    return part.add_slack(name, covered, lower)

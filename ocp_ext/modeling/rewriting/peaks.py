@@ -28,7 +28,7 @@ def bound_peaks(draft: Draft) -> bool:
         if _check_uses(draft, peak):
             in_use = True
             name = f"{part.model.prefix}{peak.symbol.name()} {number}"
-            part.add(name, "variable", peak.symbol)
+            part.add(name, "variable", peak.symbol, is_slack=True)
             branch = with_calls_opened(peak.expression)
             add_upper_bound(draft, part, f"the definition of {name}", peak.symbol, branch)
         part.model.functionals.remove(peak)

@@ -19,6 +19,7 @@ from ocp_ext.modeling.dynamics import rate_name
 from ocp_ext.modeling.mesh import Shooting
 from ocp_ext.modeling.quantities import Quantity, stack
 from ocp_ext.modeling.rewriting.draft import Part
+from ocp_ext.modeling.rewriting.soft import finite_entries
 
 
 def define_rates(part: Part) -> None:
@@ -29,6 +30,7 @@ def define_rates(part: Part) -> None:
     for state in model.of_kind("state"):
         if state.name in model.rate_symbols:
             _replace_state_rate(part, state)
+    model.constraints = [_without_fabs(model, constraint) for constraint in model.constraints]
     used = symbols_in(stack(_expressions_in_use(model)))
     for name, rate in reversed(model.rate_symbols.items()):  # a second derivative needs the first
         if hash(rate) in used:
@@ -41,6 +43,15 @@ def define_rates(part: Part) -> None:
                 _difference_moves(part, control, rate)
             else:
                 _make_continuous(model, control, rate)
+
+
+def _without_fabs(model: Declarations, constraint: Constraint) -> Constraint:
+    """Write |rate| <= c as -c <= rate <= c. Every rate is guessed as zero, right on the kink."""
+    expression = constraint.expression
+    is_of_rate = not symbols_in(expression).isdisjoint(map(hash, model.rate_symbols.values()))
+    if is_of_rate and expression.op() == ca.OP_FABS and not finite_entries(constraint.lower).any():
+        return replace(constraint, expression=expression.dep(0), lower=-constraint.upper)
+    return constraint
 
 
 def _expressions_in_use(model: Declarations) -> list[ca.MX]:
