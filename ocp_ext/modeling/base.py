@@ -135,7 +135,7 @@ class OcpBase(Picklable):
     def output(self, name: str, expression: Expression, *, unit: str = "") -> ca.MX:
         """Name an expression, so that it appears in results, plots, tables and saved files.
 
-        An output does not change the problem. In `fit`, data of its name is a measurement of it.
+        In `fit`, data of its name is a measurement of it.
 
         Args:
             name: Its name in results.

@@ -159,7 +159,7 @@ def _without_mentions(derivative: ca.MX, symbols: list[ca.MX]) -> ca.MX:
 def _slack(
     draft: Draft, part: Part, kink: Kink, weights: ca.MX, chosen: Mask, lower: float | None = None
 ) -> ca.MX:
-    """Return what stands for a kink's value: a slack in the chosen entries, and itself elsewhere."""
+    """Return a kink's value, with a slack in the place of the chosen entries."""
     entries = np.flatnonzero(chosen).tolist()
     if not entries:
         return kink.value

@@ -183,7 +183,7 @@ def _finer_meshes(solution: Solution, accuracy: float) -> list[Mesh] | None:
     errors = interval_errors(internals.require_context("fit"), internals.point)
     # The estimates depend on the dynamics, and hardly on a bound between the points.
     errors = [replace(own, constraints=np.zeros(own.mesh.count)) for own in errors]
-    meshes = [next_mesh(own, accuracy) for own in errors]
+    meshes = [next_mesh(own, None, accuracy) for own in errors]
     is_same = all(new == own.mesh for new, own in zip(meshes, errors, strict=True))
     if is_same or sum(int(new.degrees.sum()) for new in meshes) > _MOST_POINTS:
         return None
