@@ -103,6 +103,16 @@ def test_a_wrong_gradient_of_the_users_is_not_taken_at_its_word():
     np.testing.assert_allclose(found["x"], 2, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["steep start", "huge variables"])
+def test_an_iteration_limit_that_suffices_for_stock_ipopt_suffices(name):
+    problem, call, optimum = MISLEADING[name]
+    stock = ca.nlpsol("s", "ipopt", {"x": X, **problem}, QUIET)
+    stock(**call)
+    limit = {"ipopt.max_iter": stock.stats()["iter_count"] + 3}
+    found = ox.nlpsol("s", "ipopt", {"x": X, **problem}, limit)(**call)
+    assert float(found["x"][0]) == pytest.approx(optimum, rel=1e-5)
+
+
 def test_an_acceptable_tolerance_counts_if_the_user_has_set_it():
     options = {"ipopt.acceptable_tol": 1e-2, "ipopt.acceptable_iter": 1}
     solver = ox.nlpsol("s", "ipopt", {"x": X, "f": ca.sum1(X**4)}, options)

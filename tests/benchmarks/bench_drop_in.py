@@ -223,30 +223,31 @@ def under_do_mpc(steps=300):
     )
 
 
-def beside_stock(folder):
+def beside_stock(folder, full):
+    """Only a full run gives the default the problems that stock IPOPT fails on, which take long."""
     if folder is None:
         return "Not run: it needs `--nl`."
     rows = []
     for group in ("hs", "bound"):
-        files = sorted((folder / group).glob("*.nl"))
-        solved = {"ipopt-stock": set(), "auto": set()}
-        for file in files:
-            problem = ox.Nlp.from_nl(file)
-            for plugin, names in solved.items():
-                if ox.solve(problem, plugin, time_limit=20).success:
-                    names.add(file.stem)
-        stock, ours = solved.values()
-        rows.append(
-            {
-                "set": group,
-                "problems": len(files),
-                "ipopt-stock solves": len(stock),
-                "the default solves": len(ours),
-                "only ipopt-stock": ", ".join(sorted(stock - ours)) or "none",
-                "only the default": ", ".join(sorted(ours - stock)) or "none",
-            }
-        )
+        problems = {f.stem: ox.Nlp.from_nl(f) for f in sorted((folder / group).glob("*.nl"))}
+        stock = {name for name, each in problems.items() if solves(each, "ipopt-stock")}
+        tried = problems if full else sorted(stock)
+        ours = {name for name in tried if solves(problems[name], "auto")}
+        row = {
+            "set": group,
+            "problems": len(problems),
+            "ipopt-stock solves": len(stock),
+            "of those, the default solves": len(stock & ours),
+            "it misses": ", ".join(sorted(stock - ours)) or "none",
+        }
+        if full:
+            row["it also solves"] = ", ".join(sorted(ours - stock)) or "none"
+        rows.append(row)
     return as_markdown(rows)
+
+
+def solves(problem, plugin):
+    return ox.solve(problem, plugin, time_limit=60).success
 
 
 def run(options):
@@ -268,5 +269,5 @@ do-mpc's robust control of a heated tank, in closed loop. The gap is from the ru
 
 The default strategy beside stock IPOPT, on AMPL files from their own starts:
 
-{beside_stock(options.nl)}
+{beside_stock(options.nl, options.full)}
 """

@@ -203,9 +203,12 @@ class Calls(Picklable):
         return max_iter, time_limit
 
     def _is_badly_scaled(self, call: _Call) -> bool:
+        """Whether IPOPT's own test was misled, or its start or its result has extreme sizes."""
         assert self._native is not None
-        at_end = call.runs[-1].checked
-        return at_end.is_badly_scaled or self._native.at_start(call.numbers).is_badly_scaled
+        first = call.runs[0]
+        if first.status is Status.NOT_VERIFIED or first.checked.is_badly_scaled:
+            return True
+        return self._native.at_start(call.numbers).is_badly_scaled
 
     def _solve_by_driver(self, call: _Call) -> None:
         callback = self.options.callback

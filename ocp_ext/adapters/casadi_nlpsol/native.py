@@ -39,6 +39,8 @@ class _Settings:
     bound_relaxation: float = 1e-10
     # A resumed run that needs more iterations than this was not nearly done.
     resumed_iterations: int = 20
+    # Warm starts with larger KKT errors all get the same options.
+    largest_warm_error: float = 10.0
 
 
 _SETTINGS = _Settings()
@@ -129,7 +131,7 @@ class NativeIpopt:
         self._ipopt = ipopt
         self._limits = limits
         self._functions: dict[str, ca.Function] = {}
-        self._warm_solvers: dict[tuple[float, bool], _Buffered] = {}
+        self._warm_solvers: dict[tuple[float, int | None], _Buffered] = {}
         self._cold_solver = self._build({})
         solver = self._cold_solver.function
         self._functions = {name: solver.get_function(name) for name in solver.get_function()}
@@ -162,13 +164,13 @@ class NativeIpopt:
             problem = dict(zip("xpfg", as_expressions(problem), strict=True))
         return _Buffered(ca.nlpsol("solver", "ipopt", problem, settings))
 
-    def _warm_solver(self, error: float, *, resumed: bool = False) -> _Buffered:
+    def _warm_solver(self, error: float, max_iter: int | None = None) -> _Buffered:
         """A solver's options are fixed, so there is one for each decade of a start's KKT error."""
-        decade = 10.0 ** math.ceil(math.log10(np.clip(error, self._limits.tol, 10.0)))
-        key = (decade, resumed)
+        tol = self._limits.tol
+        decade = 10.0 ** math.ceil(math.log10(np.clip(error, tol, _SETTINGS.largest_warm_error)))
+        key = (decade, max_iter)
         if key not in self._warm_solvers:
-            max_iter = _SETTINGS.resumed_iterations if resumed else None
-            self._warm_solvers[key] = self._build(warm_options(decade, self._limits.tol), max_iter)
+            self._warm_solvers[key] = self._build(warm_options(decade, tol), max_iter)
         return self._warm_solvers[key]
 
     def solve(self, numbers: Numbers) -> list[NativeRun]:
@@ -178,13 +180,13 @@ class NativeIpopt:
         if has_multipliers and self._ipopt.get("warm_start_init_point") != "no":
             solver = self._warm_solver(self.at_start(numbers).residuals.error)
         first = self._run(solver, numbers, "from the guess, on the model as it stands")
-        if not self._is_worth_resuming(first):
+        if not (max_iter := self._iterations_to_resume(first)):
             return [first]
         point = first.checked.point
         resumed = replace(numbers, x0=point.x, lam_x0=point.lam_x, lam_g0=point.lam_g)
-        solver = self._warm_solver(first.checked.residuals.error, resumed=True)
+        solver = self._warm_solver(first.checked.residuals.error, max_iter)
         second = self._run(solver, resumed, "from that point, as it failed the check")
-        if second.status is Status.MAX_ITERATIONS:  # that limit was ours, and not the user's
+        if second.status is Status.MAX_ITERATIONS:  # the driver may yet succeed
             second = replace(second, status=Status.STALLED)
         return [first, second]
 
@@ -192,14 +194,15 @@ class NativeIpopt:
         """The check of a call's starting point."""
         return self.check.measure(Point(numbers.x0, numbers.lam_x0, numbers.lam_g0), numbers)
 
-    def _is_worth_resuming(self, run: NativeRun) -> bool:
+    def _iterations_to_resume(self, run: NativeRun) -> int:
+        """How many iterations a resumed run may take. Zero if there is to be none."""
         limits = self._limits
-        return (
-            run.status is Status.NOT_VERIFIED
-            and not run.checked.is_badly_scaled
-            and run.iterations + _SETTINGS.resumed_iterations <= (limits.max_iter or math.inf)
-            and run.seconds < (limits.time_limit or math.inf)
-        )
+        is_promising = run.status is Status.NOT_VERIFIED and not run.checked.is_badly_scaled
+        if not is_promising or run.seconds >= (limits.time_limit or math.inf):
+            return 0
+        if limits.max_iter is None:
+            return _SETTINGS.resumed_iterations
+        return min(_SETTINGS.resumed_iterations, limits.max_iter - run.iterations)
 
     def _run(self, solver: _Buffered, numbers: Numbers, reason: str) -> NativeRun:
         point, statistics = solver(numbers)

@@ -50,7 +50,12 @@ def _compiled(library: str | ca.Importer) -> tuple[dict[str, Any], dict[str, Any
         ["x", "p", "out_f", "out_g"],
         ["jac_f_x", "jac_f_p", "jac_g_x", "jac_g_p"],
     )
-    settings = {"custom_jacobian": derivative, "jac_penalty": 0, "never_inline": True}
+    settings = {
+        "custom_jacobian": derivative,
+        "enable_forward": False,
+        "enable_reverse": False,
+        "never_inline": True,
+    }
     wrapped = ca.Function("compiled", [x, p], model(x, p), ["x", "p"], ["f", "g"], settings)
     options = {"grad_f": gradient, "jac_g": jacobian, "calc_lam_p": False}
     # The library has no Hessian if it was generated for IPOPT's limited-memory one.
