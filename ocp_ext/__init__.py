@@ -19,6 +19,7 @@ from ocp_ext.workflows.comparison import Comparison, compare
 
 if TYPE_CHECKING:
     from ocp_ext.adapters.casadi_nlpsol import nlpsol
+    from ocp_ext.io.fmu import from_fmu
     from ocp_ext.io.signals import Signals, read_signals
     from ocp_ext.modeling.pde.problem import NonlinearTerm, PdeProblem, Tracking
     from ocp_ext.modeling.setpoint.problem import SetpointProblem
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from ocp_ext.plugins.ipopt.standard import Ipopt, IpoptLBFGS, IpoptStock
     from ocp_ext.plugins.isope import Isope, IsopeSession
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
+    from ocp_ext.workflows.control import Controller
+    from ocp_ext.workflows.fitting import Fit, fit
     from ocp_ext.workflows.gradient_flow import limited_flow
     from ocp_ext.workflows.mesh_refinement import refine
     from ocp_ext.workflows.open_loop import simulate
@@ -60,6 +63,7 @@ _LAZY = {
     "read_signals": "io.signals",
     "Controller": "workflows.control",
     "fit": "workflows.fitting",
+    "Fit": "workflows.fitting",
     "simulate": "workflows.open_loop",
     "from_fmu": "io.fmu",
 }
@@ -71,9 +75,11 @@ __all__ = [
     "BlackBox",
     "Box",
     "Comparison",
+    "Controller",
     "ConvergenceWarning",
     "ConvexActiveSet",
     "FilterSQP",
+    "Fit",
     "Free",
     "Gauss",
     "Ipopt",
@@ -106,6 +112,8 @@ __all__ = [
     "Tracking",
     "Trajectory",
     "compare",
+    "fit",
+    "from_fmu",
     "inside",
     "limited_flow",
     "load",

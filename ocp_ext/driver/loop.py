@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_ext.arrays import largest
-from ocp_ext.driver import recovery, restarting
+from ocp_ext.driver import recovery, restarting, resuming
 from ocp_ext.driver.arguments import Strategy
 from ocp_ext.driver.conclusion import checked_result
 from ocp_ext.driver.opening import opening
@@ -22,7 +22,11 @@ from ocp_ext.nlp.status import Status
 from ocp_ext.nlp.validation import checked_instance
 from ocp_ext.plugins.base import Outcome, Plugin, SolveOptions, Task
 from ocp_ext.plugins.monitor import Monitor, Observer, rank
-from ocp_ext.scaling.rescaling import looser_objective_factor, stricter_factors
+from ocp_ext.scaling.rescaling import (
+    looser_objective_factor,
+    smaller_function_factors,
+    stricter_factors,
+)
 from ocp_ext.solution.checked_result import CheckedResult
 from ocp_ext.transcription.nlp import OcpNlp
 
@@ -114,9 +118,12 @@ def _execute(state: SolveState, plan: Plan) -> Run:
     monitor.observer = Observer()
     if supervisor.growth is not None:
         residuals = kkt_residuals(evaluator, outcome.point)
-        growth = supervisor.growth
-        return Run(plan, evaluator, outcome, residuals, growth=growth, gave_up=supervisor.gave_up)
-    return replace(_check(plan, outcome, monitor), gave_up=supervisor.gave_up)
+        run = Run(plan, evaluator, outcome, residuals, growth=supervisor.growth)
+        if resuming.improves_without_end(state, run):
+            return Run(plan, evaluator, replace(outcome, stop=Status.UNBOUNDED), residuals)
+    else:
+        run = _check(plan, outcome, monitor)
+    return replace(run, gave_up=supervisor.gave_up, early_point=supervisor.early_point)
 
 
 def _check(plan: Plan, outcome: Outcome, monitor: Monitor) -> Run:
@@ -138,7 +145,9 @@ def _check(plan: Plan, outcome: Outcome, monitor: Monitor) -> Run:
     decrease = start.objective - residuals.f * evaluator.scaling.objective
     factors = None
     if outcome.stop is not Status.UNBOUNDED:
-        if residuals.within(start.tol):
+        if residuals.within(start.tol) and start.stock is not None:
+            factors = smaller_function_factors(evaluator, outcome.point.x)
+        elif residuals.within(start.tol):
             first = start.evaluator.scaling
             factors = stricter_factors(evaluator, outcome.point.x, first, decrease)
         elif residuals.violation <= NEARLY_FEASIBLE:

@@ -50,8 +50,9 @@ AUTO: tuple[Rule, ...] = (
     _once(restarting.direct_start, patient=True),
     restarting.finish_from_rival,
     meshes.improve_default_mesh,
+    resuming.lower_the_barrier,
     # Other ways to the optimum.
-    _once(restarting.longer_horizon),
+    restarting.longer_horizon,
     _once(restarting.large_factors),
     _once(restarting.rough_mesh),
     _once(restarting.rough_mesh_with_large_factors),

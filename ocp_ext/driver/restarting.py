@@ -32,11 +32,13 @@ from ocp_ext.transcription.nlp import OcpNlp
 @dataclass(frozen=True)
 class _Settings:
     # A temporary bound keeps a free horizon above 1 / this of its length at the start of a run.
-    # A longer horizon is this many times the guess, squared.
     horizon_ratio: float = 4.0
     # The bound is lowered at most this often, which covers a guess 65,000 times too long.
     most_bounds: int = 8
-    # It counts as reached within this share of the way from it to the start.
+    # Each longer horizon is this many times the one before, and there are only a few.
+    longer_ratio: float = 16.0
+    most_longer_horizons: int = 3
+    # The bound counts as reached within this share of the way from it to the start.
     reached: float = 1e-3
     # A result that is only a guess needs no tighter tolerance.
     rough_tol: float = 1e-5
@@ -107,17 +109,27 @@ def simulated_guess(state: SolveState) -> Start | None:
     return starts.from_point(state, "from a simulated guess", problem, _cold(problem, x))
 
 
-def longer_horizon(state: SolveState) -> Start | None:
-    """Start with each free horizon longer, since nothing may be feasible in the guessed time."""
-    if state.ocp is None:
+def longer_horizon(state: SolveState, run: Run) -> Plan | None:
+    """Start with each free horizon longer, since nothing may be feasible in the guessed time.
+
+    While that ends infeasible, it is made longer again.
+    """
+    if state.ocp is None or state.solved or state.is_unbounded:
         return None
-    x = guesses.off_zero(state.problem)
+    made = state.longer_horizons
+    still_too_short = run.start.temporary_bounds is not None and run.status is Status.INFEASIBLE
+    if made == _SETTINGS.most_longer_horizons or (made and not still_too_short):
+        return None
     times = guesses.free_final_times(state.ocp)
-    longer = guesses.stretched_times(state.ocp, x, _SETTINGS.horizon_ratio**2)
-    if not (longer <= state.problem.ubx[times]).all() or not len(times):
+    if not len(times):
+        return None
+    state.longer_horizons += 1
+    x = guesses.off_zero(state.problem)
+    x[times] = guesses.stretched_times(state.ocp, x, _SETTINGS.longer_ratio ** (made + 1))
+    if (x[times] > state.problem.ubx[times]).any():
         return None  # the user's bounds already say how long it may be
-    x[times] = longer
-    return _above_final_time_bounds(state, x)
+    start = _above_final_time_bounds(state, x)
+    return None if start is None else replace(start, may_give_up=True).plan()
 
 
 def bounded_final_time(state: SolveState) -> Start | None:
@@ -177,7 +189,7 @@ def lower_final_time_bound(state: SolveState, run: Run) -> Plan | None:
     bounds = start.evaluator.instance.lbx[bounded]
     began = start.evaluator.to_user(start.point).x[bounded]
     clear = run.point.x[bounded] - bounds > _SETTINGS.reached * (began - bounds)
-    made = {r.start for r in state.runs if r.start.temporary_bounds is not None}
+    made = {r.start for r in state.runs if r.passes and r.start.temporary_bounds is not None}
     if clear.all() or len(made) >= _SETTINGS.most_bounds:
         return None
     lower = _above_final_time_bounds(state, run.point.x)

@@ -105,6 +105,7 @@ class Run:
         revised: Whether the check found the plan's scale factors unfit, and used others.
         growth: Set if the run was stopped for larger factors.
         gave_up: Whether the run was stopped because it crawled.
+        early_point: Its last iterate with a barrier well above the final one, in the user's units.
     """
 
     plan: Plan
@@ -114,6 +115,7 @@ class Run:
     revised: bool = False
     growth: Growth | None = None
     gave_up: bool = False
+    early_point: Array | None = None
 
     @property
     def start(self) -> Start:
@@ -168,6 +170,7 @@ class SolveState:
         runs: Every run so far, in order.
         tried: The rules for new starts that have had their turn.
         solved: The best run so far that passed the check and may be the result.
+        longer_horizons: How many starts have been made with a longer horizon.
         refined: The runs whose mesh has been made finer.
     """
 
@@ -181,6 +184,7 @@ class SolveState:
     runs: list[Run] = field(default_factory=list)
     tried: set[Callable[..., Any]] = field(default_factory=set)
     solved: Run | None = None
+    longer_horizons: int = 0
     refined: list[Run] = field(default_factory=list)
 
     @property

@@ -6,10 +6,10 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from ocp_ext.arrays import largest
+from ocp_ext.arrays import Array, largest
 from ocp_ext.driver.state import Growth, Plan
 from ocp_ext.nlp.evaluator import Evaluator
-from ocp_ext.nlp.optimality import NEARLY_FEASIBLE, KktResiduals
+from ocp_ext.nlp.optimality import NEARLY_FEASIBLE, KktResiduals, kkt_residuals
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.scaling import RESCALE_RATIO
 from ocp_ext.nlp.status import Status
@@ -34,8 +34,10 @@ class _Settings:
     patience: int = 100
     # The start that the user chose is given longer.
     direct_patience: int = 200
-    # So does a chain of runs that outgrows its scale factors more often than this.
+    # So does a chain of runs that outgrows its scale factors this often, and is still infeasible.
     patient_rescalings: int = 3
+    # An iterate is early while its complementarity is above this many times the tolerance.
+    early_barrier: float = 10.0
 
 
 _SETTINGS = _Settings()
@@ -48,12 +50,15 @@ class Supervisor(Observer):
     Attributes:
         growth: Set when the run should be resumed with larger scale factors.
         gave_up: Set when the run crawls, and its start allows giving up.
+        early_point: See `Run`.
     """
 
     def __init__(self, plan: Plan, monitor: Monitor) -> None:
         self.growth: Growth | None = None
         self.gave_up = False
+        self.early_point: Array | None = None
         self._monitor = monitor
+        self._tol = plan.tol
         self._may_give_up = plan.start.may_give_up
         self._is_direct = plan.start.is_direct
         self._patience = _SETTINGS.direct_patience if plan.start.is_direct else _SETTINGS.patience
@@ -71,6 +76,8 @@ class Supervisor(Observer):
         noise = [view.jacobian_error for view in evaluator.elements if view.part.boxes]
         if noise and residuals.error < _SETTINGS.central_within * max(noise):
             evaluator.use_central_differences()
+        if residuals.complementarity > _SETTINGS.early_barrier * self._tol:
+            self.early_point = point.x * evaluator.scaling.variables
         self._sizes.append(largest(point.x))
         lasting = self._sizes[-1] > _SETTINGS.lasting_share * self._sizes[0]
         if min(self._sizes) > self._largest_size and lasting and residuals.error < math.inf:
@@ -106,4 +113,5 @@ class Supervisor(Observer):
             return
         self.growth = Growth(evaluator.to_user(point), factors)
         self.wants_stop = True
-        self.gave_up |= self._may_give_up and self._rescalings >= _SETTINGS.patient_rescalings
+        if self._may_give_up and self._rescalings >= _SETTINGS.patient_rescalings:
+            self.gave_up |= kkt_residuals(evaluator, point).violation > NEARLY_FEASIBLE

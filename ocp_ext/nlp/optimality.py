@@ -65,13 +65,17 @@ def passes(violation: float, optimality: float, tol: float) -> bool:
 def stationarity(evaluator: Evaluator, point: Point) -> Array:
     """∇L for each variable, relative to the terms that cancel in it where those exceed one."""
     gradient, jacobian = evaluator.derivatives(point.x)
-    transposed_times = evaluator.pattern.transposed_times
-    total = gradient + transposed_times(jacobian, point.lam_g) + point.lam_x
+    total = gradient + evaluator.pattern.transposed_times(jacobian, point.lam_g) + point.lam_x
     total[evaluator.fixed] = 0
-    gradient_sizes = np.abs(gradient)
-    term_sizes = gradient_sizes + transposed_times(np.abs(jacobian), np.abs(point.lam_g))
-    cap = _MOST_CANCELLATION * gradient_sizes.max(initial=1.0)
-    return np.asarray(total / np.minimum(np.maximum(term_sizes, 1.0), cap))
+    cap = _MOST_CANCELLATION * max(largest(gradient), 1.0)
+    return np.asarray(total / np.minimum(np.maximum(term_sizes(evaluator, point), 1.0), cap))
+
+
+def term_sizes(evaluator: Evaluator, point: Point) -> Array:
+    """|∇f| + |J|ᵀ |lam_g|: for each variable, how large the terms of ∇L are."""
+    gradient, jacobian = evaluator.derivatives(point.x)
+    of_constraints = evaluator.pattern.transposed_times(np.abs(jacobian), np.abs(point.lam_g))
+    return np.asarray(np.abs(gradient) + of_constraints)
 
 
 def kkt_residuals(evaluator: Evaluator, point: Point) -> KktResiduals:

@@ -99,6 +99,11 @@ def stricter_factors(
     return new.with_objective(justified) if new.objective > RESCALE_RATIO * justified else revised
 
 
+def smaller_function_factors(evaluator: Evaluator, x: Array) -> Scaling | None:
+    """As `stricter_factors`, but the variables keep theirs. This is for stock IPOPT's results."""
+    return _smaller_function_factors(_Fit.at(evaluator, x))
+
+
 def looser_objective_factor(scaling: Scaling, decrease: float) -> Scaling | None:
     """A larger factor for an objective that was magnified at a flat start and then moved far."""
     factor = min(abs(decrease) / RESCALE_RATIO, 1.0)

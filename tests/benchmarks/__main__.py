@@ -45,6 +45,9 @@ def main():
     parser.add_argument("topics", nargs="*", metavar="TOPIC", help=", ".join(topics))
     parser.add_argument("--nl", type=Path, help="folder of .nl files, with hs/ and bound/")
     parser.add_argument("--rockit", help="a Python interpreter that has rockit")
+    parser.add_argument("--data", type=Path, help="folder with whtc.txt and tclab.txt")
+    parser.add_argument("--release", help="a Python interpreter that has release b33980a")
+    parser.add_argument("--yapss", help="a Python interpreter that has YAPSS")
     parser.add_argument("--full", action="store_true", help="include the long runs")
     parser.add_argument("--page", type=Path, default=DOCS / "benchmarks.md")
     parser.add_argument("--section", type=Path, help=argparse.SUPPRESS)
@@ -58,9 +61,8 @@ def main():
         module = importlib.import_module(f"tests.benchmarks.bench_{options.topics[0]}")
         options.section.write_text(module.run(options), encoding="utf-8")
         return
-    flags = [
-        f"--{key}={value}" for key in ("nl", "rockit", "page") if (value := vars(options)[key])
-    ]
+    passed_on = ("nl", "data", "rockit", "release", "yapss", "page")
+    flags = [f"--{key}={value}" for key in passed_on if (value := vars(options)[key])]
     flags += ["--full"] * options.full
     for topic in options.topics or topics:
         with tempfile.TemporaryDirectory() as folder:
