@@ -59,7 +59,7 @@ def test_random_expressions_agree_in_value_and_gradient(seed):
     def truth(at):
         for variable, value in zip(nlp.variables, at, strict=True):
             variable.value = value
-        return np.array([m.goal(), *(m.rows[row + 1].body() for row in nlp.kept_rows)])
+        return np.array([m.goal(), *(m.rows[row + 1].body() for row in nlp.kept_constraints)])
 
     slopes = np.array([truth(x + step) - truth(x - step) for step in 1e-6 * np.eye(nlp.n)]).T / 2e-6
     np.testing.assert_allclose(np.hstack(evaluator.values(x)), truth(x), rtol=1e-11, atol=1e-12)
