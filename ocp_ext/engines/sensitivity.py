@@ -25,7 +25,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ocp_ext.arrays import Array, largest
+from ocp_ext.arrays import Array, Mask, largest
 from ocp_ext.errors import ModelError
 from ocp_ext.hessian.curvature import ExactHessian
 from ocp_ext.hessian.differenced import differenced_hessian
@@ -67,6 +67,39 @@ class OptimumDerivative:
     changes: tuple[float, float]
 
 
+@dataclass(frozen=True, eq=False)
+class _Bounds:
+    """How each entry of (x, g) stands to the bound that its multiplier points to, or the nearer."""
+
+    multipliers: Array
+    at_upper: Mask
+    distance: Array  # infinite where there is no such bound
+    equality: Mask
+
+    @classmethod
+    def at(cls, evaluator: Evaluator, point: Point) -> _Bounds:
+        lower, upper, _ = evaluator.stacked_bounds
+        multipliers = np.concatenate([point.lam_x, point.lam_g])
+        values = np.concatenate([point.x, evaluator.values(point.x)[1]])
+        at_upper = np.where(multipliers == 0, upper - values < values - lower, multipliers > 0)
+        distance = np.maximum(np.where(at_upper, upper - values, values - lower), 0)
+        return cls(multipliers, at_upper, distance, lower == upper)
+
+    @property
+    def inequality(self) -> Mask:
+        return np.isfinite(self.distance) & ~self.equality
+
+    @property
+    def activity(self) -> Array:
+        size = np.abs(self.multipliers)
+        return np.where(self.equality, 1.0, size / np.maximum(size + self.distance, ROUNDING))
+
+    @property
+    def vanishing(self) -> Mask:
+        """The inequalities whose distance and multiplier are both as good as zero."""
+        return self.inequality & (np.maximum(np.abs(self.multipliers), self.distance) < _VANISHING)
+
+
 class KktSystem:
     """The factorised KKT matrix at an optimum.
 
@@ -91,49 +124,42 @@ class KktSystem:
                 )
         evaluator.use_central_differences()
         self._evaluator = evaluator
-        self._point = scaled = evaluator.to_solver(point)
-        self._multipliers = np.concatenate([scaled.lam_x, scaled.lam_g])
-
-        # Each entry of (x, g) answers to the bound that its multiplier points to, or the nearer.
-        lower, upper, _ = evaluator.stacked_bounds
-        values = np.concatenate([scaled.x, evaluator.values(scaled.x)[1]])
-        nearer_upper = upper - values < values - lower
-        self._at_upper = np.where(self._multipliers == 0, nearer_upper, self._multipliers > 0)
-        self._equality = lower == upper
-        self._distance = np.maximum(np.where(self._at_upper, upper - values, values - lower), 0)
-        self._bounded = np.isfinite(self._distance)
-        size = np.abs(self._multipliers)
-        activity = size / np.maximum(size + self._distance, ROUNDING)
-        activity[self._equality] = 1
-        self._kept = np.flatnonzero(activity > ROUNDING)
-        activity = activity[self._kept]
-
+        self._point = evaluator.to_solver(point)
+        self._bounds = _Bounds.at(evaluator, self._point)
+        self._hessian = _lagrangian_hessian(evaluator, self._point) if hessian is None else hessian
         identity = sparse.eye_array(evaluator.n, format="csr")
-        self._jacobian = sparse.vstack([identity, evaluator.jacobian(scaled.x)], format="csr")
-        self._hessian = _lagrangian_hessian(evaluator, scaled) if hessian is None else hessian
+        self._jacobian = sparse.vstack([identity, evaluator.jacobian(self._point.x)], format="csr")
+
+        # Factorise, without the entries that have no activity at all.
+        self._kept = np.flatnonzero(self._bounds.activity > ROUNDING)
+        activity = self._bounds.activity[self._kept]
         signs = np.concatenate([np.ones(evaluator.n), -np.ones(len(self._kept))])
         regularisation = sparse.diags_array(_REGULARISATION * signs)
         self._factors = splu((self._assembled(activity, 1 - activity) + regularisation).tocsc())
 
-        # The Newton step that closes every inequality's distance, or else removes its multiplier.
-        inequality = self._bounded & ~self._equality
-        gaps = np.where(inequality, np.where(self._at_upper, -1, 1) * self._distance, 0.0)
-        right = np.concatenate([np.zeros(evaluator.n), -activity * gaps[self._kept]])
-        step = np.zeros(len(size))
-        step[self._kept] = self._factors.solve(right)[evaluator.n :]
-        removed = np.where(inequality, 1.0, 0.0)
-        judged = self._kept[inequality[self._kept]]
-        removed[judged] = -step[judged] / self._multipliers[judged]
+        # Round the activities, in the system that the refinement solves.
+        removed = self._removed_shares()
         active = removed <= _UNDECIDED_SHARES[0]
         inactive = removed >= _UNDECIDED_SHARES[1]
-        vanishing = (size < _VANISHING) & (self._distance < _VANISHING)
-        self._weakly_active = inequality & (vanishing | ~(active | inactive))
+        self._weakly_active = self._bounds.vanishing | ~(active | inactive)
         self._activity = np.where(inactive[self._kept], 0.0, activity)
-        self._matrix = self._assembled(
-            self._activity, np.where(active[self._kept], 0, 1 - activity)
-        )
+        inactivity = np.where(active[self._kept], 0.0, 1 - activity)
+        self._matrix = self._assembled(self._activity, inactivity)
+
+    def _removed_shares(self) -> Array:
+        """The share of each multiplier that a Newton step towards zero complementarity removes."""
+        bounds = self._bounds
+        variables = self._evaluator.n
+        gaps = np.where(bounds.inequality, np.where(bounds.at_upper, -1, 1) * bounds.distance, 0.0)
+        right = np.append(np.zeros(variables), -(bounds.activity * gaps)[self._kept])
+        step = self._factors.solve(right)[variables:]
+        judged = bounds.inequality[self._kept]
+        removed = np.where(bounds.inequality, 1.0, 0.0)
+        removed[self._kept[judged]] = -step[judged] / bounds.multipliers[self._kept[judged]]
+        return removed
 
     def _assembled(self, activity: Array, inactivity: Array) -> sparse.csc_array:
+        """The system's matrix, with these in the place of a and 1 − a."""
         kept = self._jacobian[self._kept]
         blocks = [
             [self._hessian, kept.T],
@@ -175,10 +201,10 @@ class KktSystem:
             for index in np.flatnonzero(weak).tolist()
         ]
         if not solved:
-            faults.insert(0, "the active constraints are dependent, or the optimum is not unique")
+            faults.insert(0, "the active constraints are dependent, or the optimum is nearly flat")
         return OptimumDerivative(
             evaluator.to_user(Point(dx, *np.split(dlam, [evaluator.n]))),
-            evaluator.user_objective(float(objective[0] + self._multipliers @ gaps)),
+            evaluator.user_objective(float(objective[0] + self._bounds.multipliers @ gaps)),
             tuple(faults),
             changes,
         )
@@ -191,7 +217,7 @@ class KktSystem:
         """
         scaling = self._evaluator.scaling
         scaled = gradient * scaling.variables / scaling.objective
-        return self._solve(scaled, np.zeros(len(self._multipliers)))[0] * scaling.variables
+        return self._solve(scaled, np.zeros(len(self._bounds.multipliers)))[0] * scaling.variables
 
     def _solve(self, gradient: Array, gaps: Array) -> tuple[Array, Array, bool]:
         """dx and dλ for these changes of ∇L and of v − b, and whether they solve the system."""
@@ -239,7 +265,8 @@ class KktSystem:
         gradient, jacobian = other.derivatives(x)
         stationarity = gradient + other.pattern.transposed_times(jacobian, self._point.lam_g)
         lower, upper, _ = other.stacked_bounds
-        bounds = np.where(self._bounded, np.where(self._at_upper, upper, lower), 0.0)
+        bounds = np.where(self._bounds.at_upper, upper, lower)
+        bounds[np.isinf(self._bounds.distance)] = 0
         return np.concatenate([[f], stationarity, np.concatenate([x, g]) - bounds])
 
     def _name(self, index: int) -> str:

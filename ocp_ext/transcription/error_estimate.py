@@ -58,21 +58,33 @@ class RowFunction:
     """Evaluates a function of dense columns at many points, and builds no derivative if it can."""
 
     def __init__(self, function: ca.Function) -> None:
+        self._outputs = int(function.numel_out(0))
         self._batched = None
+        self._is_arithmetic = False
         if has_black_box(function):
             arguments = function.mx_in()
             inputs = [stack(arguments), ca.MX.sym("data", 0)]
             self._batched = compiled(ca.Function("rows", inputs, function.call(arguments)))
         else:
             scalar = scalar_form(function)
-            self._mapped = Mapped(scalar, may_raise=not scalar.is_a("SXFunction"))
+            self._is_arithmetic = scalar.is_a("SXFunction")
+            self._mapped = Mapped(scalar, may_raise=not self._is_arithmetic)
 
     def __call__(self, arguments: list[Array], boxes: BlackBoxSession) -> Array:
-        """Each argument and the result have a row for each point."""
-        if self._batched is None:
-            return self._mapped(*arguments)
-        rows = np.hstack(arguments)
-        return self._batched.values(rows, rows[:, :0], boxes)
+        """Each argument and the result have a row for each point.
+
+        The result is NaN if the user's own code raises. The solve never went to these points, and
+        its result must not be lost for the sake of an estimate.
+        """
+        try:
+            if self._batched is None:
+                return self._mapped(*arguments)
+            rows = np.hstack(arguments)
+            return self._batched.values(rows, rows[:, :0], boxes)
+        except Exception:
+            if self._is_arithmetic:
+                raise
+            return np.full((len(arguments[0]), self._outputs), np.nan)
 
 
 def state_scales(phase: PhaseTranscription, states: Array, scaling: Scaling) -> Array:

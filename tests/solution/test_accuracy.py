@@ -127,6 +127,29 @@ def test_a_black_box_gives_the_same_estimate_and_its_calls_are_counted(mesh):
     assert len(calls) == sol.evaluations["black_box"]
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_model_sees_no_state_beyond_its_bounds():
+    ocp = ox.Ocp(tf=3.0, mesh=ox.Radau(20))
+    x, u = ocp.state("x", initial=1, lower=0), ocp.control("u", lower=-1, upper=1)
+    ocp.dynamics(x, u)
+    ocp.minimize(ocp.integral(x + x**2.5 + 0.1 * u**2))
+    assert ox.solve(ocp).mesh_error < 1e-2
+
+
+def test_a_black_box_that_raises_between_the_points_does_not_cost_the_result():
+    def only_at_the_points(t):
+        if abs(4 * t[0] - round(4 * t[0])) > 1e-3:
+            raise LookupError("no data for this time")
+        return t
+
+    ocp = ox.Ocp(tf=1.0)
+    x, u = ocp.state("x", initial=0), ocp.control("u")
+    ocp.dynamics(x, u + ox.BlackBox(only_at_the_points, 1, 1)(ocp.t))
+    ocp.minimize(ocp.integral(u**2))
+    sol, _ = warned(ocp, ox.Radau(4, 1))
+    assert sol["x"](1) == pytest.approx(10 / 16, abs=1e-6)
+
+
 def test_a_jump_on_a_breakpoint_is_no_error():
     ocp = ox.Ocp(tf=2.0)
     x = ocp.state("x", initial=0)

@@ -91,6 +91,8 @@ def estimate(
     multipliers = view.multipliers(1.0, result.point.lam_g) / grid.weights[:, None]
     multipliers[:, integrated:][:, _jumping_state_bounds(phase)] = 0
     model = _model(phase, evaluator)
+    lower = result.settings.joined(phase.form.states, "lower")
+    upper = result.settings.joined(phase.form.states, "upper")
 
     dynamics = np.zeros((phase.mesh.count, integrated))
     constraints = np.zeros(phase.mesh.count)
@@ -99,18 +101,20 @@ def estimate(
         finer = _finer(group.rule)
         count = len(finer.points)
         widths = np.diff(grid.breakpoints)[group.intervals]
+
+        # The residuals. The model sees no state beyond its bounds, as it may not be defined there.
         samples = _samples(phase, result, group)
-        hidden = widths[:, None, None] * (finer.beyond_nodes @ at_points[group.points, :states])
-        collocating = replace(samples, states=samples.states + hidden.reshape(samples.states.shape))
-        outputs = model(result.arguments(collocating), boxes)
+        lobatto = widths[:, None, None] * (finer.beyond_nodes @ at_points[group.points, :states])
+        seen = np.clip(samples.states + lobatto.reshape(samples.states.shape), lower, upper)
+        outputs = model(result.arguments(replace(samples, states=seen)), boxes)
         outputs[:, :integrated] *= result.span[1] - result.span[0]
         residuals = outputs.reshape(len(widths), count, outputs.shape[1])
         residuals = residuals - finer.from_points @ at_points[group.points]
         residuals *= widths[:, None, None]
 
-        # A state that relaxes within the interval forgets most of what its rate is off by.
+        # The local errors. A state that relaxes quickly forgets most of what its rate is off by.
         errors = finer.running_integrals @ residuals[..., :integrated]
-        errors[:, :count, :states] += hidden
+        errors[:, :count, :states] += lobatto
         errors = np.abs(errors).max(axis=1)
         errors[:, :states] /= 1 + widths[:, None] * decay[group.points].min(axis=1) / count
         dynamics[group.intervals] = whole_if_unknown(errors / scales)
@@ -126,6 +130,7 @@ def estimate(
         )
         constraints[group.intervals] = violations.reshape(-1, count).max(axis=1)
 
+        # The objective's error.
         weights = finer.from_points @ multipliers[group.points]
         weights[..., :states] = _costates(phase, result, group)
         weighted = (weights * residuals).sum(axis=2)
