@@ -130,7 +130,7 @@ class ElasticDescent:
             # the region.
             ratio = self._decrease(trial) / predicted
             if ratio >= ARMIJO and search.is_usable(trial):
-                self._accept(trial, guess, ratio)
+                self._accept(trial, guess, ratio, damping)
                 return left <= (1e-2 if self.penalty == "squared" else 1e-6) * violation
             search.record.events["rejections"] += 1
             # Enough damping to take back a good part of what this step predicted.
@@ -156,7 +156,7 @@ class ElasticDescent:
         search.record.events["corrections"] += 1
         return max(trial, search.take(here, corrected.d), key=self._decrease)
 
-    def _accept(self, trial: Trial, step: SqpStep, ratio: float) -> None:
+    def _accept(self, trial: Trial, step: SqpStep, ratio: float, damping: float) -> None:
         search = self.search
         here = self.search.here
         if ratio >= 0.5:
@@ -165,5 +165,7 @@ class ElasticDescent:
         elif ratio < 0.1:
             search.region.shrink(here.x, step.d)
         self._last = step
-        self._second_order = self._violation(trial) > 0.9 * self._violation(here)
+        slow = self._violation(trial) > 0.9 * self._violation(here)
+        # Second derivatives help only if they are convex. A shift makes the step shorter still.
+        self._second_order = slow and not (self._second_order and step.shift > damping)
         search.move(trial, SqpStep(step.d, 0 * step.multipliers, np.sign(step.activity)))

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ocp_ext.arrays import largest
 from ocp_ext.plugins.filter_sqp.convexified import attainable_share
 from ocp_ext.plugins.filter_sqp.model import QuadraticModel, SqpStep, StepBounds
@@ -138,9 +140,18 @@ class Proposer:
         if share < _STEPS.least_share:
             return None
         bounds = bounds.shifted((share - 1) * search.violations(here.g))
-        # So far from feasibility the objective misleads. With this much damping, its gradient alone
-        # moves no variable by more than its scale factor, or the radius.
-        least_damping = largest(model.gradient) / min(bounds.radius, 1.0)
-        self.damping.value = max(self.damping.value, least_damping)
+        self.damping.value = max(self.damping.value, self._damping_of_relaxed_step(model))
         step = by_active_set(bounds) or by_qp(bounds, compatible=True)
         return None if step is None else Proposal(step, bounds, share)
+
+    def _damping_of_relaxed_step(self, model: QuadraticModel) -> float:
+        """The damping with which the gradient alone moves no variable by more than one.
+
+        Far from feasibility the objective misleads. It would drag a variable to the edge of the
+        trust region at every step, unless a bound of its own is nearer.
+        """
+        search = self._search
+        x = search.here.x
+        room = np.where(model.gradient > 0, x - search.evaluator.lbx, search.evaluator.ubx - x)
+        reach = min(search.region.radius, 1.0)
+        return largest(model.gradient[room > reach]) / reach

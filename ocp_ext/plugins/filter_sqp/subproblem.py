@@ -113,8 +113,9 @@ def qp_step(
         centre = step.d
         guess = step
         if largest(step.d) < _SHORT_STEP:
-            # Springs pull both ways, and so would falsify the multipliers.
+            # Springs would falsify the multipliers, as would a shift that pulls off the iterate.
             guess = replace(step, activity=0 * step.activity)
+            centre = np.zeros(model.structure.n)
     return best
 
 
