@@ -16,7 +16,7 @@ PLUGIN = "convex-active-set"
 def beside_ipopt(name):
     problem = navier_stokes.build(2, name)
     ours, our_time = fastest(lambda: ox.solve(problem, PLUGIN))
-    theirs = ox.solve(problem, "ipopt")
+    theirs = ox.solve(problem, "ipopt", strategy="direct")
     return {
         "set": name,
         "variables": ours.x.size,
@@ -49,7 +49,9 @@ def small_problems():
     ratios, failed = {}, []
     for name, build in PROBLEMS.items():
         (ours, our_time), (theirs, their_time) = (
-            fastest(lambda b=build, p=plugin: ox.solve(b(), p, mesh=ox.Radau(50, 3)))
+            fastest(
+                lambda b=build, p=plugin: ox.solve(b(), p, mesh=ox.Radau(50, 3), strategy="direct")
+            )
             for plugin in (PLUGIN, "ipopt")
         )
         if ours.success and theirs.success:

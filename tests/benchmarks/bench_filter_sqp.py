@@ -22,7 +22,8 @@ VARIANTS = {
 
 
 def _solutions(problems, plugin):
-    return [ox.solve(p, plugin, max_iter=MAX_ITERATIONS, time_limit=20) for p in problems]
+    limits = {"max_iter": MAX_ITERATIONS, "time_limit": 20}
+    return [ox.solve(problem, plugin, strategy="direct", **limits) for problem in problems]
 
 
 def _counts(solutions):

@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 
 import ocp_ext as ox
+from ocp_ext import models
 from tests.benchmarks.measuring import SUITE, as_markdown, fastest, geometric_mean, problem_on
 from tests.benchmarks.peers import run_peer
 
 INTERVALS = 40
+FINE_INTERVALS = 400
 # Each is about one per cent from the model's own value.
 CHANGES = {
     "van_der_pol": {"x": [0.01, 1.01]},
@@ -29,7 +31,9 @@ def _cold(full):
     for name in SUITE:
         problem, row, seconds = problem_on(name, INTERVALS), {"problem": name}, {}
         for plugin in ("filter-sqp", "ipopt"):
-            solution, spent = fastest(ox.Solver(problem, plugin, time_limit=60).solve)
+            solution, spent = fastest(
+                ox.Solver(problem, plugin, strategy="direct", time_limit=60).solve
+            )
             row[plugin] = _cell(solution.success, solution.iterations, spent)
             seconds[plugin] = spent if solution.success else np.inf
         for peer in ("uno", "sqpmethod"):
@@ -46,7 +50,7 @@ def _cold(full):
         for solver, own in ratios.items()
     )
     return f"""Milliseconds (iterations) on {INTERVALS} Radau intervals, without building.
-All have exact Hessians.
+All have exact Hessians, and make one attempt from the guess.
 Uno's `filtersqp` preset and `sqpmethod` (PIQP, reflected eigenvalues) get the same scaled NLP and
 start as CasADi expressions. They fail if they take over {limit} s with building, or if their result
 misses our check at a tolerance of 1e-6.
@@ -55,6 +59,35 @@ misses our check at a tolerance of 1e-6.
 
 The filter SQP solves {solved} of {len(rows)}. Geometric mean of a peer's time over the filter
 SQP's, where both solve: {summary}."""
+
+
+def _from_declaration(name, intervals, plugin):
+    problem = models.build(name) if intervals is None else problem_on(name, intervals)
+    return ox.solve(problem, plugin, time_limit=60)
+
+
+def _against_ipopt():
+    rows = {name: {"problem": name} for name in models.CLASSIC}
+    summaries = []
+    for mesh, intervals in (("own mesh", None), (f"{FINE_INTERVALS} intervals", FINE_INTERVALS)):
+        ratios = {}
+        for name, row in rows.items():
+            seconds = {}
+            for plugin in ("filter-sqp", "ipopt"):
+                solve = partial(_from_declaration, name, intervals, plugin)
+                solution, spent = fastest(solve, enough=0.5)
+                row[f"{plugin}, {mesh}"] = _cell(solution.success, solution.iterations, spent)
+                seconds[plugin] = spent if solution.success else np.inf
+            ratios[name] = seconds["filter-sqp"] / seconds["ipopt"]
+            row[f"ratio, {mesh}"] = f"{ratios[name]:.1f}"
+        worst = max(ratios, key=ratios.get)
+        mean = geometric_mean(ratios.values())
+        summaries.append(f"{mesh} {mean:.2f}, and at most {ratios[worst]:.1f} ({worst})")
+    return f"""Milliseconds (iterations) from declaration to result, under the default strategy.
+
+{as_markdown(list(rows.values()))}
+
+Geometric mean of the filter SQP's time over IPOPT's: {"; ".join(summaries)}."""
 
 
 def _change(name, solution):
@@ -76,7 +109,7 @@ def _warm():
     for name in CHANGES:
         problem, row, seconds = problem_on(name, INTERVALS), {"problem": name}, {}
         for plugin in ("filter-sqp", "ipopt"):
-            solver = ox.Solver(problem, plugin)
+            solver = ox.Solver(problem, plugin, strategy="direct")
             first = solver.solve()
             again = partial(solver.solve, start=first, parameters=_change(name, first))
             solution, spent = fastest(again, repeats=7)
@@ -95,4 +128,5 @@ Geometric mean of IPOPT's time over the filter SQP's: {geometric_mean(ratios):.1
 
 
 def run(options):
-    return f"## Filter SQP on optimal control\n\n{_cold(options.full)}\n\n{_warm()}"
+    parts = ["## Filter SQP on optimal control", _against_ipopt(), _cold(options.full), _warm()]
+    return "\n\n".join(parts)

@@ -73,7 +73,7 @@ def cute(folder):
         problem = {"x": ca.vertcat(*nl.x), "f": nl.f, "lbx": nl.x_lb, "ubx": nl.x_ub}
         nlp = ox.Nlp.from_nl(file)
         for name, solutions in runs.items():
-            solutions.append(ox.solve(nlp, name, max_iter=3000, time_limit=3))
+            solutions.append(ox.solve(nlp, name, strategy="direct", max_iter=3000, time_limit=3))
             if solutions[-1].success:
                 residuals[name].append(projected_gradient(problem, solutions[-1].x))
     both = [

@@ -292,3 +292,12 @@ def test_wrong_options_are_refused():
             ox.ConvexActiveSet(**options)
     with pytest.raises(ox.ModelError, match="only boxes"):
         ox.solve(puck(EGG), ox.ConvexActiveSet(inner="primal-dual"))
+
+
+def test_values_at_given_times_are_refused():
+    ocp = ox.Ocp(tf=1, mesh=ox.Radau(4))
+    x, u = ocp.state("x", initial=1), ocp.control("u", lower=-1, upper=1)
+    ocp.dynamics(x, u)
+    ocp.minimize(ocp.integral(u**2) + ocp.at(0.3, x) ** 2)
+    with pytest.raises(ox.ModelError, match="values at given times"):
+        ox.solve(ocp, "convex-active-set")

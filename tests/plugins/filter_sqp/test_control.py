@@ -7,6 +7,7 @@ import pytest
 
 import ocp_ext as ox
 from ocp_ext import models
+from ocp_ext.engines.qp import QpSolver
 from tests.problems import LQ_OPTIMUM, lq
 
 
@@ -71,3 +72,43 @@ def test_quantities_that_outgrow_their_guess_get_new_units():
         cut = ox.solve(culture(), "filter-sqp", max_iter=change + 1)
     assert cut.iterations == change + 1
     assert any(cut.objective == pytest.approx(step.objective) for step in cut.history)
+
+
+@pytest.mark.parametrize("intervals", [35, 50])
+def test_a_flat_curved_valley_takes_tens_of_iterations(intervals):
+    # A path of least action over a barrier. When it crosses hardly matters, which is the valley.
+    ocp = ox.Ocp(tf=30, mesh=ox.Radau(intervals))
+    x = ocp.state(
+        "x",
+        2,
+        initial=[-1, 0],
+        final=[1, 0],
+        guess=lambda t: [t / 15 - 1, 0.3 * (1 - (t / 15 - 1) ** 2)],
+    )
+    w = ocp.control("w", 2)
+    ocp.dynamics(x, ca.vertcat(x[0] - x[0] ** 3 - x[0] * x[1] ** 2, -(1 + x[0] ** 2) * x[1]) + w)
+    ocp.minimize(ocp.integral(ca.sumsqr(w)))
+    solution = ox.solve(ocp, "filter-sqp", strategy="direct", max_iter=150)
+    # The drift is a gradient with a barrier of 1/4, and the least action is four times that.
+    assert solution.objective == pytest.approx(1, rel=1e-3)
+
+
+def test_the_hanging_chain_ends_smooth():
+    # With a control at each Radau point, jagged slopes have less energy than the true catenary.
+    ocp = ox.Ocp(tf=1.0)
+    y = ocp.state("y", initial=1, final=3, lower=-10, upper=10)
+    slope = ocp.control("slope", lower=-20, upper=20, guess=2)
+    ocp.dynamics(y, slope)
+    ocp.subject_to(ocp.integral(ca.sqrt(1 + slope**2)) == 4)
+    ocp.minimize(ocp.integral(y * ca.sqrt(1 + slope**2)))
+    solution = ox.solve(ocp, "filter-sqp")
+    assert solution.objective == pytest.approx(5.068480, rel=1e-5)
+    assert (np.diff(np.ravel(solution["slope"](np.linspace(0, 1, 60)))) > 0).all()
+
+
+def test_rejected_steps_cost_few_qps(monkeypatch):
+    solve, calls = QpSolver.solve, []
+    monkeypatch.setattr(QpSolver, "solve", lambda *a, **k: calls.append(0) or solve(*a, **k))
+    solution = ox.solve(models.build("orbit_raising"), "filter-sqp", strategy="direct")
+    assert solution.events["rejections"] > 0
+    assert len(calls) <= solution.iterations + 3

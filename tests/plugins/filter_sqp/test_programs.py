@@ -8,6 +8,7 @@ import pytest
 
 import ocp_ext as ox
 from ocp_ext.engines.kkt import DenseFactors
+from ocp_ext.engines.qp import QpSolver
 from ocp_ext.plugins.filter_sqp.proposal import Proposer
 from ocp_ext.plugins.monitor import Monitor
 
@@ -210,3 +211,46 @@ def test_the_paper_preset(differences):
 def test_bad_options_are_named(options):
     with pytest.raises(ox.ModelError, match=next(iter(options))):
         ox.FilterSQP(**options)
+
+
+def test_a_variable_without_effect_stays_at_its_guess():
+    z = ca.SX.sym("z")
+    problem = {**hs071(), "lbx": [1, 1, 1, 1, 0], "ubx": [5, 5, 5, 5, INF], "x0": [1, 5, 5, 1, 2]}
+    problem["x"] = ca.vertcat(problem["x"], z)
+    solution = ox.solve(problem, ox.FilterSQP(radius=1.0))
+    assert solution.objective == pytest.approx(17.0140173, rel=1e-6)
+    assert solution.x[-1] == 2
+
+
+def test_a_steep_penalty_on_unused_slacks_does_not_hide_the_cost(monkeypatch):
+    solve, results = QpSolver.solve, []
+    monkeypatch.setattr(
+        QpSolver, "solve", lambda *a, **k: results.append(solve(*a, **k)) or results[-1]
+    )
+    n = 150
+    v, slack = ca.SX.sym("v", n), ca.SX.sym("slack", n)
+    target = 2 * np.sin(np.linspace(0, 9, n))
+    cost = ca.sumsqr(v - target) + 30 * ca.sumsqr(ca.diff(v))
+    soft = {
+        "x": ca.vertcat(v, slack),
+        "f": cost + 1e6 * ca.sum1(slack),
+        "g": ca.sinh(v) - slack,
+        "lbx": np.repeat([-1.0, 0.0], n),
+        "ubg": 1,
+    }
+    ours = ox.solve(soft, "filter-sqp", strategy="direct", tol=1e-11)
+    hard = ox.solve({"x": v, "f": cost, "lbx": -1, "ubx": np.arcsinh(1)}, "ipopt")
+    assert ours.x[:n] == pytest.approx(hard.x, abs=1e-3)
+    assert results
+    assert all(result.solved for result in results)
+
+
+def test_restarts_are_attempts_with_their_reasons():
+    problem = plane(x + y, [x**2 + y**2, x + y], (3, -1), lbg=[-INF, 3], ubg=[1, INF])
+    with pytest.warns(ox.ConvergenceWarning):
+        solution = ox.solve(problem, "filter-sqp", strategy="direct")
+    first, cautious, feasible_first = solution.attempts
+    assert first.status is ox.Status.INFEASIBLE
+    assert "smaller trust region" in cautious.reason
+    assert "feasible point" in feasible_first.reason
+    assert sum(attempt.iterations for attempt in solution.attempts) == solution.iterations
