@@ -120,6 +120,7 @@ PLANTS = (
         guess=(3, 3),
         sample=3.0,
         noise=(0.03, 0.03, 0.01, 0.01),
+        state_upper=(14, np.inf, np.inf, np.inf),  # below the set-point, so it is always active
     ),
     Plant(
         "masses",
