@@ -189,6 +189,13 @@ class NlpGraph:
         hessian = ca.sparsity_cast(mirrored, whole.sparsity())
         return ca.Function("hessian", [self._x, self._data, sigma, lam_g], [hessian])
 
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the constraints are linear and the objective quadratic, by their structure."""
+        jacobian = self.derivatives(self._x, self._data)[3]
+        hessian = self.hessian(self._x, self._data, 1, 0)
+        return not ca.depends_on(ca.vertcat(nonzeros(jacobian), nonzeros(hessian)), self._x)
+
     def _summed(self, outputs: list[ca.MX]) -> list[ca.MX]:
         """f and g, from each element's outputs at all its points."""
         matrix = sparse.hstack([self._linear, *(part.element.weights for part in self._parts)])

@@ -28,6 +28,7 @@ def test_the_graph_is_the_evaluator_with_its_own_derivatives(name, mesh):
     expected = [*evaluator.values(x), evaluator.derivatives(x)[0], evaluator.jacobian(x).toarray()]
     for found, truth in zip(graph.derivatives(x, instance.data), expected, strict=True):
         assert found.full().squeeze() == pytest.approx(np.squeeze(truth))
+    assert not graph.is_quadratic
     symbol = ca.MX.sym("x", nlp.n)
     f, g = graph.values(symbol, instance.data)
     hessian = ca.Function("hessian", [symbol], [ca.hessian(2 * f + ca.dot(lam, g), symbol)[0]])

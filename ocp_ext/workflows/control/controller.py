@@ -176,6 +176,7 @@ class Controller(Picklable):
         """The move, and the memory for the next step."""
         deadline = started + (self._time_limit or math.inf)
         result = self._fast_path(inputs, self._memory, deadline) if self._is_fast else None
+        # Unless the user asked for few iterations, a plan that is not optimal is not good enough.
         if result is None or result.code > self._worst_usable:
             return self._fall_back(inputs, now, started, result.iterations if result else 0)
         code, iterations, inputs, memory = result

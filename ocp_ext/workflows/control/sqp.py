@@ -31,9 +31,10 @@ from ocp_ext.workflows.control.subproblem import Subproblem, SubproblemSolver
 
 MOST_ITERATIONS = 64
 
-# The subproblem is solved to this share of the present KKT error, or of the tolerance.
+# The subproblem is solved to this share of the present KKT error, or of the tolerance. A quadratic
+# program is its own subproblem, so there only the second counts, and one iteration is enough.
 _SUBPROBLEM_SHARE = 1e-3
-_SUBPROBLEM_SHARE_OF_TOL = 0.1
+_SUBPROBLEM_SHARE_OF_TOL = 0.5
 # Where the Hessian is nearly zero, as in a linear program, the curvature is taken to be this share
 # of the gradient; and where that vanishes too, to be the second number.
 _CURVATURE_PER_GRADIENT = 1e-4
@@ -212,7 +213,8 @@ class _Sqp:
             curvature += damping
             hessian += ca.MX(ca.Sparsity.diag(graph.n), damping)
         values = ca.vertcat(iterate.x, here.g)
-        tol = ca.fmax(_SUBPROBLEM_SHARE * iterate.error, _SUBPROBLEM_SHARE_OF_TOL * self._tol)
+        share = 0.0 if graph.is_quadratic else _SUBPROBLEM_SHARE
+        tol = ca.fmax(share * iterate.error, _SUBPROBLEM_SHARE_OF_TOL * self._tol)
         bounds = given.lower - values, given.upper - values
         return Subproblem(hessian, here.gradient, here.jacobian, *bounds, curvature, tol)
 

@@ -151,24 +151,25 @@ def step_function(
     inputs, memory = parts.prepare.mx_in()
     earlier = ca.MX.sym("iterate", sqp.numel_in(0))
     limit = ca.MX.sym("limit")
+
+    # Shift the last plan, and find this step's data and bounds.
     completed, last_plan = parts.prepare(inputs, memory)
     data, lower, upper = nlp.numbers(completed)
     valid = ca.logic_and(all_finite(data, inputs[TIME]), ca.sum1(1 - (lower <= upper)) == 0)
 
+    # Scale them, and iterate.
     factors = np.append(scaling.variables, scaling.constraints)
     plan_factors = np.append(scaling.variables, scaling.objective / factors)
     lower *= ca.DM(1 / factors)
     upper *= ca.DM(1 / factors)
-    x, multipliers = ca.vertsplit(
-        last_plan * ca.DM(1 / plan_factors), [0, nlp.n, len(plan_factors)]
-    )
-    start = Iterate.first(clipped(x, lower[: nlp.n], upper[: nlp.n]), multipliers)
-    resumes = Iterate.of(earlier, nlp.n).iterations > 0
-    column = update_if(
-        valid, sqp, ca.if_else(resumes, earlier, start.column), data, lower, upper, limit
-    )
+    scaled = last_plan * ca.DM(1 / plan_factors)
+    x, multipliers = ca.vertsplit(scaled, [0, nlp.n, len(plan_factors)])
+    shifted = Iterate.first(clipped(x, lower[: nlp.n], upper[: nlp.n]), multipliers)
+    start = ca.if_else(Iterate.of(earlier, nlp.n).iterations > 0, earlier, shifted.column)
+    column = update_if(valid, sqp, start, data, lower, upper, limit)
     last = Iterate.of(column, nlp.n)
 
+    # Check the result, and keep either it or the last plan.
     optimal = last.error <= TOL_FACTOR * tol
     usable = last.error <= max(NEARLY_FEASIBLE, TOL_FACTOR * tol)
     if iterations is not None:

@@ -35,9 +35,9 @@ _MOST_GUESSES = 8
 # LDLᵀ does not pivot, so the diagonal is moved away from zero, relative to the curvature. The share
 # is the root of the rounding error. It acts on the step alone, and moves no solution.
 _REGULARISATION = 1e-8
-# Where the gradient dwarfs the curvature, as in a linear program, that share would be lost to
-# rounding and leave a pivot of zero. So this share of the gradient is added.
-_REGULARISATION_PER_GRADIENT = 1e-10
+# For a variable with no curvature of its own, that share would be lost to rounding and leave a
+# pivot of zero. So its diagonal entry is raised to this share.
+_LEAST_DIAGONAL = 1e-6
 _LEAST_ROW_SIZE = 1e-8  # stands for the squared norm of a constraint's derivatives if they vanish
 # A diagonal entry of this size takes a variable or a constraint out of the system.
 _REMOVED = 1e40
@@ -132,9 +132,11 @@ class SubproblemSolver:
         jacobian = nonzeros(problem.jacobian)
         kkt = gathered(ca.vertcat(nonzeros(problem.hessian), jacobian, 0), self._sources)
         row_sizes = times(self._jacobian_rows, jacobian * jacobian) + _LEAST_ROW_SIZE
-        by_gradient = _REGULARISATION_PER_GRADIENT * ca.norm_inf(problem.gradient)
+        lacking = _LEAST_DIAGONAL * problem.curvature - ca.fabs(
+            gathered(kkt, self._diagonal[: self._n])
+        )
         regularisation = ca.vertcat(
-            ca.repmat(_REGULARISATION * problem.curvature + by_gradient, self._n),
+            ca.fmax(lacking, _REGULARISATION * problem.curvature),
             (-_REGULARISATION / problem.curvature) * row_sizes,
         )
         bounds = problem.lower, problem.upper

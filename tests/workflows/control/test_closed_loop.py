@@ -80,9 +80,9 @@ def test_mistakes_are_named(controller, options, words):
         controller.simulate(**options)
 
 
-def test_the_reactor_follows_its_set_points_within_its_rate():
+def test_the_reactor_follows_its_set_points_within_its_rate(capfd):
     log = reactor_mpc.simulate()
-    assert set(log.sources) == {"sqp"}
+    assert (set(log.sources), *capfd.readouterr()) == ({"sqp"}, "", "")
     assert log["x"]([1.4, 2.4, 4.0])[:, 1] == pytest.approx([350, 350, 345], abs=0.5)
     largest = np.abs(np.diff(log["coolant"].values)).max()
     assert largest == pytest.approx(reactor_mpc.MAX_COOLANT_RATE * reactor_mpc.SAMPLE)

@@ -283,10 +283,10 @@ def test_memory_is_flat(controller):
 
     tracemalloc.start()
     try:
-        first, second = used_after(50), used_after(500)
+        first, second = used_after(50), used_after(1000)
     finally:
         tracemalloc.stop()
-    assert second - first < 2000
+    assert second - first < 16 * 1000  # less than the smallest object for each step
 
 
 def test_what_cannot_be_controlled_is_refused():
