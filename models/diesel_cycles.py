@@ -13,7 +13,7 @@ import ocp_ext as ox
 
 from .diesel_engine import friction_torque
 
-CYCLE_UNITS = {"time": "s", "speed": ("rpm", "%"), "torque": ("Nm", "%")}
+CYCLE_UNITS: dict[str, Any] = {"time": "s", "speed": ("rpm", "%"), "torque": ("Nm", "%")}
 # Test cycles write "m" for motoring, with no fuel. Any demand below the engine's drag means that.
 CYCLE_MARKERS = {"m": -1000.0}
 PUMPING_TORQUE = 40.0  # Nm: added to friction, it is more than the drag of a motored engine

@@ -62,6 +62,8 @@ class Trajectory:
     # At a breakpoint, take the interval that starts there, as a held control does.
     _right_continuous: bool = False
     unit: str = ""
+    # Whether values are kept within the bounds. A simulated state may pass them between nodes.
+    _clipped: bool = True
 
     def __post_init__(self) -> None:
         if self.values.ndim == 2 and self.values.shape[1] == 1:
@@ -109,7 +111,9 @@ class Trajectory:
         local = (times - edges[interval]) / np.where(width > 0, width, 1.0)
         basis = legvander(2 * local - 1, self._coefficients.shape[1] - 1)
         values: Array = np.einsum("tk,tke->te", basis, self._coefficients[interval])
-        return values if self._lower is None else np.clip(values, self._lower, self._upper)
+        if self._lower is None or not self._clipped:
+            return values
+        return np.clip(values, self._lower, self._upper)
 
     def __call__(self, time: ArrayLike) -> Any:
         """The value at one time, or at several.
@@ -167,9 +171,9 @@ def linear_trajectory(name: str, kind: str, t: Array, values: Array) -> Trajecto
     return Trajectory(name, kind, t, rows, t, coefficients)
 
 
-def bounded(path: Trajectory, lower: Array, upper: Array) -> Trajectory:
-    """The same polynomials, kept within these bounds."""
-    return replace(path, _lower=lower, _upper=upper)
+def bounded(path: Trajectory, lower: Array, upper: Array, *, clipped: bool) -> Trajectory:
+    """The same polynomials with these bounds, which they are kept within if `clipped`."""
+    return replace(path, _lower=lower, _upper=upper, _clipped=clipped)
 
 
 def unbounded(path: Trajectory) -> Trajectory:
@@ -203,4 +207,5 @@ def joined(name: str, parts: Sequence[Trajectory]) -> Trajectory:
         np.max([free if part._upper is None else part._upper for part in parts], axis=0),
         all(part._right_continuous for part in parts),
         parts[0].unit,
+        all(part._clipped for part in parts),
     )

@@ -79,7 +79,7 @@ def probed_column_counts(function: ca.Function, columns: int) -> Indices:
     first[np.random.default_rng(0).choice(inputs, columns, replace=False).tolist()] = probe
     others = [ca.MX.zeros(function.sparsity_in(index)) for index in range(1, function.n_in())]
     pattern = ca.jacobian_sparsity(function(first, *others), probe)
-    return np.diff(np.array(pattern.colind(), dtype=np.intp))
+    return np.asarray(np.diff(pattern.colind()), dtype=np.intp)
 
 
 def _sparse_jacobian(outputs: ca.MX, z: ca.MX) -> ca.MX:

@@ -32,11 +32,9 @@ from ocp_ext.transcription.default_mesh import inner_fractions, required_breakpo
 from ocp_ext.transcription.jump_constraints import JumpConstraint
 from ocp_ext.transcription.jumps import AFTER, BEFORE, Jumps
 from ocp_ext.transcription.numeric_values import Settings
-from ocp_ext.transcription.results import RateDerivatives, Result, Samples, compiled, evaluate_rows
+from ocp_ext.transcription.results import RateDerivatives, Result, Samples, evaluate_rows
 from ocp_ext.transcription.sampling import Interpolation, Sampling
 from ocp_ext.transcription.standard_form import Formulation, entry_names, slices
-
-__all__ = ["NONE", "End", "PhaseTranscription", "Result", "Samples", "compiled", "evaluate_rows"]
 
 # With more values of `ocp.at` than this, the objective is quicker to build as vector operations.
 _MOST_EXPANDED_SAMPLES = 100

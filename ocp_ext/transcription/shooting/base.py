@@ -268,9 +268,10 @@ class ShootingTranscription(PhaseTranscription):
         for quantity in (*form.states, *(quantity for quantity, _ in form.model.solved)):
             found[quantity.name] = replace(found[quantity.name], unit=quantity.unit)
         for state in form.states:
-            if state.declared_kind == "control":  # A user applies it, so it keeps to its bounds.
-                given = result.settings.quantities[state.name]
-                found[state.name] = bounded(found[state.name], given.lower, given.upper)
+            given = result.settings.quantities[state.name]
+            applied = state.declared_kind == "control"  # A user applies it within its bounds.
+            path = bounded(found[state.name], given.lower, given.upper, clipped=applied)
+            found[state.name] = path
         return found
 
     def _through_points(self, result: Result, expression: ca.MX) -> Trajectory:

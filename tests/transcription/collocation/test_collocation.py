@@ -103,3 +103,17 @@ def test_many_states_with_one_control():
     ocp.dynamics(x, u * np.ones(150))
     ocp.minimize(ocp.integral(ca.sumsqr(x) / 150 + u**2))
     assert ox.solve(ocp).objective == pytest.approx(np.tanh(1), abs=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [ox.Radau(20), ox.Radau(20, controls="constant")])
+def test_an_algebraic_variable_that_a_constraint_on_the_states_determines(mesh):
+    """A mass on a unit rod at unit speed, without gravity: q = (cos t, sin t), and a pull of 1."""
+    ocp = ox.Ocp(tf=1, mesh=mesh)
+    q, v = ocp.state("q", 2, initial=[1, 0]), ocp.state("v", 2, initial=[0, 1])
+    ocp.dynamics([q, v], [v, -ocp.algebraic("pull") * q])
+    ocp.subject_to(q[0] ** 2 + q[1] ** 2 == 1)
+    sol = ox.solve(ocp)
+    assert sol["q"](1) == pytest.approx([np.cos(1), np.sin(1)], abs=1e-4)
+    assert sol["pull"](0.5) == pytest.approx(1, abs=1e-2)
+    with pytest.raises(ox.ModelError, match="use a collocation mesh"):
+        ox.solve(ocp, mesh=ox.MultipleShooting(20))
