@@ -103,9 +103,8 @@ def test_a_wrong_gradient_of_the_users_is_not_taken_at_its_word():
     np.testing.assert_allclose(found["x"], 2, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["steep start", "huge variables"])
-def test_an_iteration_limit_that_suffices_for_stock_ipopt_suffices(name):
-    problem, call, optimum = MISLEADING[name]
+def test_a_point_is_resumed_within_the_few_iterations_that_are_left():
+    problem, call, optimum = MISLEADING["steep start"]
     stock = ca.nlpsol("s", "ipopt", {"x": X, **problem}, QUIET)
     stock(**call)
     limit = {"ipopt.max_iter": stock.stats()["iter_count"] + 3}

@@ -223,31 +223,28 @@ def under_do_mpc(steps=300):
     )
 
 
-def beside_stock(folder, full):
-    """Only a full run gives the default the problems that stock IPOPT fails on, which take long."""
+def beside_stock(folder):
+    """The default gets each problem where stock IPOPT reports success, whatever our check says."""
     if folder is None:
         return "Not run: it needs `--nl`."
     rows = []
     for group in ("hs", "bound"):
         problems = {f.stem: ox.Nlp.from_nl(f) for f in sorted((folder / group).glob("*.nl"))}
-        stock = {name for name, each in problems.items() if solves(each, "ipopt-stock")}
-        tried = problems if full else sorted(stock)
-        ours = {name for name in tried if solves(problems[name], "auto")}
-        row = {
-            "set": group,
-            "problems": len(problems),
-            "ipopt-stock solves": len(stock),
-            "of those, the default solves": len(stock & ours),
-            "it misses": ", ".join(sorted(stock - ours)) or "none",
-        }
-        if full:
-            row["it also solves"] = ", ".join(sorted(ours - stock)) or "none"
-        rows.append(row)
+        stock = {name: ox.solve(each, "ipopt-stock") for name, each in problems.items()}
+        claims = (ox.Status.SUCCESS, ox.Status.NOT_VERIFIED)
+        claimed = [name for name, solution in stock.items() if solution.status in claims]
+        missed = [name for name in claimed if not ox.solve(problems[name]).success]
+        rows.append(
+            {
+                "set": group,
+                "problems": len(problems),
+                "stock IPOPT reports success": len(claimed),
+                "and passes the check": sum(solution.success for solution in stock.values()),
+                "the default solves, of those reported": len(claimed) - len(missed),
+                "it misses": ", ".join(missed) or "none",
+            }
+        )
     return as_markdown(rows)
-
-
-def solves(problem, plugin):
-    return ox.solve(problem, plugin, time_limit=60).success
 
 
 def run(options):
@@ -269,5 +266,5 @@ do-mpc's robust control of a heated tank, in closed loop. The gap is from the ru
 
 The default strategy beside stock IPOPT, on AMPL files from their own starts:
 
-{beside_stock(options.nl, options.full)}
+{beside_stock(options.nl)}
 """
