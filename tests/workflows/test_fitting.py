@@ -91,6 +91,22 @@ def test_a_wrong_model_shows_in_the_message():
     assert "residuals" not in ox.fit(decay(), {"x": (TIMES, DECAY)}, sigma=0.02).message
 
 
+def test_what_the_model_does_long_after_the_samples_does_not_matter():
+    ocp = ox.Ocp(tf=40)
+    x = ocp.state("x", initial=0.5)
+    ocp.dynamics(x, ocp.variable("k", guess=0.1) * x**2)  # with k = 1, it blows up at t = 2
+    times = np.linspace(0, 1.5, 10)
+    assert ox.fit(ocp, {"x": (times, 1 / (2 - times))}).estimates["k"] == pytest.approx(1)
+
+
+def test_a_periodic_model_keeps_its_horizon():
+    ocp = ox.Ocp(tf=2 * np.pi)
+    x = ocp.state("x", periodic=True)
+    ocp.dynamics(x, ca.sin(ocp.t) - ocp.variable("k", guess=2) * x)
+    fit = ox.fit(ocp, {"x": (TIMES, (np.sin(TIMES) - np.cos(TIMES)) / 2)})
+    assert fit.values == pytest.approx([1, -0.5], abs=1e-5)
+
+
 def test_a_black_box():
     box = ox.BlackBox(lambda z: -z[0] * z[1], inputs=2, outputs=1)
     ocp = ox.Ocp(tf=4)

@@ -123,7 +123,9 @@ def _experiment(model: Declarations, table: Any, sigma: Any, parameters: Any) ->
         elif kind == "parameter":
             experiment.settings[name] = given
         else:
-            measurement = _measurement(name, ca.vec(expression), given, _sigma_of(name, sigma))
+            measurement = _measurement(
+                name, ca.vec(expression), given, _sigma_of(name, sigma, names)
+            )
             if len(measurement.times):
                 experiment.measurements.append(replace(measurement, unit=_unit(model, name)))
     if not experiment.measurements:
@@ -233,16 +235,16 @@ def _as_table(values: Array, shape: tuple[int, int]) -> Array | None:
     return values.reshape(shape) if values.size == shape[0] * shape[1] and 1 in shape else None
 
 
-def _sigma_of(name: str, sigma: Any) -> Any:
+def _sigma_of(name: str, sigma: Any, names: Mapping[str, tuple[str, ca.MX]]) -> Any:
     """Find what `sigma=` says of one measurement. An entry takes that of its whole quantity."""
     if not isinstance(sigma, Mapping):
         return sigma
     by_name = {_name_of(key): value for key, value in sigma.items()}
     whole, _, entry = name.removesuffix("]").rpartition("[")
-    if name in by_name or whole not in by_name:
+    if name in by_name or whole not in by_name or whole not in names:
         return by_name.get(name)
     values = np.ravel(by_name[whole])
-    is_by_entry = entry.isdigit() and len(values) > max(int(entry), 1)
+    is_by_entry = entry.isdigit() and len(values) == names[whole][1].numel()
     return values[int(entry)] if is_by_entry else by_name[whole]
 
 

@@ -24,7 +24,7 @@ from ocp_ext.modeling.dynamics import rate_name
 from ocp_ext.modeling.horizon import widest_span
 from ocp_ext.modeling.mesh import Mesh, Radau, checked_mesh
 from ocp_ext.modeling.ocp import Ocp, own_mesh
-from ocp_ext.modeling.quantities import Parameter, as_setting
+from ocp_ext.modeling.quantities import Parameter, as_setting, stack
 from ocp_ext.modeling.rewriting import rewritten
 from ocp_ext.modeling.signals import Signal
 from ocp_ext.transcription.default_mesh import inner_fractions, required_breakpoints
@@ -38,6 +38,8 @@ from ocp_ext.workflows.fitting.guesses import guess_from_data
 _DEGREE = 4
 _SAMPLES_PER_INTERVAL = 5
 _FEWEST_INTERVALS = 20
+# The horizon may outlast the samples by this share of their span, as after a last, random sample.
+_LONGEST_TAIL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +70,20 @@ class Horizon:
     terms: list[Term]
 
 
-def horizon_of(ocp: Ocp, experiment: Experiment, number: int, *, hold: bool) -> Horizon:
+def horizon_of(
+    ocp: Ocp, experiment: Experiment, number: int, mesh: Mesh | None, *, hold: bool
+) -> Horizon:
     """Copy the user's model, and give it an experiment's inputs, objective and guesses."""
     model = independent_copy(declarations_of(ocp))
     _apply_inputs(model, experiment, hold=hold)
     _apply_settings(model, experiment)
+    model.constraints = [c for c in model.constraints if c.penalty is None]
+    drop_settled_constraints(model)
     t0 = float(ocp.t0)
-    tf = _final_time(ocp, model, experiment)
+    tf = _final_time(ocp, model, experiment, mesh)
     if ocp.tf.is_symbolic():
         fix_variables(model, {ocp.tf.name(): np.array([tf])})
-    drop_settled_constraints(model)
-    model.constraints = [c for c in model.constraints if c.penalty is None]
+        drop_settled_constraints(model)
     model.objective = None
     model.maximize = False
     guess_from_data(model, experiment.measurements, (t0, tf))
@@ -152,7 +157,7 @@ def drop_settled_constraints(model: Declarations, *, shared_are_known: bool = Fa
     model.constraints = [
         constraint
         for constraint in model.constraints
-        if constraint.name in model.memberships
+        if constraint.name in model.memberships  # a set may have no inequalities, only a projection
         or not unknown.isdisjoint(symbols_in(constraint.expression))
     ]
 
@@ -201,10 +206,11 @@ def _apply_settings(model: Declarations, experiment: Experiment) -> None:
             model.quantities[index] = replace(state, initial=initial)
 
 
-def _final_time(ocp: Ocp, model: Declarations, experiment: Experiment) -> float:
+def _final_time(ocp: Ocp, model: Declarations, experiment: Experiment, mesh: Mesh | None) -> float:
     """Check the samples' times, and choose when the experiment's horizon ends.
 
-    It is the model's own, unless that is free or an input's data ends sooner.
+    It is the model's own, unless that is free, an input's data ends sooner, or the samples end
+    much sooner. What the model would do long after them, such as blow up, must not sway the fit.
     """
     t0, latest = widest_span(declarations_of(ocp), ocp.t0, ocp.tf)
     for measurement in experiment.measurements:
@@ -221,11 +227,26 @@ def _final_time(ocp: Ocp, model: Declarations, experiment: Experiment) -> float:
         if ocp.tf.is_symbolic():
             raise ModelError("A model with a step needs a fixed tf to be fitted. Give a number.")
         return latest
+    if not ocp.tf.is_symbolic() and _depends_on_its_end(model):
+        return latest
+    is_far = mesh is None and latest - last_sample > _LONGEST_TAIL * (last_sample - t0)
     ends = [float(s.times[-1]) for s in model.signals if s.name in experiment.inputs and not s.hold]
-    tf = last_sample if ocp.tf.is_symbolic() else max(last_sample, min([latest, *ends]))
+    tf = last_sample if ocp.tf.is_symbolic() or is_far else max(last_sample, min([latest, *ends]))
     if tf <= t0:
         raise ModelError(f"All the samples are at t = {t0:g}. A fit needs some at later times.")
     return tf
+
+
+def _depends_on_its_end(model: Declarations) -> bool:
+    """Whether a shorter horizon would change the meaning of a condition or an output."""
+    states = model.of_kind("state")
+    if any(
+        state.periodic or not np.isnan(model.at_defaults(state.final)).all() for state in states
+    ):
+        return True
+    constraints = [constraint.expression for constraint in model.constraints]
+    used = symbols_in(stack([*model.rates.values(), *model.outputs.values(), *constraints]))
+    return any(each.kind != "at_start" and hash(each.symbol) in used for each in model.functionals)
 
 
 def _rename(model: Declarations, prefix: str) -> None:

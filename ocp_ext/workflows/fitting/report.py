@@ -42,7 +42,7 @@ def make_fit(ocp: Ocp, horizons: Sequence[Horizon], outcome: Outcome) -> Fit:
     free = np.concatenate([unknown.indices[unknown.free] for unknown in unknowns])
     deviations[free] = np.sqrt(uncertainty.matrix.diagonal())
 
-    remarks = [solution.message]
+    remarks = [solution.message.replace(", or continue with start=", "")]  # fit takes no start
     if solution.success:
         remarks += doubts(outcome, names, uncertainty)
     residuals = iter(optimum.residuals)

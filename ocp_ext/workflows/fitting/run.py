@@ -106,17 +106,18 @@ def fit(
     tol, max_iter, time_limit = checked_limits(tol, max_iter, time_limit)
     solves = Solves(plugin, checked_strategy(strategy), tol, max_iter, time_limit, progress)
     experiments = read_experiments(declarations_of(ocp), data, sigma, parameters)
+    mesh = kept_mesh(ocp, mesh)
     horizons = []
     for number, experiment in enumerate(experiments, 1):
         try:
-            horizons.append(horizon_of(ocp, experiment, number, hold=bool(hold)))
+            horizons.append(horizon_of(ocp, experiment, number, mesh, hold=bool(hold)))
         except ModelError as error:
             if len(experiments) == 1:
                 raise
             raise ModelError(f"In experiment {number}: {error}") from None
     _check_unknowns(horizons)
 
-    outcome = estimate(horizons, kept_mesh(ocp, mesh), solves, accuracy)
+    outcome = estimate(horizons, mesh, solves, accuracy)
     result = make_fit(ocp, horizons, outcome)
     if not result.success:
         warnings.warn(f"fit: {result.message}", ConvergenceWarning, stacklevel=2)

@@ -130,7 +130,7 @@ class Optimum:
             directions = np.eye(len(free))
             samples = np.linalg.solve(moved.T, moves[len(free) :].T).T
         else:
-            directions = left[:, allowed]
+            directions = np.where(np.abs(left) > _SINGULAR**2, left, 0.0)[:, allowed]
             samples = moves[len(free) :] @ (right[allowed].T / sizes[allowed])
         edges = np.cumsum([own.size for own in self._samples])[:-1]
         parts = zip(np.split(samples, edges), self._samples, strict=True)
