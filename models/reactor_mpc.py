@@ -9,6 +9,7 @@ Minutes, litres, moles and kelvins. `controller` is the controller as it would g
 `Solver`, to compare plugins and warm starts.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -108,7 +109,8 @@ def closed_loop(
     states, moves, iterations = [], [], []
     for now in times:
         known = {"x": state, "feed": (ahead, feed(now + ahead))}
-        plan = solver.solve(start=plan if warm else None, parameters=known)
+        with warnings.catch_warnings(action="ignore", category=ox.AccuracyWarning):
+            plan = solver.solve(start=plan if warm else None, parameters=known)
         states.append(state)
         moves.append(plan["coolant"](0))
         iterations.append(plan.iterations)

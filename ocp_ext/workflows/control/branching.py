@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import casadi as ca
@@ -20,31 +21,34 @@ def update_if(condition: ca.MX, update: ca.Function, state: ca.MX, *given: ca.MX
 
     Unlike `casadi.if_else`, it does not evaluate the update unless that is chosen.
     """
-    keep = as_function("keep", lambda state, *_: state, [state, *given])
-    return ca.Function.if_else(f"maybe_{update.name()}", update, keep)(condition, state, *given)
+    return _optional(update)(condition, state, *given)
+
+
+def _optional(update: ca.Function) -> ca.Function:
+    keep = as_function("keep", lambda state, *_: state, update.mx_in())
+    return ca.Function.if_else(f"maybe_{update.name()}", update, keep)
 
 
 def repeated(body: ca.Function, count: int) -> ca.Function:
     """A loop that applies `body(state, *given)`, and again while the state's first entry is true.
 
-    CasADi has no while loop. This one is made of blocks of 1, 1, 2, 4... passes, each entered only
-    if the state asks for more. So `count` passes, rounded up to a power of two, take about
-    2 log2(count) small functions, and the first passes go through few of them.
+    CasADi has no while loop. A block here is four passes, of which each but the first is made only
+    if the state asks for it, and a larger block is four such blocks. So `count` passes, or a few
+    more, take few functions. The first pass, often the only one, is outside them.
     """
     state, *given = body.mx_in()
-
-    def chained(first: ca.Function, second: ca.Function, name: str) -> ca.Function:
-        after = first(state, *given)
-        after = update_if(after[0], second, after, *given)
-        return ca.Function(f"{body.name()}_{name}", [state, *given], [after])
-
-    blocks = [body, body]
-    while 2 ** (len(blocks) - 1) < count:
-        blocks.append(chained(blocks[-1], blocks[-1], f"block{len(blocks)}"))
-    loop = blocks.pop()
-    while blocks:
-        loop = chained(blocks.pop(), loop, f"from{len(blocks)}")
-    return loop
+    block = body
+    passes = 1
+    while passes < count - 1:
+        optional = _optional(block)
+        after = block(state, *given)
+        for _ in range(min(4, math.ceil((count - 1) / passes)) - 1):
+            after = optional(after[0], after, *given)
+        passes *= 4
+        block = ca.Function(f"{body.name()}_block{passes}", [state, *given], [after])
+    after = body(state, *given)
+    after = update_if(after[0], block, after, *given)
+    return ca.Function(f"{body.name()}_loop", [state, *given], [after])
 
 
 def all_finite(*values: ca.MX) -> ca.MX:

@@ -47,7 +47,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _PENALTY_MARGIN = 1.5
 _LEAST_PENALTY_SHARE = 1e-3  # of the largest multiplier, so that an inactive constraint counts
 _LARGE_PENALTY = 1e3  # makes the violation all that counts, where the subproblem is infeasible
-_MOST_HALVINGS = 16
+_MOST_HALVINGS = 17
 _MERIT_NOISE = 1e-10  # a relative change below this may come from the subproblem's rounding
 # Near a solution a good Newton step may raise the merit function (the Maratos effect). While each
 # iteration gives this share of the least KKT error so far, a short step is taken on trust.

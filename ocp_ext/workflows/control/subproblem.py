@@ -31,7 +31,7 @@ from ocp_ext.workflows.control.branching import (
 )
 
 # Guesses of the active set before giving up. Each costs one factorisation.
-_MOST_GUESSES = 8
+_MOST_GUESSES = 9
 # LDLᵀ does not pivot, so the diagonal is moved away from zero, relative to the curvature. The share
 # is the root of the rounding error. It acts on the step alone, and moves no solution.
 _REGULARISATION = 1e-8
