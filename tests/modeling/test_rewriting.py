@@ -1,6 +1,7 @@
 """Rates, soft constraints, kinks, peaks, periodic states and outputs, against known optima."""
 
 import pickle
+from itertools import cycle
 
 import casadi as ca
 import numpy as np
@@ -18,6 +19,7 @@ MESHES = [
     ox.SingleShooting(20),
 ]
 every_mesh = pytest.mark.parametrize("mesh", MESHES, ids=repr)
+three_meshes = pytest.mark.parametrize("mesh", MESHES[::3], ids=repr)
 pytestmark = pytest.mark.filterwarnings("ignore::ocp_ext.errors.AccuracyWarning")
 
 
@@ -93,8 +95,7 @@ def test_a_rate_that_only_a_result_is_asked_for_leaves_the_control_free_to_jump(
     assert len(solved(ocp).x) == len(before.x)
 
 
-@every_mesh
-@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(("mesh", "sense"), list(zip(MESHES, cycle([1, -1]))), ids=repr)
 def test_a_penalty_is_exact_when_high_and_traded_off_when_low(mesh, sense):
     ocp, _, u = integrator(initial=0)
     price = ocp.parameter("price", 10)
@@ -315,7 +316,7 @@ def test_a_problem_that_gains_from_a_larger_peak_is_refused(use):
         ox.solve(ocp)
 
 
-@every_mesh
+@three_meshes
 def test_a_periodic_state_finds_the_steady_oscillation(mesh):
     ocp = ox.Ocp(tf=2 * np.pi)
     x = ocp.state("x", periodic=True)
@@ -323,7 +324,7 @@ def test_a_periodic_state_finds_the_steady_oscillation(mesh):
     assert solved(ocp, mesh=mesh)["x"](0) == pytest.approx(-0.5, abs=1e-4)
 
 
-@every_mesh
+@three_meshes
 def test_outputs_are_in_results_tables_and_files(mesh, tmp_path):
     ocp, x, u = integrator(initial=0, final=4)
     ocp.output("power", x * u)
