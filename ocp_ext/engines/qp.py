@@ -17,8 +17,10 @@ _OPTIONS = {
     "eps_rel": 1e-10,
     "eps_duality_gap_abs": 1e-9,
     "eps_duality_gap_rel": 1e-9,
-    # PIQP then needs convexity only along the equalities.
-    "delta_init": 1e-8,
+    # The equalities yield by δ times their multipliers. With so small a δ, PIQP needs convexity
+    # only along them, and meets them even on a fine mesh, where they are nearly dependent.
+    "delta_init": 1e-11,
+    "reg_lower_limit": 1e-12,
     # It seldom proves infeasibility, so this is how an infeasible problem ends.
     "max_iter": 50,
 }
@@ -38,7 +40,7 @@ _ROUGH = {"eps_abs": 1e-7, "eps_duality_gap_abs": 1e-4, "eps_duality_gap_rel": 1
 _LONG_FROM = 20_000
 _POLL_SECONDS = 0.02
 # PIQP is slow to reach multipliers that are far above this; scaling the cost down lowers them.
-EASY_MULTIPLIER = 30.0
+EASY_MULTIPLIER = 3.0
 _MOST_COST_FACTOR = 1e4
 
 Checkpoint = Callable[[], None]
@@ -160,7 +162,7 @@ class QpSolver:
         if error <= _NEARLY_SOLVED or not (feasible or violation <= _NEARLY_SOLVED):
             return first
         excess = largest(first.lam_g) / EASY_MULTIPLIER
-        if excess > 3:
+        if excess > 30:
             second = self._attempt(qp, checkpoint, "plain", min(excess, _MOST_COST_FACTOR))
         else:
             second = self._attempt(qp, checkpoint, "refined")

@@ -28,13 +28,13 @@ class _Convexification:
     stiffness: float = 1e2
     # Only what is this near its bound, relative to the radius, gets a spring.
     at_bound: float = 1e-5
-    # How far equalities yield in the test of convexity: about as much as they do inside PIQP.
+    # How far equalities yield in the test of convexity: a little more than they do inside PIQP.
     give: float = 1e-9
 
 
 _CONVEXIFICATION = _Convexification()
 # The cost's scale factor is at most this many times the gradient and the curvature call for.
-_MOST_COST_FACTOR = 100.0
+_MOST_COST_FACTOR = 1e3
 # The gradient of a variable that rests on a bound counts with this weight in that factor.
 _RESTING_WEIGHT = 1e-4
 
