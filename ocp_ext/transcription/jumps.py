@@ -9,14 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from ocp_ext.arrays import Array
-from ocp_ext.modeling.constraints import Constraint
-from ocp_ext.modeling.declarations import Declarations, Functional, symbols_in
+from ocp_ext.modeling.declarations import symbols_in
 from ocp_ext.modeling.quantities import stack
 from ocp_ext.modeling.signals import Signal, signals_at
 from ocp_ext.nlp.compiled import callees
@@ -71,16 +69,15 @@ class Jumps:
         return self._switches is not None
 
     def _find_switches(self, function: ca.Function, inputs: Sequence[ca.MX]) -> None:
-        if all(_SWITCHING.isdisjoint(_operations(f)) for f in (function, *callees(function))):
+        if not has_switches(function):
             return
         with suppress(RuntimeError):  # Expanding also uncovers the functions that it calls.
             function = function.expand()
         symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-        nodes = list(_nodes(function, _SWITCHING))
+        nodes = list(subexpressions(function, _SWITCHING))
         equalities = [node for node in nodes if node.op() in _EQUALITIES]
-        self.has_equality = bool(_in_time_alone(equalities, symbols).numel())
-        steps = [_as_steps(node) for node in nodes if node.op() not in _EQUALITIES]
-        switches = _in_time_alone(steps, symbols)
+        self.has_equality = bool(_given(equalities, symbols[:2], symbols[3:4]).numel())
+        switches = _given([_as_steps(node) for node in nodes], symbols[:2], symbols[3:5])
         if switches.numel():
             of_all = ca.Function("switches", symbols, [ca.densify(switches)])
             self._switches = ca.Function("switches", inputs[2:], [of_all(0, 0, *inputs[2:])])
@@ -145,13 +142,18 @@ class Jumps:
         return np.asarray(late)
 
 
+def has_switches(function: ca.Function) -> bool:
+    """Whether it, or a function that it calls, compares or rounds anything."""
+    return not all(_SWITCHING.isdisjoint(_operations(f)) for f in (function, *callees(function)))
+
+
 def _operations(function: ca.Function) -> list[int]:
     if function.class_name() not in ("SXFunction", "MXFunction"):
         return []
     return list(map(function.instruction_id, range(function.n_instructions())))
 
 
-def _nodes(function: ca.Function, operations: set[int]) -> Iterator[ca.MX | ca.SX]:
+def subexpressions(function: ca.Function, operations: set[int]) -> Iterator[ca.MX | ca.SX]:
     """The subexpressions of a function that are one of these operations."""
     scalars = function.instructions_sx() if function.is_a("SXFunction") else None
     for step, operation in enumerate(_operations(function)):
@@ -163,78 +165,24 @@ def _as_steps(node: ca.MX | ca.SX) -> ca.MX | ca.SX:
     """An expression that jumps where the node does, and is constant elsewhere."""
     if node.op() in _STEPPING:
         return node
+    if node.op() in _EQUALITIES:
+        return ca.sign(node.dep(0) - node.dep(1))
     if node.op() == ca.OP_COPYSIGN:
         return ca.sign(node.dep(1))
     return ca.floor(node.dep(0) / node.dep(1) + (0.5 if node.op() == ca.OP_REMAINDER else 0))
 
 
-def _in_time_alone(nodes: Sequence[ca.MX | ca.SX], symbols: Sequence[ca.MX | ca.SX]) -> ca.MX:
-    """The nodes' entries that depend on time or signals, but on no state or control."""
+def _given(
+    nodes: Sequence[ca.MX | ca.SX], unknown: Sequence[ca.MX | ca.SX], known: Sequence[ca.MX | ca.SX]
+) -> ca.MX:
+    """The nodes' entries that depend on some of the `known` symbols, but on no `unknown` one."""
     if not nodes:
         return stack([])
     column = ca.vvcat(nodes)
-    on_variables, on_time = (
+    on_unknown, on_known = (
         np.array(ca.which_depends(column, ca.vvcat(part), 1, True), dtype=bool)
         if any(symbol.numel() for symbol in part)
         else np.zeros(column.numel(), dtype=bool)
-        for part in (symbols[:2], symbols[3:5])
+        for part in (unknown, known)
     )
-    return column[np.flatnonzero(on_time & ~on_variables).tolist(), :]
-
-
-def extract_waypoints(model: Declarations, t0: ca.MX, tf: ca.MX) -> None:
-    """Turn what a constraint asks when `t == 7` into a constraint on `ocp.at(7, ...)`.
-
-    It then holds under every scheme, whether or not the mesh has a point at that time.
-    """
-    first = float(t0) if t0.is_constant() else -np.inf
-    last = float(tf) if tf.is_constant() else np.inf
-    constraints = []
-    for constraint in model.constraints:
-        tests = [] if constraint.name in model.memberships else _tests_of_time(model, constraint)
-        if not tests:
-            constraints.append(constraint)
-            continue
-        times = sorted({time for _, time in tests if first <= time <= last})
-        # At all other times, most often nothing is left to ask.
-        otherwise = replace(constraint, expression=_decided(constraint.expression, tests, np.nan))
-        vacuous = _always_holds(otherwise)
-        if not vacuous or not times:
-            constraints.append(otherwise)
-        for time in times:
-            alone = vacuous and len(times) == 1
-            name = constraint.name if alone else f"{constraint.name} at t = {time:.15g}"
-            value = ca.MX.sym(constraint.name, constraint.size)
-            asked = _decided(constraint.expression, tests, time)
-            model.functionals.append(Functional("at", value, asked, (time,)))
-            constraints.append(replace(constraint, name=name, expression=value))
-    model.constraints = constraints
-
-
-def _tests_of_time(model: Declarations, constraint: Constraint) -> list[tuple[ca.MX, float]]:
-    """The constraint's subexpressions `t == number`, each with its number."""
-    expression = constraint.expression
-    if hash(model.t) not in symbols_in(expression):
-        return []
-    tests = []
-    for node in _nodes(ca.Function("constraint", ca.symvar(expression), [expression]), {ca.OP_EQ}):
-        for one, other in ((node.dep(0), node.dep(1)), (node.dep(1), node.dep(0))):
-            if hash(one) == hash(model.t) and other.is_constant() and other.is_scalar():
-                tests.append((node, float(other)))
-    return tests
-
-
-def _decided(expression: ca.MX, tests: Sequence[tuple[ca.MX, float]], time: float) -> ca.MX:
-    answers = [ca.MX(float(number == time)) for _, number in tests]
-    return ca.densify(ca.graph_substitute(expression, [node for node, _ in tests], answers))
-
-
-def _always_holds(constraint: Constraint) -> bool:
-    """Whether it is a relation between plain numbers, and a true one."""
-    parts = [constraint.expression - constraint.lower, constraint.upper - constraint.expression]
-    function = ca.Function("margins", ca.symvar(stack(parts)), [stack(parts)])
-    with suppress(RuntimeError):
-        function = function.expand()
-        [margins] = function.call(function.sx_in())
-        return bool(margins.is_constant() and (ca.evalf(margins).full() >= 0).all())
-    return False
+    return column[np.flatnonzero(on_known & ~on_unknown).tolist(), :]

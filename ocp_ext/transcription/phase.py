@@ -117,7 +117,7 @@ class PhaseTranscription(ABC):
         count = len(grid.shown)
         jumps = self._path_jumps[constraint.name]
         beside = None
-        if JumpConstraint.is_needed(self.form, constraint, jumps):
+        if self.mesh.count > 1 and JumpConstraint.is_needed(self.form, constraint, jumps):
             beside = JumpConstraint(builder, self.form, constraint, jumps, self.mesh.breakpoints)
             self._jump_constraints.append(beside)
             grid = grid.extended(self.mesh.breakpoints[beside.breakpoints])

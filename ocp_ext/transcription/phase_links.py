@@ -15,9 +15,9 @@ from ocp_ext.modeling.mesh import Mesh, Shooting
 from ocp_ext.modeling.ocp import Ocp, declarations_of
 from ocp_ext.modeling.phases import Phase, Phases, guessed_start_of, jumps_of, phases_of
 from ocp_ext.modeling.quantities import Quantity, stack
-from ocp_ext.transcription.jumps import extract_waypoints
 from ocp_ext.transcription.shooting.algebraic import eliminate
 from ocp_ext.transcription.standard_form import Formulation, has_plain_factor
+from ocp_ext.transcription.waypoints import extract_waypoints
 
 
 def prepare(model: Declarations, phase: Ocp, mesh: Mesh, guessed_start: float) -> None:

@@ -6,7 +6,7 @@ black boxes are called in batches.
 
 On a free horizon, a given time moves from interval to interval as the horizon changes. There the
 element has a point for each pair of a time and an interval, which gives zero unless the interval
-holds the time.
+holds the time. The same serves a time that parameters can move.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from ocp_ext.transcription.numeric_values import Settings
 from ocp_ext.transcription.point_data import with_shared
 from ocp_ext.transcription.size_check import check_size
 from ocp_ext.transcription.standard_form import Formulation
+from ocp_ext.transcription.waypoints import MovableSample
 
 # An iterate may leave a time outside a free horizon. The end intervals' curves are then continued
 # by at most this share of their length, which keeps the values smooth as the time reaches an end.
@@ -92,9 +93,11 @@ class Sampling:
         self.functional = functional
         self._form = form
         self._times = np.array(functional.times)
+        self._moves = form.free_horizon or isinstance(functional, MovableSample)
         self.size = int(functional.expression.numel())
         self.variables = self.constraints = np.zeros((0, self.size), dtype=np.intp)
-        self._signals = builder.data.add((len(self._times), form.signals.numel()))
+        # For each time, that time and the signals then.
+        self._given = builder.data.add((len(self._times), 1 + form.signals.numel()))
         self._parameters = builder.data.add((form.parameters.numel(),))
         self._fixed_data: list[tuple[Indices, Array]] = []
         # An interval holds the fractions from its entry here up to the next entry.
@@ -108,7 +111,6 @@ class Sampling:
             intervals = interpolation.intervals[members]
             numbers = np.column_stack(
                 [
-                    self._times[times],
                     breakpoints[intervals],
                     np.diff(breakpoints)[intervals],
                     *np.clip([thresholds[intervals], thresholds[intervals + 1]], -1e300, 1e300),
@@ -116,7 +118,7 @@ class Sampling:
             )
             slots = builder.data.add(numbers.shape)
             self._fixed_data.append((slots, numbers))
-            own = np.hstack([slots, self._signals[times], interpolation.data[members]])
+            own = np.hstack([slots, self._given[times], interpolation.data[members]])
             element = SampleElement(
                 self._function(interpolation.function),
                 with_shared(interpolation.variables[members], constants),
@@ -129,7 +131,7 @@ class Sampling:
     def _pairs(self, interpolation: Interpolation, thresholds: Array) -> tuple[Indices, Indices]:
         """The times, and the positions in `interpolation.intervals` that may hold each."""
         served = interpolation.intervals
-        if self._form.free_horizon:
+        if self._moves:
             count = len(self._times) * len(served)
             width = interpolation.variables.shape[1] + interpolation.data.shape[1]
             what = f"{len(self._times):,} times of ocp.at on a free horizon"
@@ -144,24 +146,25 @@ class Sampling:
         form = self._form
         z = ca.MX.sym("z", interpolate.numel_in(0))
         v = ca.MX.sym("v", form.v.numel())
-        numbers = ca.MX.sym("numbers", 5)
+        numbers = ca.MX.sym("numbers", 4)
+        t = ca.MX.sym("t")
         signals = ca.MX.sym("signals", form.signals.numel())
         data = ca.MX.sym("data", interpolate.numel_in(2))
         parameters = ca.MX.sym("parameters", form.parameters.numel())
-        t, start, width, first, last = ca.vertsplit(numbers)
+        start, width, first, last = ca.vertsplit(numbers)
         t0, tf = form.horizon(v) if form.free_horizon else (form.t0, form.tf)
         fraction = (t - t0) / (tf - t0)
         along = (fraction - start) / width
         holds = ca.logic_and(first <= fraction, fraction < last)
-        if form.free_horizon:
+        if self._moves:
             # An interval that does not hold the time is evaluated at its middle, which is safe.
             along = ca.if_else(holds, ca.fmin(ca.fmax(along, -_OVERHANG), 1 + _OVERHANG), 0.5)
         x, u = interpolate(z, v, data, along)
         expression = form.function("sampled", [stack([self.functional.expression])])
         value = expression(x, u, v, t, signals, parameters)
-        if form.free_horizon:
+        if self._moves:
             value = ca.if_else(holds, value, 0)
-        inputs = [stack([z, v]), stack([numbers, signals, data, parameters])]
+        inputs = [stack([z, v]), stack([numbers, t, signals, data, parameters])]
         return ca.Function("sample", inputs, [ca.densify(value)])
 
     def add_variables(self, builder: Builder) -> None:
@@ -193,4 +196,9 @@ class Sampling:
         for slots, numbers in self._fixed_data:
             data[slots] = numbers
         data[self._parameters] = settings.parameters
-        data[self._signals] = self._form.signals_at_times(settings.signals, self._times)
+        times = self._times
+        if isinstance(self.functional, MovableSample):
+            time = ca.Function("time", [self._form.parameters], [self.functional.time])
+            times = time(settings.parameters).full().ravel()
+        signals = self._form.signals_at_times(settings.signals, times)
+        data[self._given] = np.column_stack([times, signals])

@@ -20,6 +20,7 @@ from ocp_ext.modeling.signals import Signal, signals_at
 from ocp_ext.nlp.compiled import callees
 from ocp_ext.transcription.basis import ROUNDING_OF_TIME, Span, times_at
 from ocp_ext.transcription.jumps import Jumps
+from ocp_ext.transcription.waypoints import MovableSample
 
 # Times that differ by less than this share of the horizon are one time. It allows for the
 # round-off in a user's times that were added up from a thousand steps.
@@ -186,23 +187,28 @@ class Formulation:
 
     def _horizon_constraints(self) -> list[Constraint]:
         """Those that keep the times of `ocp.at` within a free horizon, unless its bounds do."""
-        times = [time for functional in self.sampled for time in functional.times]
-        if not times:
+        if not self.sampled:
             return []
+        fixed = [f.times for f in self.sampled if not isinstance(f, MovableSample)]
+        extremes = [time for times in fixed for time in (min(times), max(times))]
+        times = stack([*extremes, *(f.time for f in self.sampled if isinstance(f, MovableSample))])
+        first = ca.mmin(times)
+        last = ca.mmax(times)
+        known = len(fixed) == len(self.sampled)
         found = []
-        prefix = self.model.prefix
-        if not self._bound(self.t0, "upper") <= min(times):
-            name = f"{prefix}the start by t = {min(times):g}"
-            found.append(Constraint(name, self.t0, ca.MX(-np.inf), ca.MX(min(times)), False))
-        if not self._bound(self.tf, "lower") >= max(times):
-            name = f"{prefix}the end after t = {max(times):g}"
-            found.append(Constraint(name, self.tf, ca.MX(max(times)), ca.MX(np.inf), False))
+        name = f"{self.model.prefix}the times of ocp.at"
+        starts_early = known and self._bound(self.t0, "upper") <= min(extremes)
+        if not self.t0.is_constant() and not starts_early:
+            found.append(
+                Constraint(f"{name}, after the start", self.t0, ca.MX(-np.inf), first, False)
+            )
+        ends_late = known and self._bound(self.tf, "lower") >= max(extremes)
+        if not self.tf.is_constant() and not ends_late:
+            found.append(Constraint(f"{name}, before the end", self.tf, last, ca.MX(np.inf), False))
         return found
 
     def _bound(self, time: ca.MX, key: str) -> float:
-        """The "lower" or "upper" bound on an end of the horizon, or NaN if none is known."""
-        if time.is_constant():
-            return float(time)
+        """The "lower" or "upper" bound on a free end of the horizon, or NaN if none is known."""
         for constant in self.constants:
             bound = getattr(constant, key)
             if hash(constant.symbol) == hash(time) and not isinstance(bound, ca.MX):

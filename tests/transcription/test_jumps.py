@@ -141,21 +141,62 @@ def test_a_solution_with_jumps_restarts_from_itself():
 
 
 @pytest.mark.parametrize("mesh", [None, ox.Gauss(12, 4), ox.MultipleShooting(12)])
-@pytest.mark.parametrize("form", ["product", "choice"])
+@pytest.mark.parametrize("form", ["product", "choice", "affine", "parameter"])
 def test_a_condition_when_time_equals_a_number_holds(mesh, form):
     ocp = ox.Ocp(tf=10)
     x = ocp.state("x")
     ocp.dynamics(x, -x / 4)
-    gap = (ocp.t == 7) * (x - 2) if form == "product" else ca.if_else(ocp.t == 7, x - 2, 0)
-    ocp.subject_to(gap == 0)
-    sol = ox.solve(ocp, mesh=mesh)
+    when = ocp.parameter("when", 3)
+    gaps = {
+        "product": (ocp.t == 7) * (x - 2),
+        "choice": ca.if_else(ocp.t == 7, x - 2, 0),
+        "affine": (2 * ocp.t - 1 == 13) * (x - 2),
+        "parameter": (ocp.t == when) * (x - 2),
+    }
+    ocp.subject_to(gaps[form] == 0)
+    sol = ox.solve(ocp, mesh=mesh, parameters={"when": 7})
     assert sol["x"](7) == pytest.approx(2, abs=1e-7)
     assert sol["x"](0) == pytest.approx(2 * np.exp(7 / 4), rel=1e-5)
 
 
+def test_a_parameter_can_move_a_condition_off_the_horizon():
+    ocp = ox.Ocp(tf=10, mesh=ox.Radau(3))
+    x = ocp.state("x")
+    ocp.dynamics(x, 0)
+    ocp.subject_to((ocp.t == ocp.parameter("when", 3)) * (x - 2) == 0)
+    ocp.minimize(ocp.at_end(x) ** 2)
+    assert ox.solve(ocp).objective == pytest.approx(4)
+    assert ox.solve(ocp, parameters={"when": -1}).objective == pytest.approx(0, abs=1e-9)
+
+
+def test_a_condition_at_a_free_final_time_or_at_regular_times():
+    ocp = ox.Ocp(tf=ox.Free(3, 1, 5), mesh=ox.Gauss(5))
+    x = ocp.state("x", initial=0)
+    ocp.dynamics(x, 1)
+    ocp.subject_to((ocp.t == ocp.tf) * (x - 2) == 0)
+    assert ox.solve(ocp).tf == pytest.approx(2)
+
+    ocp = ox.Ocp(tf=7)
+    x, u = ocp.state("x"), ocp.control("u")
+    ocp.dynamics(x, u)
+    ocp.subject_to((ca.fmod(ocp.t, 3) == 0) * (x - ocp.t) >= 0)
+    ocp.minimize(ocp.integral(x**2 + u**2))
+    assert (ox.solve(ocp)["x"]([3, 6]) >= np.array([3, 6]) - 1e-6).all()
+
+
+@on_every_scheme
+def test_a_test_of_a_held_mode_stays_in_its_own_interval(scheme):
+    ocp = ox.Ocp(tf=3)
+    x, u = ocp.state("x", initial=0), ocp.control("u")
+    ocp.dynamics(x, u)
+    ocp.subject_to(u <= 1 + 4 * (ocp.signal("mode", [0, 1, 2], [0, 0, 1], hold=True) == 1))
+    ocp.maximize(ocp.at_end(x))
+    assert ox.solve(ocp, mesh=scheme(3)).objective == pytest.approx(7, abs=1e-6)
+
+
 def test_a_bound_that_is_tighter_at_one_time_holds_at_the_others_too():
     ocp = ox.Ocp(tf=2, mesh=ox.Radau(5, 1))
-    x = ocp.state("x")
+    x = ocp.state("x", initial=3)
     ocp.dynamics(x, ocp.control("u"))
     ocp.subject_to(x <= 3 - 2 * (ocp.t == 0.8))
     ocp.maximize(ocp.integral(x))

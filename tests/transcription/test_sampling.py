@@ -11,6 +11,7 @@ from tests.transcription.cases import MESHES, on_every_mesh
 HELD = [ox.Radau(9, controls="constant"), ox.MultipleShooting(9), ox.SingleShooting(9, steps=2)]
 
 
+@pytest.mark.filterwarnings("ignore::ocp_ext.AccuracyWarning")  # the meshes are coarse
 @pytest.mark.parametrize(
     "mesh",
     [*MESHES.values(), *HELD, ox.MultipleShooting(5, integrator="radau", controls="linear")],

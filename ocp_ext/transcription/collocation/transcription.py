@@ -132,10 +132,12 @@ class CollocationTranscription(PhaseTranscription):
     def _state_constraint_times(self, constraint: Constraint) -> tuple[Indices, TimeGrid]:
         """The nodes at which a constraint in states alone holds. An inequality holds at all.
 
-        An equality uses up one control at each point, so beyond those it holds only at the start.
+        An equality uses up one control at each point, so beyond those it holds only at the start,
+        unless it singles out times itself.
         """
         grid = self.grid
-        if not constraint.equality or len(grid.other_nodes) < 2:
+        everywhere = not constraint.equality or self._path_jumps[constraint.name].has_equality
+        if everywhere or len(grid.other_nodes) < 2:
             return np.arange(len(grid.fractions)), self._nodes
         nodes = np.append(0, grid.point_nodes)
         fractions = self._nodes.fractions[nodes]
