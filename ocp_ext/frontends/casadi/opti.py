@@ -58,6 +58,9 @@ class OptiNlp(SimpleBoundsNlp):
         self._p = SymbolStack(without_structural_zeros(baked.p))
         self._lam_g = _column(baked.lam_g)
         self._refuse_what_is_no_nlp()
+        # A constraint that was added twice is twice in g, but has only the duals of its last copy.
+        self._last_copies = _last_copies(baked)
+        self._duals = np.unique(self._last_copies, return_inverse=True)[1]
         functions = ca.vertcat(baked.f if baked.f.numel() else ca.MX(0), baked.g)
         separable = separate_symbolic(
             self._x.column, self._p.column, functions, blocks, self.variable_name
@@ -96,7 +99,8 @@ class OptiNlp(SimpleBoundsNlp):
             return
         present = _bake(self._opti)
         self._guess = _flat(present.active_values(ca.OPTI_VAR))
-        self._multipliers = _flat(present.active_values(ca.OPTI_DUAL_G))
+        duals = _flat(present.active_values(ca.OPTI_DUAL_G))
+        self._multipliers = duals[self._duals] / np.bincount(self._duals)[self._duals]
         self._values = _flat(present.active_values(ca.OPTI_PAR))
 
     def _bounds(self, values: Array) -> list[Array]:
@@ -143,25 +147,39 @@ class OptiNlp(SimpleBoundsNlp):
 
     def _parameter(self, key: Any) -> tuple[ca.MX, slice | Indices]:
         """What a key of `parameters` stands for, and where that lies in p."""
-        if isinstance(key, ca.MX) and not key.is_symbolic():
-            if (entries := entries_of(self._p.column, key)) is None:
+        if isinstance(key, ca.MX):
+            if (entries := self._entries(key)) is not None:
+                return key, entries
+            # In another process the user's symbols are not ours, and count by their names.
+            if self._opti is not None or not key.is_symbolic():
                 raise ModelError(f"{key!s:.60} is not a parameter in use, nor a slice of one.")
-            return key, entries
         name = key.name() if isinstance(key, ca.MX) else str(key)
         if name not in self._places and name not in self._parameter_names:
             raise ModelError(unknown_name("parameter in use", name, self._parameter_names))
         return self._places[self._parameter_names.get(name, name)]
 
+    def _entries(self, selection: ca.MX) -> slice | Indices | None:
+        """Where a selection lies in p. A whole symbol is found without building a function."""
+        for symbol, place in self._places.values():
+            if hash(symbol) == hash(selection):
+                return place
+        return entries_of(self._p.column, selection)
+
     @cached_property
     def _places(self) -> dict[str, tuple[ca.MX, slice]]:
-        return {symbol.name(): (symbol, place) for symbol, place in self._p.places()}
+        """The parameters by CasADi's names, which get a number where the user has repeated one."""
+        counts = Counter(symbol.name() for symbol in self._p.symbols)
+        return {
+            symbol.name() + (f"#{number}" if counts[symbol.name()] > 1 else ""): (symbol, place)
+            for number, (symbol, place) in enumerate(self._p.places())
+        }
 
     @cached_property
     def _parameter_names(self) -> dict[str, str]:
-        """Opti's names, by the user's. A name that a loop gave to several stands for none."""
-        pairs = [(self._symbol_name(symbol), symbol.name()) for symbol in self._p.symbols]
+        """The keys of `_places`, by the user's names. A name that several share counts for none."""
+        pairs = [(self._symbol_name(symbol), key) for key, (symbol, _) in self._places.items()]
         counts = Counter(name for name, _ in pairs)
-        return {name if counts[name] == 1 else own: own for name, own in pairs}
+        return {name if counts[name] == 1 else key: key for name, key in pairs}
 
     # What the scaling asks.
 
@@ -212,7 +230,7 @@ class OptiNlp(SimpleBoundsNlp):
     def user_constraint_name(self, index: int) -> str:
         if self._baked is None:
             return f"g[{index}]"
-        line, text = self._statement(self._baked.g_lookup(int(index)))
+        line, text = self._statement(self._baked.g_lookup(int(self._last_copies[index])))
         return f"g[{index}] (line {line}: {text:.80})" if text else f"g[{index}]"
 
     # Results.
@@ -223,7 +241,7 @@ class OptiNlp(SimpleBoundsNlp):
         except (NotImplementedError, TypeError):
             raise ModelError(f"value() was given {expression!r:.60}. Expected MX.") from None
         inputs = [self._x.column, self._p.column, self._lam_g]
-        values = [point.x, self.parameter_values(instance), point.lam_g]
+        values = [point.x, self.parameter_values(instance), np.bincount(self._duals, point.lam_g)]
         function = ca.Function("value", inputs, [expression], {"allow_free": True})
         # Symbols that the problem does not use keep the values that they were given.
         for symbol in function.free_mx():
@@ -299,6 +317,14 @@ def _fingerprint(opti: ca.Opti) -> list[int]:
     constraints = copy.constraints()
     copy.subject_to()  # or asking for the objective would assemble them all
     return [hash(copy.objective()), *map(hash, constraints)]
+
+
+def _last_copies(baked: ca.OptiAdvanced) -> Indices:
+    """For each entry of g, the last one that is the same entry of the same constraint."""
+    if baked.lam_g.numel() == baked.g.numel():
+        return np.arange(baked.g.numel())
+    records = map(baked.get_meta_con, baked.constraints())
+    return np.concatenate([np.arange(record.start, record.stop) for record in records])
 
 
 def _flat(matrices: Sequence[ca.DM]) -> Array:

@@ -76,6 +76,28 @@ def test_empty_sparse_symmetric_and_foreign_symbols(plugin, tmp_path):
     assert "[1, 1]" in (tmp_path / "x.csv").read_text()
 
 
+def test_a_constraint_may_be_added_twice():
+    opti = ca.Opti()
+    x = opti.variable(2)
+    floor = x >= [2, 3]
+    opti.minimize(ca.sumsqr(x - 1))
+    for constraint in (floor, x[0] <= 9, floor):
+        opti.subject_to(constraint)
+    solution = ox.solve(opti)
+    np.testing.assert_allclose(solution.value(x), [2, 3], atol=1e-6)
+    np.testing.assert_allclose(solution.dual(floor), [2, 4], atol=1e-6)
+
+
+def test_foreign_parameters_may_share_a_name():
+    opti = ca.Opti()
+    x, targets = opti.variable(2), [opti.parameter(ca.MX.sym("p")) for _ in range(2)]
+    opti.minimize(ca.sumsqr(x - ca.vcat(targets)))
+    opti.set_value(ca.vcat(targets), [1, 2])
+    solution = ox.solve(opti, parameters={targets[0]: 5})
+    np.testing.assert_allclose(solution.value(x), [5, 2])
+    assert solution.sensitivity(targets[1]).objective == pytest.approx(0, abs=1e-8)
+
+
 @pytest.mark.parametrize("encoding", ["cp1252", "shift_jis", "utf-8"])
 def test_names_come_from_a_program_in_any_encoding(encoding, tmp_path):
     lines = [
