@@ -227,6 +227,3 @@ class Membership:
         self.set._check_size(self.control.numel(), *(d.numel() for d in data))
         pairs = self.set._inequalities(self.control, *data)
         return None if pairs is None else [a <= b for a, b in pairs]
-
-    _expressions = expressions
-    _relations = relations
