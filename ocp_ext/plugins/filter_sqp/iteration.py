@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp_ext.arrays import largest
+from ocp_ext.hessian.curvature import ExactHessian
 from ocp_ext.nlp.optimality import UNBOUNDED_SIZE
 from ocp_ext.nlp.status import Status
 from ocp_ext.plugins.filter_sqp.acceptance import PredictedReduction, rounding
@@ -238,8 +239,8 @@ class MainPhase:
         is_good = predicted.allows_larger_region(trial)
         if is_good:
             search.region.widen(here.x, step.d)
-        elif predicted.is_poor(trial):
-            search.region.shrink(here.x, step.d)
+        elif isinstance(search.curvature, ExactHessian) and predicted.is_poor(trial):
+            search.region.shrink(here.x, step.d)  # a learned Hessian corrects itself instead
         self._was_compatible = predicted.share == 1
         step = self._multiplier_guard.checked(model, proposal.bounds, step, shifted=shifted)
         error_before = search.residuals.error
