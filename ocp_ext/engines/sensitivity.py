@@ -38,6 +38,10 @@ _REGULARISATION = 1e-11  # lets redundant constraints and idle variables be fact
 _MOST_REFINEMENTS = 30  # each gains a binary digit at least, and mostly several decimal ones
 _SOLVED = 1e-13  # the relative residual at which refinement stops
 _UNSOLVED = 1e-3  # a relative residual above this means that the system has no solution
+# A dense row, such as a free final time's, fills the factors if it becomes a pivot early. So a row
+# with this many times the root of the size in entries is scaled down, until no other is left.
+_DENSE_ROW = 5.0
+_DENSE_ROW_WEIGHT = 2.0**-40
 
 # Degeneracy.
 _UNDECIDED_SHARES = 0.4, 0.6  # of a multiplier, that the Newton step removes
@@ -135,7 +139,7 @@ class KktSystem:
         activity = self._bounds.activity[self._kept]
         signs = np.concatenate([np.ones(evaluator.n), -np.ones(len(self._kept))])
         regularisation = sparse.diags_array(_REGULARISATION * signs)
-        self._factors = splu((self._assembled(activity, 1 - activity) + regularisation).tocsc())
+        self._inverse = _factorised(self._assembled(activity, 1 - activity) + regularisation)
 
         # Round the activities, in the system that the refinement solves.
         removed = self._removed_shares()
@@ -152,7 +156,7 @@ class KktSystem:
         variables = self._evaluator.n
         gaps = np.where(bounds.inequality, np.where(bounds.at_upper, -1, 1) * bounds.distance, 0.0)
         right = np.append(np.zeros(variables), -(bounds.activity * gaps)[self._kept])
-        step = self._factors.solve(right)[variables:]
+        step = self._inverse(right)[variables:]
         judged = bounds.inequality[self._kept]
         removed = np.where(bounds.inequality, 1.0, 0.0)
         removed[self._kept[judged]] = -step[judged] / bounds.multipliers[self._kept[judged]]
@@ -225,7 +229,7 @@ class KktSystem:
         found = np.zeros(len(right))
         residual = right
         for _ in range(_MOST_REFINEMENTS):
-            found += self._factors.solve(residual)
+            found += self._inverse(residual)
             residual = right - self._matrix @ found
             if largest(residual) <= _SOLVED * largest(right):
                 break
@@ -272,6 +276,14 @@ class KktSystem:
     def _name(self, index: int) -> str:
         nlp = self._evaluator.nlp
         return nlp.variable_name(index) if index < nlp.n else nlp.constraint_name(index - nlp.n)
+
+
+def _factorised(matrix: sparse.csc_array) -> Callable[[Array], Array]:
+    """The function that solves systems with this matrix, by sparse LU."""
+    lengths = np.bincount(matrix.tocoo().row, minlength=matrix.shape[0])
+    weights = np.where(lengths > _DENSE_ROW * np.sqrt(len(lengths)), _DENSE_ROW_WEIGHT, 1.0)
+    factors = splu(sparse.csc_array(sparse.diags_array(weights) @ matrix))
+    return lambda right: np.asarray(factors.solve(weights * right))
 
 
 def _lagrangian_hessian(evaluator: Evaluator, point: Point) -> sparse.csc_array:

@@ -153,7 +153,8 @@ class Sensitivity:
         causes = [*self.degenerate[:_MOST_NAMED], *([f"and {more} more"] if more > 0 else [])]
         return (
             f"The active set is degenerate: {'; '.join(causes)}. So the derivatives by "
-            f"{self.name!r} may differ between a rise and a fall. Check them by solving again."
+            f"{self.name!r} may differ between a rise and a fall. Check them by solving again. "
+            "On a fine mesh, a smaller tol may also tell the active bounds from the others."
         )
 
     @property
