@@ -135,7 +135,7 @@ class OcpExpansion:
     def _weights(self, before: Array | None) -> Array:
         """W: the curvature of each control's own cost, or its last value where that has faded."""
         sweeps = self.sweeps
-        variables = self.sweeps.sets.variables
+        variables = sweeps.sets.variables
         own = sweeps.curvature.pattern.matrix(self._objective_hessian).diagonal()[variables]
         constant = np.isin(variables, sweeps.roles.constants)
         own[constant] = _CONSTANT_WEIGHT
@@ -230,7 +230,7 @@ class OcpExpansion:
         """The step in all variables and costates that goes with `move`, if it leads downhill."""
         sweeps = self.sweeps
         defects = self.defects
-        variables = self.sweeps.sets.variables
+        variables = sweeps.sets.variables
         change = self._forward(move, defects)
         curved = self._hessian_times(change, second_order)
         lam_change = -self._backward(self._lagrangian_gradient + curved)[1]

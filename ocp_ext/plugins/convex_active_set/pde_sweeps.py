@@ -142,8 +142,8 @@ class PdeExpansion:
     ) -> Array:
         """The adjoint sweep. Returns -λ/γ for the controls, and fills `adjoints` if given."""
         sweeps = self.sweeps
-        model = self.sweeps.model
-        term = self.sweeps.model.nonlinear
+        model = sweeps.model
+        term = sweeps.model.nonlinear
         sweeps.counts["sweep"] += 1
         result = np.empty_like(self.control)
         carried = terminal / model.step
@@ -189,7 +189,7 @@ class PdeExpansion:
     def growth(self) -> float:
         """About the most by which the dynamics amplify a disturbance of these states."""
         sweeps = self.sweeps
-        term = self.sweeps.model.nonlinear
+        term = sweeps.model.nonlinear
         sweeps.counts["sweep"] += 1
         change: Array = np.random.default_rng(0).standard_normal(self.states[0].size)
         running = most = 0.0  # logarithms

@@ -118,15 +118,12 @@ class PredictedReduction:
         search = self.search
         price = largest(self.multiplier_sizes)
         predicted = abs(self.decrease)
-        if (
-            -self._decrease(trial)
-            > 2 * predicted + _ACCEPTANCE.most_rise * max(price, 1.0) * search.here.h
-        ):
+        allowed_rise = 2 * predicted + _ACCEPTANCE.most_rise * max(price, 1.0) * search.here.h
+        if -self._decrease(trial) > allowed_rise:
             return True
         worth = predicted + price * search.residuals.violation
-        return price * largest(
-            search.violations(trial.g)
-        ) > _ACCEPTANCE.most_new_violation * worth + rounding(trial)
+        cost_of_violation = price * largest(search.violations(trial.g))
+        return cost_of_violation > _ACCEPTANCE.most_new_violation * worth + rounding(trial)
 
     def _lowers_objective(self, trial: Trial) -> bool:
         """Whether the step was for the objective and did its job, so the filter need not grow."""
@@ -134,14 +131,14 @@ class PredictedReduction:
 
     def is_acceptable(self, trial: Trial) -> bool:
         """Whether the trial may become the iterate."""
-        return np.isfinite(trial.h) and (
-            self._passes_filter(trial) or self._lowers_lagrangian(trial)
-        )
+        if not np.isfinite(trial.h):
+            return False
+        return self._passes_filter(trial) or self._lowers_lagrangian(trial)
 
     def _passes_filter(self, trial: Trial) -> bool:
         """The filter's test, with the switching condition and Armijo's."""
         search = self.search
-        here = self.search.here
+        here = search.here
         if search.is_feasible(trial) and search.is_feasible(here):
             # Violations this small are rounding, and must not bar the way.
             worth = largest(self.multiplier_sizes) * here.h
@@ -177,19 +174,15 @@ class PredictedReduction:
         needed = min(search.monitor.errors) / 2
         if not (close and largest(search.violations(trial.g)) < min(needed, _ACCEPTANCE.noise)):
             return False
-        return (
-            search.residuals.violation < _ACCEPTANCE.noise
-            and search.error(trial, multipliers) < needed
-        )
+        nearly_feasible = search.residuals.violation < _ACCEPTANCE.noise
+        return nearly_feasible and search.error(trial, multipliers) < needed
 
     def allows_larger_region(self, trial: Trial) -> bool:
         """Whether the model was good enough for the trust region to grow."""
         search = self.search
-        here = self.search.here
-        if (
-            not search.is_feasible(here)
-            and here.h - trial.h >= _ACCEPTANCE.good_ratio * self.share * here.h
-        ):
+        here = search.here
+        enough_removed = here.h - trial.h >= _ACCEPTANCE.good_ratio * self.share * here.h
+        if enough_removed and not search.is_feasible(here):
             return True
         if self._net_decrease(trial) >= _ACCEPTANCE.good_ratio * self.decrease > 0:
             return True

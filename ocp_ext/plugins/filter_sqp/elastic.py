@@ -86,7 +86,7 @@ class ElasticDescent:
 
     def _model(self) -> QuadraticModel:
         search = self.search
-        x = self.search.here.x
+        x = search.here.x
         hessian: Array | float = 0.0
         gradient, jacobian = search.evaluator.derivatives(x)
         if self._weight or self._second_order:
@@ -99,8 +99,8 @@ class ElasticDescent:
     def _advance(self) -> bool | None:
         """Take a step. Returns whether it met the linearised constraints, or None for no step."""
         search = self.search
-        here = self.search.here
-        region = self.search.region
+        here = search.here
+        region = search.region
         model = self._model()
         guess = self._last
         violation = self._violation(here)
@@ -145,7 +145,7 @@ class ElasticDescent:
     ) -> Trial:
         """The point after the step, or after its correction if that is needed and better."""
         search = self.search
-        here = self.search.here
+        here = search.here
         trial = search.take(here, step.d)
         if not (search.options.corrections and -np.inf < self._decrease(trial) < predicted / 4):
             return trial
@@ -158,7 +158,7 @@ class ElasticDescent:
 
     def _accept(self, trial: Trial, step: SqpStep, ratio: float, damping: float) -> None:
         search = self.search
-        here = self.search.here
+        here = search.here
         if ratio >= 0.5:
             search.region.widen(here.x, step.d)
             self._damping /= 5

@@ -178,9 +178,8 @@ class Search:
         upper = self._upper - values
         lower[:n] = np.maximum(lower[:n], -widths)
         upper[:n] = np.minimum(upper[:n], widths)
-        return StepBounds(
-            lower, upper, self.region.radius, min(self.task.tol / 100, 1e-10), penalty
-        )
+        tol = min(self.task.tol / 100, 1e-10)  # well within what the iterate must reach
+        return StepBounds(lower, upper, self.region.radius, tol, penalty)
 
     def without_trust_region(self, at: Trial, step: SqpStep) -> SqpStep:
         """The step with what only the trust region holds set free, and without its multipliers."""

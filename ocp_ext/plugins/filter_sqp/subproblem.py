@@ -47,9 +47,8 @@ def solve_subproblem(
     thorough: bool = False,
 ) -> SqpStep | None:
     """The step, or None if the linearised constraints cannot be met within the trust region."""
-    return active_set_step(model, bounds, guess, damping) or qp_step(
-        model, bounds, guess, damping=damping, thorough=thorough
-    )
+    step = active_set_step(model, bounds, guess, damping)
+    return step or qp_step(model, bounds, guess, damping=damping, thorough=thorough)
 
 
 @np.errstate(all="ignore")
@@ -89,6 +88,7 @@ def qp_step(
     least = np.inf
     centre = np.zeros(model.structure.n)
     for _ in range(_EFFORT.thorough_rounds if thorough else 1):
+        # Solve the convexified QP, and keep its step only if the true model agrees.
         convex = convexify(model, bounds, guess, centre, damping)
         step = convex.solve(compatible=compatible and best is None)
         if step is None:
@@ -105,6 +105,7 @@ def qp_step(
         )
         if exact is not None and model.cost(bounds, exact.d) <= cost + noise:
             return replace(exact, qp_changes=changes)
+        # Another round helps only if the model was altered, and the last one still gained.
         unaltered = convex.shift == damping and not convex.springs.any()
         if unaltered or least - cost < 1e-3 * abs(cost):
             return step
@@ -155,8 +156,6 @@ def correction(
     # A step that was carried on along negative curvature must not be undone.
     anchored = model.stationary_at(step) if step.shift else model
     corrected = newton_step(anchored, bounds, step, _EFFORT.attempts_if_near, step.shift)
-    return (
-        qp_step(model, bounds, step, damping=step.shift)
-        if corrected is None and by_qp
-        else corrected
-    )
+    if corrected is None and by_qp:
+        return qp_step(model, bounds, step, damping=step.shift)
+    return corrected

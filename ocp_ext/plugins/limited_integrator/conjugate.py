@@ -39,6 +39,7 @@ def conjugate_gradients(
         result += size / curvature * direction
         residual -= size / curvature * image
         scaled = precondition(residual)
-        size, previous = residual @ scaled, size
+        previous = size
+        size = residual @ scaled
         direction = scaled + size / previous * direction
     return result if size <= goal else None, True

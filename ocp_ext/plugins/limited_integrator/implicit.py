@@ -104,10 +104,8 @@ def implicit_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | 
         # Hold the variables that met a bound. If none did, release those that pull away from
         # theirs.
         if stopped.any():
-            if (
-                not count and gained > _PASSES.enough * without_bounds
-            ):  # the bounds have cost little
-                break
+            if not count and gained > _PASSES.enough * without_bounds:
+                break  # the bounds have cost little
             held = held | stopped
         else:
             before = held
@@ -127,9 +125,8 @@ def implicit_step(model: StepModel, out_of_time: Callable[[], bool]) -> Array | 
             softened = True
             if (soft := _soft_step(model, out_of_time)) is not None:
                 soft_gradient = model.gradient + model.times(soft)
-                if (
-                    soft_decrease := -float(soft @ (model.gradient + soft_gradient)) / 2
-                ) > decrease:
+                soft_decrease = -float(soft @ (model.gradient + soft_gradient)) / 2
+                if soft_decrease > decrease:
                     step = soft
                     gradient = soft_gradient
                     decrease = soft_decrease
