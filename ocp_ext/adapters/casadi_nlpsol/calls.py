@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -279,18 +280,25 @@ class Calls(Picklable):
 
     def statistics(self) -> dict[str, Any]:
         """The last call's, under CasADi's names. Raises `RuntimeError` before the first."""
-        call = self._last
-        if call is None:
-            raise RuntimeError(f"{self.name} has no statistics, as it has not solved anything.")
-        if call.by_driver:
-            assert call.solution is not None
-            found = statistics(call.solution)
-        else:
-            found = native_statistics(call.runs)
+        with self._lock:
+            call = self._last
+            if call is None:
+                raise RuntimeError(f"{self.name} has no statistics, as it has not solved anything.")
+            if call.by_driver:
+                assert call.solution is not None
+                found = statistics(call.solution)
+            else:
+                found = native_statistics(call.runs)
         if call.was_stopped:
             found["return_status"] = STOPPED
         found.setdefault("n_call_nlp_hess_l", 0)
         return {**found, "t_proc_total": call.processor_seconds}
+
+    def __copy__(self) -> Self:
+        """A solver with its own IPOPT, whose statistics would otherwise overwrite this one's."""
+        twin = object.__new__(type(self))
+        vars(twin).update(self.__getstate__(), _last=copy.deepcopy(self._last))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         rebuilt = ("_native", "plain_ipopt", "_lock", "_lam_p")

@@ -18,7 +18,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocp_ext.arrays import Array
+from ocp_ext.arrays import NO_BOUND, Array
 from ocp_ext.frontends.casadi.nlp_dict import ARGUMENTS
 from ocp_ext.nlp.compiled import entries, is_plain_arithmetic
 from ocp_ext.nlp.mapped import Mapped, nonzeros
@@ -67,7 +67,8 @@ class Numbers:
 
     def are_consistent(self) -> bool:
         """Whether the guess is finite, and every pair of bounds leaves room."""
-        has_room = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
+        # Two infinite bounds of one sign leave none, so they are compared as finite numbers.
+        has_room = np.maximum(self.lower, -NO_BOUND) <= np.minimum(self.upper, NO_BOUND)
         return bool(has_room.all()) and math.isfinite(self.x0.sum())
 
 

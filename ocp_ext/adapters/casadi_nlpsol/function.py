@@ -139,7 +139,7 @@ class NlpSolver(ca.Function):  # type: ignore[misc]
             found = super().call({key: _as_matrix(value) for key, value in given.items()})
             outputs = [found[name] for name in _OUTPUTS]
         else:
-            outputs = self._unstack.call([np.concatenate(self._calls.solve(given))])
+            outputs = self._unstack.call([np.concatenate(self._calls.solve(given)).tolist()])
         is_named = isinstance(arguments, Mapping)
         return dict(zip(_OUTPUTS, outputs, strict=True)) if is_named else outputs
 

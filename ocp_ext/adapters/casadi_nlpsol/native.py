@@ -8,9 +8,9 @@ problem at that point and no longer at a start that may have been far steeper.
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -29,7 +29,6 @@ STOPPED = "User_Requested_Stop"
 ACCEPTABLE = "Solved_To_Acceptable_Level"
 # How the names of CasADi's counts and times begin.
 ADDITIVE = ("n_call_", "t_")
-_POINT_OUTPUTS = [ca.nlpsol_out().index(name) for name in ("x", "lam_x", "lam_g")]
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,7 @@ _SETTINGS = _Settings()
 # through buffers could not carry an exception.
 _CASADI_OPTIONS = {
     "print_time": False,
+    "record_time": True,
     "show_eval_warnings": False,
     "inputs_check": False,
     "error_on_fail": False,
@@ -74,7 +74,7 @@ class Limits:
         return options
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class NativeRun:
     """One run of CasADi's IPOPT.
 
@@ -82,13 +82,21 @@ class NativeRun:
         reason: Why it was made.
         checked: Its last point.
         status: Our verdict.
-        statistics: CasADi's, with IPOPT's own verdict.
+        read_statistics: Gives the solver's, which are this run's until the solver's next.
     """
 
     reason: str
     checked: Checked
     status: Status
-    statistics: Mapping[str, Any]
+    read_statistics: Callable[[], dict[str, Any]]
+
+    @cached_property
+    def statistics(self) -> dict[str, Any]:
+        """CasADi's, with IPOPT's own verdict. Reading them takes a sixth of a small solve."""
+        return self.read_statistics()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "statistics": self.statistics, "read_statistics": None}
 
     @property
     def iterations(self) -> int:
@@ -103,7 +111,7 @@ class NativeRun:
     @property
     def was_stopped(self) -> bool:
         """Whether the user's iteration callback ended it."""
-        return bool(self.statistics["return_status"] == STOPPED)
+        return self.status is not Status.SUCCESS and self.statistics["return_status"] == STOPPED
 
 
 class NativeIpopt:
@@ -176,7 +184,7 @@ class NativeIpopt:
     def solve(self, numbers: Numbers) -> list[NativeRun]:
         """Make one run, or two. The last one holds the result."""
         solver = self._cold_solver
-        has_multipliers = numbers.lam_x0.any() or numbers.lam_g0.any()
+        has_multipliers = np.count_nonzero(numbers.lam_x0) or np.count_nonzero(numbers.lam_g0)
         if has_multipliers and self._ipopt.get("warm_start_init_point") != "no":
             solver = self._warm_solver(self.at_start(numbers).residuals.error)
         first = self._run(solver, numbers, "from the guess, on the model as it stands")
@@ -187,7 +195,7 @@ class NativeIpopt:
         solver = self._warm_solver(first.checked.residuals.error, max_iter)
         second = self._run(solver, resumed, "from that point, as it failed the check")
         if second.status is Status.MAX_ITERATIONS:  # the driver may yet succeed
-            second = replace(second, status=Status.STALLED)
+            second.status = Status.STALLED
         return [first, second]
 
     def at_start(self, numbers: Numbers) -> Checked:
@@ -205,15 +213,17 @@ class NativeIpopt:
         return min(_SETTINGS.resumed_iterations, limits.max_iter - run.iterations)
 
     def _run(self, solver: _Buffered, numbers: Numbers, reason: str) -> NativeRun:
-        point, statistics = solver(numbers)
-        checked = self.check.measure(point, numbers)
-        status = STATUSES.get(statistics["return_status"], Status.STALLED)
-        tol = self._limits.tol
-        if statistics["return_status"] == ACCEPTABLE:
-            tol = max(tol, self._ipopt.get("acceptable_tol", 0.0))
-        if status is Status.SUCCESS and not checked.residuals.within(tol):
-            status = Status.NOT_VERIFIED
-        return NativeRun(reason, checked, status, statistics)
+        checked = self.check.measure(solver(numbers), numbers)
+        run = NativeRun(reason, checked, Status.SUCCESS, solver.statistics)
+        if checked.residuals.within(self._limits.tol):
+            return run
+        return_status = run.statistics["return_status"]
+        acceptable_tol = self._ipopt.get("acceptable_tol", 0.0)
+        if return_status == ACCEPTABLE and checked.residuals.within(acceptable_tol):
+            return run
+        status = STATUSES.get(return_status, Status.STALLED)
+        run.status = Status.NOT_VERIFIED if status is Status.SUCCESS else status
+        return run
 
 
 class _Buffered:
@@ -221,30 +231,28 @@ class _Buffered:
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
-        self._buffer, self._evaluate = function.buffer()
-        self._totals: dict[str, float] = {}
+        # A buffer on the solver itself would never reset the counts and times of its statistics.
+        inputs = function.mx_in()
+        x, _, _, lam_x, lam_g, _ = function.call(inputs)
+        self._wrapper = ca.Function("run", inputs, [x, lam_x, lam_g])
+        self._buffer, self._evaluate = self._wrapper.buffer()
 
-    def __call__(self, numbers: Numbers) -> tuple[Point, dict[str, Any]]:
-        """The last point, and CasADi's statistics."""
+    def __call__(self, numbers: Numbers) -> Point:
+        """Solve, and return the last point."""
         point = Point(numbers.x0.copy(), numbers.lam_x0.copy(), numbers.lam_g0.copy())
         for index, argument in enumerate(numbers.by_name().values()):
             if argument.size:
                 self._buffer.set_arg(index, argument.data)
-        for index, result in zip(_POINT_OUTPUTS, vars(point).values(), strict=True):
+        for index, result in enumerate((point.x, point.lam_x, point.lam_g)):
             if result.size:
                 self._buffer.set_res(index, result.data)
-        started = time.perf_counter()
         try:
             self._evaluate()
         except SystemError as error:
             # CasADi has stopped for Ctrl-C, and has left Python's exception pending.
             raise (error.__cause__ or error) from None
-        seconds = time.perf_counter() - started
-        statistics = self._buffer.stats()
-        # A buffer never resets CasADi's counts and times, so this call's are their increases.
-        totals = {name: total for name, total in statistics.items() if name.startswith(ADDITIVE)}
-        for name, earlier in self._totals.items():
-            statistics[name] -= earlier
-        self._totals = totals
-        statistics["t_wall_total"] = seconds
-        return point, statistics
+        return point
+
+    def statistics(self) -> dict[str, Any]:
+        """CasADi's, of the last solve. Memory 0 is for direct calls, and 1 for those in a graph."""
+        return dict(self.function.stats(1))

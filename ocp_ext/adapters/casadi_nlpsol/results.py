@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_ext.adapters.casadi_nlpsol.native import ADDITIVE, NativeRun
+from ocp_ext.adapters.casadi_nlpsol.native import ACCEPTABLE, ADDITIVE, NativeRun
 from ocp_ext.nlp.problem import Instance, Nlp
 from ocp_ext.nlp.scaling import Scaling
 from ocp_ext.nlp.status import Status
@@ -40,8 +40,9 @@ def native_statistics(runs: Sequence[NativeRun]) -> dict[str, Any]:
     last = runs[-1]
     found = {**last.statistics, **status_statistics(last.status, native_message(last))}
     found["iter_count"] = sum(run.iterations for run in runs)
-    if last.was_stopped or last.status is Status.SUCCESS:
-        found["return_status"] = last.statistics["return_status"]
+    ipopt_status = last.statistics["return_status"]
+    if last.was_stopped or (last.status is Status.SUCCESS and ipopt_status == ACCEPTABLE):
+        found["return_status"] = ipopt_status
     found["iterations"] = {
         name: [value for run in runs for value in _series(run, name)]
         for name in last.statistics.get("iterations", ("obj", "inf_pr", "inf_du"))
