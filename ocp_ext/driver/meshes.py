@@ -25,7 +25,7 @@ class _Settings:
     step: int = 4
     # A rough mesh, with held controls, keeps at least this many intervals in each phase.
     least_rough: int = 12
-    # A mesh that comes before a large one keeps at least this many, and is at most two steps away.
+    # A mesh that comes before a large one keeps at least this many.
     least_coarse: int = 25
     # The default mesh is made finer at most this often, and only from programs up to this size.
     most_refinements: int = 4
@@ -63,11 +63,11 @@ def on_rough_meshes(state: SolveState) -> Evaluator:
     return on_meshes(state, list(map(with_held_controls, meshes)))
 
 
-def on_coarse_meshes(state: SolveState) -> Evaluator | None:
-    """The problem on far fewer intervals, if its own mesh is large enough for that to save time."""
+def on_coarse_meshes(state: SolveState, steps: int) -> Evaluator | None:
+    """The problem up to `steps` coarser, if its own mesh is large enough for that to save time."""
     assert state.ocp is not None
     phases = state.ocp.horizons
-    merged = [min(_SETTINGS.step**2, p.mesh.count // _SETTINGS.least_coarse) for p in phases]
+    merged = [min(_SETTINGS.step**steps, p.mesh.count // _SETTINGS.least_coarse) for p in phases]
     meshes = list(map(coarser, phases, merged))
     saving = sum(phase.mesh.count for phase in phases) / sum(mesh.count for mesh in meshes)
     return on_meshes(state, meshes) if saving >= _SETTINGS.step else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ocp_ext.driver import meshes, recovery, restarting, starts
+from ocp_ext.driver import meshes, recovery, restarting, shortcut, starts
 from ocp_ext.driver.arguments import Strategy
 from ocp_ext.driver.state import Purpose, SolveState, Start
 from ocp_ext.errors import ModelError
@@ -43,9 +43,8 @@ def opening(state: SolveState, strategy: Strategy) -> tuple[Start, tuple[recover
 def _on_another_mesh(state: SolveState) -> Start | None:
     """A coarse start where the mesh is large, or a rough one where local optima are likely."""
     assert state.ocp is not None
-    if (coarse := meshes.on_coarse_meshes(state)) is not None:
-        start = restarting.as_guess(starts.from_point(state, "on a coarse mesh", coarse))
-        return replace(start, purpose=Purpose.SHORTCUT, may_give_up=True)
+    if (coarse := shortcut.coarse_start(state)) is not None:
+        return coarse
     if may_be_bang_bang(state.ocp, state.problem.instance):
         # Each order of switches is a local optimum. A rough mesh has room for only a few switches.
         state.tried.add(restarting.rough_mesh)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from ocp_ext.driver import meshes, restarting, resuming
+from ocp_ext.driver import meshes, restarting, resuming, shortcut
 from ocp_ext.driver.state import Plan, Run, SolveState, Start
 
 Rule = Callable[[SolveState, Run], Plan | None]
@@ -35,10 +35,13 @@ def _once(new_start: NewStart, *, patient: bool = False) -> Rule:
 
 # Go on from where the last run stopped.
 _RESUME: tuple[Rule, ...] = (
+    shortcut.hand_over_to_ipopt,
     resuming.enlarge_scale_factors,
     resuming.adopt_revised_scale_factors,
     resuming.tighten_tolerance,
     restarting.lower_final_time_bound,
+    shortcut.finish_from_coarse_mesh,
+    shortcut.less_coarse_mesh,
     restarting.finish_from_guess,
 )
 

@@ -64,13 +64,11 @@ def suited_options(task: Task, complementarity: float) -> dict[str, Any]:
     """Our options for a run that is to reach this complementarity."""
     scaling = task.evaluator.scaling
     tol = task.tol
-    violation = _SETTINGS.user_violation / scaling.constraints.max(initial=1)
-    violation = max(violation, _SETTINGS.least_scaled_violation) * tol
     options = {
         **limit_options(task),
         **LINEAR_SOLVER,
         "bound_relax_factor": 0.0,  # square roots and logarithms fail beyond their bounds
-        "constr_viol_tol": max(violation, _SETTINGS.tightest_tol),
+        "constr_viol_tol": violation_tol(task),
         "acceptable_tol": TOL_FACTOR * tol,
     }
     if scaling.scales_variables and task.monitor.is_resumed:
@@ -80,6 +78,13 @@ def suited_options(task: Task, complementarity: float) -> dict[str, Any]:
     if task.warm:
         options.update(warm_options(kkt_residuals(task.evaluator, task.start).error, tol))
     return options
+
+
+def violation_tol(task: Task) -> float:
+    """A scaled violation that is small in the user's units too."""
+    share = _SETTINGS.user_violation / task.evaluator.scaling.constraints.max(initial=1)
+    share = max(share, _SETTINGS.least_scaled_violation)
+    return float(max(share * task.tol, _SETTINGS.tightest_tol))
 
 
 def complementarity_tol(task: Task, point: Point, least_objective: float) -> float:
