@@ -29,21 +29,30 @@ class EvaluationCounters:
     boxes: BlackBoxSession = field(default_factory=BlackBoxSession)
 
     def counts(self) -> dict[str, int]:
+        """The numbers of evaluations, by kind."""
         own = {"function": self.functions, "jacobian": round(self.jacobians)}
         return {**own, "hessian": self.hessians, **self.boxes.counts}
 
 
 class ElementView:
-    """One element in a solver's units: its inputs are scaled, and its outputs are not."""
+    """One element as a solver sees it: its inputs are scaled, and its outputs are not.
+
+    Attributes:
+        data: The element's given numbers, with a row for each point.
+        units: The scale factors of its inputs, shaped (points, inputs).
+    """
 
     def __init__(self, part: CompiledElement, evaluator: Evaluator) -> None:
-        self.part, self.element = part, part.element
-        self._counters, self._row_units = evaluator.counters, evaluator.scaling.functions
+        self.part = part
+        self.element = part.element
+        self._counters = evaluator.counters
+        self._function_factors = evaluator.scaling.functions
         variables = part.element.variables
         self.data = evaluator.instance.data[part.element.data]
         self.units = evaluator.scaling.variables[variables]
-        self._lbx, self._ubx = evaluator.lbx, evaluator.ubx
-        self._slope_units = self.units.take(part.jacobian_inputs, axis=1)
+        self._lbx = evaluator.lbx
+        self._ubx = evaluator.ubx
+        self._jacobian_factors = self.units.take(part.jacobian_inputs, axis=1)
         self._share = 1 / max(sum(element.points for element in evaluator.nlp.elements), 1)
 
     @cached_property
@@ -63,27 +72,27 @@ class ElementView:
 
     def multipliers(self, sigma: float, lam_g: Array) -> Array:
         """Each output's weight in the Lagrangian σ f + lam_gᵀ g, shaped (points, outputs)."""
-        weights = self._weights_transposed @ (np.concatenate([[sigma], lam_g]) / self._row_units)
+        unscaled = np.concatenate([[sigma], lam_g]) / self._function_factors
+        weights = self._weights_transposed @ unscaled
         return np.reshape(weights, (self.element.points, -1))
 
     def raw_jacobian(self, z: Array, data: Array, wanted: Indices | None = None) -> Array:
-        """In the user's units."""
+        """The Jacobian entries at unscaled inputs `z`, in the user's units."""
         columns = self._columns if wanted is None else replace(self._columns, inputs=wanted)
         return self.part.jacobian(z, data, self._counters.boxes, columns)
 
     def scaled(self, raw_jacobian: Array) -> Array:
-        return raw_jacobian * self._slope_units
+        """The Jacobian entries with respect to the scaled inputs."""
+        return raw_jacobian * self._jacobian_factors
 
     def probe(self, z: Array, points: Indices, wanted: Indices) -> Array:
         """The Jacobian entries of these points at other inputs `z`; right in `wanted` columns."""
         started = time.perf_counter()
-        units, data, slope_units = (
-            part.take(points, axis=0) for part in (self.units, self.data, self._slope_units)
-        )
-        raw = self.raw_jacobian(z * units, data, wanted)
+        factors = self.units.take(points, axis=0)
+        raw = self.raw_jacobian(z * factors, self.data.take(points, axis=0), wanted)
         self._counters.jacobians += len(points) * self._share
         self._counters.seconds += time.perf_counter() - started
-        return raw * slope_units
+        return raw * self._jacobian_factors.take(points, axis=0)
 
     @property
     def jacobian_error(self) -> float:
@@ -108,6 +117,21 @@ class Evaluator:
 
     The last point's results are kept, and must not be changed. A failed evaluation gives NaN;
     an exception of the user's passes through.
+
+    Args:
+        nlp: The program.
+        instance: Its numbers: the bounds, the guess and the data.
+        scaling: The scale factors. By default all are one.
+        counters: Where evaluations are counted. By default the count starts afresh.
+
+    Attributes:
+        n: The number of variables.
+        m: The number of constraints.
+        lbx: The variables' lower bounds.
+        ubx: Their upper bounds.
+        lbg: The constraints' lower bounds.
+        ubg: Their upper bounds.
+        pattern: Where the constraints' Jacobian has nonzeros.
     """
 
     def __init__(
@@ -117,20 +141,25 @@ class Evaluator:
         scaling: Scaling | None = None,
         counters: EvaluationCounters | None = None,
     ) -> None:
-        self.nlp, self.instance = nlp, instance
+        self.nlp = nlp
+        self.instance = instance
         self.scaling = scaling or Scaling(np.ones(nlp.n), np.ones(1 + nlp.m))
         self.counters = counters or EvaluationCounters()
-        self.n, self.m = nlp.n, nlp.m
-        variables, rows = self.scaling.variables, self.scaling.functions
-        self.lbx, self.ubx = instance.lbx / variables, instance.ubx / variables
-        self.lbg, self.ubg = instance.lbg / rows[1:], instance.ubg / rows[1:]
+        self.n = nlp.n
+        self.m = nlp.m
+        self.lbx = instance.lbx / self.scaling.variables
+        self.ubx = instance.ubx / self.scaling.variables
+        self.lbg = instance.lbg / self.scaling.constraints
+        self.ubg = instance.ubg / self.scaling.constraints
         self.pattern = nlp.jacobian_pattern.rows
         self.elements = [ElementView(part, self) for part in nlp.compiled]
         self._raw = _RawResults()
         self._values_at: bytes | None = None
         self._derivatives_at: bytes | None = None
-        self._f, self._g = np.nan, np.zeros(0)
-        self._gradient, self._nonzeros = np.zeros(0), np.zeros(0)
+        self._f = np.nan
+        self._g = np.zeros(0)
+        self._gradient = np.zeros(0)
+        self._nonzeros = np.zeros(0)
 
     @cached_property
     def fixed(self) -> Indices:
@@ -139,36 +168,39 @@ class Evaluator:
 
     @cached_property
     def stacked_bounds(self) -> tuple[Array, Array, Array]:
-        """The lower limits, upper limits and units of x and then g."""
-        units = np.concatenate([self.scaling.variables, self.scaling.constraints])
-        return np.concatenate([self.lbx, self.lbg]), np.concatenate([self.ubx, self.ubg]), units
+        """The lower bounds, upper bounds and scale factors of x and then g."""
+        factors = np.concatenate([self.scaling.variables, self.scaling.constraints])
+        return np.concatenate([self.lbx, self.lbg]), np.concatenate([self.ubx, self.ubg]), factors
 
     @cached_property
-    def _gradient_units(self) -> Array:
+    def _gradient_factors(self) -> Array:
         return np.asarray(self.scaling.variables / self.scaling.objective)
 
     @cached_property
-    def _slope_units(self) -> Array:
+    def _jacobian_factors(self) -> Array:
         return (
             self.scaling.variables[self.pattern.columns]
             / self.scaling.constraints[self.pattern.rows]
         )
 
     def with_scaling(self, scaling: Scaling | None) -> Evaluator:
-        """The same instance in other units, with the same ledger and the same last results."""
+        """The same instance with other scale factors, but the same counters and last results."""
         other = Evaluator(self.nlp, self.instance, scaling, self.counters)
         other._raw = replace(self._raw)
         return other
 
     def clear_cache(self) -> None:
         """Drop the last results, so that the next are fresh."""
-        self._raw, self._values_at, self._derivatives_at = _RawResults(), None, None
+        self._raw = _RawResults()
+        self._values_at = None
+        self._derivatives_at = None
 
     def values(self, x: Array) -> tuple[float, Array]:
-        """f and g."""
+        """The objective f and the constraints g at `x`."""
         if (scaled_key := x.tobytes()) == self._values_at:
             return self._f, self._g
-        raw, last = x * self.scaling.variables, self._raw
+        raw = x * self.scaling.variables
+        last = self._raw
         if (key := raw.tobytes()) != last.values_at:
             started = time.perf_counter()
             total = self.nlp.linear @ raw
@@ -179,12 +211,15 @@ class Evaluator:
                     raw[view.element.variables], view.data, self.counters.boxes
                 )
                 total += view.element.weights @ outputs.ravel()
-            last.values, last.values_at = total, key
+            last.values = total
+            last.values_at = key
             self.counters.functions += 1
             self.counters.seconds += time.perf_counter() - started
         values = last.values / self.scaling.functions
         values.setflags(write=False)
-        self._f, self._g, self._values_at = float(values[0]), values[1:], scaled_key
+        self._f = float(values[0])
+        self._g = values[1:]
+        self._values_at = scaled_key
         return self._f, self._g
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
@@ -192,7 +227,8 @@ class Evaluator:
         if (scaled_key := x.tobytes()) == self._derivatives_at:
             return self._gradient, self._nonzeros
         started = time.perf_counter()
-        raw, last = x * self.scaling.variables, self._raw
+        raw = x * self.scaling.variables
+        last = self._raw
         if (key := raw.tobytes()) != last.jacobians_at:
             last.jacobians = [
                 v.raw_jacobian(raw[v.element.variables], v.data) for v in self.elements
@@ -200,10 +236,10 @@ class Evaluator:
             last.jacobians_at = key
             self.counters.jacobians += 1
         source = np.concatenate([[1.0], *(part.ravel() for part in last.jacobians)])
-        self._gradient = (self.nlp.jacobian_pattern.gradient @ source) * self._gradient_units
-        self._nonzeros = self.pattern.nonzeros(source) * self._slope_units
+        self._gradient = (self.nlp.jacobian_pattern.gradient @ source) * self._gradient_factors
+        self._nonzeros = self.pattern.nonzeros(source) * self._jacobian_factors
         if not np.isfinite(source).all():
-            # No step moves a fixed variable, so an infinite slope in it does no harm.
+            # No step moves a fixed variable, so an infinite derivative in it does no harm.
             fixed = self.lbx == self.ubx
             self._gradient[fixed & ~np.isfinite(self._gradient)] = 0
             self._nonzeros[fixed[self.pattern.columns] & ~np.isfinite(self._nonzeros)] = 0
@@ -225,14 +261,19 @@ class Evaluator:
         self.counters.boxes.central = central
 
     def user_objective(self, f: float) -> float:
+        """A scaled objective in the user's units, and with the user's sign."""
         return float(f * self.scaling.objective * (-1 if self.nlp.maximize else 1))
 
     def to_user(self, point: Point) -> Point:
-        variables, rows = self.scaling.variables, self.scaling.functions
-        lam_x, lam_g = point.lam_x * rows[0] / variables, point.lam_g * rows[0] / rows[1:]
-        return Point(point.x * variables, lam_x, lam_g)
+        """A scaled point and its multipliers in the user's units."""
+        scaling = self.scaling
+        lam_x = point.lam_x * scaling.objective / scaling.variables
+        lam_g = point.lam_g * scaling.objective / scaling.constraints
+        return Point(point.x * scaling.variables, lam_x, lam_g)
 
     def to_solver(self, point: Point) -> Point:
-        variables, rows = self.scaling.variables, self.scaling.functions
-        lam_x, lam_g = point.lam_x * variables / rows[0], point.lam_g * rows[1:] / rows[0]
-        return Point(point.x / variables, lam_x, lam_g)
+        """A point and its multipliers in the user's units, scaled."""
+        scaling = self.scaling
+        lam_x = point.lam_x * scaling.variables / scaling.objective
+        lam_g = point.lam_g * scaling.constraints / scaling.objective
+        return Point(point.x / scaling.variables, lam_x, lam_g)

@@ -33,7 +33,16 @@ def summing(targets: Indices, size: int) -> sparse.csr_array:
 
 
 class Pattern:
-    """A compressed-column pattern whose nonzeros are weighted sums of a source vector."""
+    """A compressed-column pattern whose nonzeros are weighted sums of a source vector.
+
+    Term k adds `weights[k] * source[sources[k]]` to the entry at `rows[k]` and `columns[k]`.
+
+    Attributes:
+        rows: The row of each nonzero.
+        columns: Its column.
+        pointers: Where each column's nonzeros begin, and then their count.
+        fill: The matrix that takes a source vector to the nonzeros.
+    """
 
     def __init__(
         self,
@@ -48,7 +57,8 @@ class Pattern:
         keys = columns * shape[0] + rows
         order = np.argsort(keys, kind="stable")  # quick on the long sorted runs that these have
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        self.rows, self.columns = rows[order[firsts]], columns[order[firsts]]
+        self.rows = rows[order[firsts]]
+        self.columns = columns[order[firsts]]
         self.pointers = _pointers(self.columns, shape[1])
         self.fill = sparse.csr_array(
             (weights[order], sources[order], np.append(firsts, len(keys))),
@@ -56,6 +66,7 @@ class Pattern:
         )
 
     def nonzeros(self, source: Array) -> Array:
+        """The nonzeros that a source vector gives."""
         return np.asarray(self.fill @ source)
 
     def slots_of(self, part: Pattern) -> Indices:
@@ -74,22 +85,26 @@ class Pattern:
         return sparse.csr_array((blank, self.rows, self.pointers), self.shape[::-1])
 
     def matrix(self, values: Array) -> sparse.csc_array:
+        """The matrix with these nonzeros."""
         return sparse.csc_array((values, self.rows, self.pointers), self.shape)
 
     @cached_property
     def sparsity(self) -> ca.Sparsity:
+        """The pattern as CasADi takes it."""
         return ca.Sparsity(*self.shape, self.pointers.tolist(), self.rows.tolist())
 
 
 class JacobianPattern:
-    """The objective's gradient and the rows' Jacobian, from `[1, *element Jacobians]`."""
+    """The objective's gradient and the constraints' Jacobian, from `[1, *element Jacobians]`."""
 
     def __init__(self, linear: sparse.csr_array, parts: Sequence[CompiledElement]) -> None:
         fixed = linear.tocoo()
         pieces = [(fixed.row, fixed.col, np.zeros(fixed.nnz, dtype=np.intp), fixed.data)]
         size = 1
         for part in parts:
-            element, width = part.element, len(part.jacobian_outputs)
+            # Each weight of an output meets each of that output's Jacobian entries.
+            element = part.element
+            width = len(part.jacobian_outputs)
             weights = element.weights.tocoo()
             point, output = np.divmod(weights.col.astype(np.intp), element.outputs)
             per_output = np.bincount(part.jacobian_outputs, minlength=element.outputs)
@@ -107,9 +122,12 @@ class JacobianPattern:
             )
             size += element.points * width
         rows, columns, sources, values = map(np.concatenate, zip(*pieces, strict=True))
-        rows, columns = rows.astype(np.intp), columns.astype(np.intp)
-        m, n = linear.shape[0] - 1, linear.shape[1]
-        top, rest = rows == 0, rows > 0
+        rows = rows.astype(np.intp)
+        columns = columns.astype(np.intp)
+        m = linear.shape[0] - 1
+        n = linear.shape[1]
+        top = rows == 0  # the objective's row
+        rest = rows > 0
         self.gradient = sparse.csr_array((values[top], (columns[top], sources[top])), (n, size))
         self.rows = Pattern(
             (m, n), rows[rest] - 1, columns[rest], sources[rest], values[rest], size
@@ -128,5 +146,6 @@ def upper_triangle(n: int, blocks: Sequence[tuple[Indices, Indices, Indices]]) -
     off_diagonal = np.concatenate([none, *(np.tile(r != c, len(v)) for v, r, c in blocks)])
     # Where a point holds one variable twice, both halves of its block land on the diagonal.
     weights = 1.0 + off_diagonal * (first == second)
-    rows, columns = np.minimum(first, second), np.maximum(first, second)
+    rows = np.minimum(first, second)
+    columns = np.maximum(first, second)
     return Pattern((n, n), rows, columns, np.arange(len(rows)), weights, len(rows))

@@ -31,7 +31,11 @@ def _installed() -> dict[str, Any]:
 
 
 def plugin_names() -> list[str]:
-    """Every name that `solve` takes."""
+    """Every name that `solve` takes.
+
+    Returns:
+        "auto", then our plugins' names, then those that installed packages add.
+    """
     return list(dict.fromkeys([AUTO, *_BUILT_IN, *_installed()]))
 
 
