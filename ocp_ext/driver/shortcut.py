@@ -50,7 +50,9 @@ def hand_over_to_ipopt(state: SolveState, run: Run) -> Plan | None:
     if run.passes or (run.revised and run.outcome.stop is Status.SUCCESS):
         return None
     if run.start.purpose is not Purpose.RESULT:
-        return None  # a mesh between is not worth IPOPT's time
+        # A mesh between that is hard to solve saves no time, and may lead to a poorer optimum.
+        state.tried.add(restarting.direct_start)
+        return restarting.direct_start(state).plan()
     state.runs[-1] = replace(run, gave_up=True)  # its failure is no verdict on the problem
     reason = "from the same start, as the warm barrier method did not converge"
     start = replace(run.start, reason=reason, plugin=state.plugin)

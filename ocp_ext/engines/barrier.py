@@ -37,9 +37,10 @@ class _Settings:
     damping: float = 1e-5
     # No product z d strays further than this factor from μ.
     centrality: float = 1e10
-    # The filter asks for this share of the violation as progress, and φ has this much rounding.
+    # The filter asks for this share of the violation as progress.
     margin: float = 1e-5
-    rounding: float = 1e-14
+    # A mean violation, and a relative rise of φ, below this are too small for the filter to judge.
+    negligible: float = 1e-10
     # No trial point has a mean violation above this many times the start's, or than the second.
     violation_growth: float = 1e2
     harmless_violation: float = 1e-4
@@ -184,12 +185,14 @@ class BarrierMethod:
         """Take the longest step that betters the violation or φ of each point in the filter."""
         violation, objective = self._merits(self._w)
         margin = _SETTINGS.margin * violation
-        rounding = _SETTINGS.rounding * max(abs(objective), 1.0)
-        entries = [*self._filter, (violation - margin, objective - margin + rounding)]
+        no_worse = objective + _SETTINGS.negligible * max(abs(objective), 1.0)
+        entries = [*self._filter, (violation - margin, objective - margin)]
         length = _longest(self._distances(), direction.distances)
         for _ in range(halvings + 1):
             trial = self._w + length * direction.w
             violation, objective = self._merits(trial)
+            if violation <= _SETTINGS.negligible and objective <= no_worse:
+                break
             is_sound = violation <= self._most_violation and np.isfinite(objective)
             if is_sound and all(violation < v or objective <= o for v, o in entries):
                 break

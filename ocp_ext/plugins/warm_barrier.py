@@ -25,8 +25,10 @@ class _Settings:
     cold_barrier: float = 0.1
     # It gives up when this many iterations have not halved the least KKT error.
     patience: int = 50
-    # A point that passes the check is returned after this many: rounding or noise is at work.
-    patience_if_passing: int = 5
+    # Once the point passes the check, or its error is below the second, rounding or noise is what
+    # holds it up, and it waits only this long.
+    final_patience: int = 5
+    tiny_error: float = 1e-8
 
 
 _SETTINGS = _Settings()
@@ -90,6 +92,7 @@ def _iterate(method: BarrierMethod, task: Task) -> Status:
             least_error = residuals.error
             waited = 0
         passes = barrier_is_down and residuals.within(task.tol)
-        patience = _SETTINGS.patience_if_passing if passes else _SETTINGS.patience
+        is_final = passes or residuals.error < _SETTINGS.tiny_error
+        patience = _SETTINGS.final_patience if is_final else _SETTINGS.patience
         if waited >= patience or math.isinf(residuals.error) or not method.advance(least_barrier):
             return Status.SUCCESS if passes else Status.STALLED

@@ -94,3 +94,9 @@ def test_random_programs_with_every_kind_of_bound_match_ipopt(seed):
     assert plugins(solution) == ["warm-barrier"]
     assert solution.x == pytest.approx(expected["x"].full().ravel(), abs=1e-5)
     assert solution.lam_g == pytest.approx(expected["lam_g"].full().ravel(), abs=1e-5)
+
+
+def test_a_tolerance_near_rounding_is_reached_or_soon_handed_over():
+    solution = ox.solve(published.planar_lander(), mesh=FINE, tol=1e-11)
+    assert solution.success
+    assert max(a.iterations for a in solution.attempts if a.plugin == "warm-barrier") < 50
