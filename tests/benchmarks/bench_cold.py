@@ -11,7 +11,7 @@ from tests.benchmarks.cold_runs import PROBLEMS
 from tests.benchmarks.measuring import as_markdown, geometric_mean, profile_plot
 
 INTERVALS = 400
-CAP, FULL_CAP = 3.0, 60.0
+CAP, FULL_CAP = 2.0, 60.0
 OURS, BEST = "ocp_ext", "best expert"
 # An objective that is worse than the best one found by this share is another, poorer optimum.
 SAME_OPTIMUM = 1e-2
@@ -62,6 +62,13 @@ def cell(result, seconds):
     return "✗" if result.get("objective") is None else "poorer"
 
 
+def mean_ratio(theirs, ours):
+    """The geometric mean of their time over ours, on the problems where both have a time."""
+    return geometric_mean(
+        time / ours[name] for name, time in theirs.items() if time + ours[name] < math.inf
+    )
+
+
 def run(options, names=tuple(PROBLEMS)):
     cap = FULL_CAP if options.full else CAP
     found = {OURS: timed(sys.executable, "auto", names, cap, wants_factors=True)}
@@ -84,15 +91,18 @@ def run(options, names=tuple(PROBLEMS)):
         {"problem": name, **{k: cell(found[k].get(name), seconds[k].get(name)) for k in found}}
         for name in names
     ]
-    seconds[BEST] = {name: min(seconds[label][name] for label in experts) for name in of_one_phase}
-    ours = seconds[OURS]
+    with_caps = {
+        label: {name: cap if found[label][name].get("capped") else own[name] for name in own}
+        for label, own in seconds.items()
+    }
+    for times in (seconds, with_caps):
+        times[BEST] = {name: min(times[label][name] for label in experts) for name in of_one_phase}
     summary = [
         {
             "solver": label,
             "solved": f"{sum(time < math.inf for time in own.values())} of {len(own)}",
-            "time over ours": geometric_mean(
-                time / ours[name] for name, time in own.items() if time + ours[name] < math.inf
-            ),
+            "time over ours": mean_ratio(own, seconds[OURS]),
+            "with caps": mean_ratio(with_caps[label], with_caps[OURS]),
         }
         for label, own in seconds.items()
     ]
@@ -107,10 +117,11 @@ whereas our default starts on a coarser one, and they are written for one phase 
 
 {as_markdown(rows)}
 
-Each ratio is a geometric mean over the problems that both solved. The {BEST} is the fastest of
+Each ratio is a geometric mean over the problems that both solved; "with caps" also counts each capped run,
+as {cap:g} s. Much of Fatrop's time is CasADi's building of the solver. The {BEST} is the fastest of
 {"; ".join(experts)}, chosen for each problem after the event.
 
-{as_markdown(summary, {"time over ours": ".2f"})}
+{as_markdown(summary, {"time over ours": ".2f", "with caps": ".2f"})}
 
 ![Performance profile](figures/cold_profile.png)
 """

@@ -13,6 +13,9 @@ from ocp_ext.nlp.evaluator import Evaluator
 DEGREE = 3
 TAU = ca.collocation_points(DEGREE, "radau")
 TOL = 1e-8
+# Nothing is printed, and no function is built that the solve does not need. `expand` is left off:
+# on these meshes it costs more to build than it saves.
+LEAN = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
 
 
 class Statement:
@@ -113,8 +116,7 @@ def casadi_ipopt(problem):
     totals = problem.ends(xs[:, 0], xs[:, -1], v) + ca.sum2(integrals)
     nlp = {"x": ca.veccat(xs, us, v), "f": totals[0], "g": ca.veccat(g, totals[1:, 0])}
     options = {"print_level": 0, "sb": "yes", "tol": TOL}
-    quiet = {"print_time": False, "show_eval_warnings": False}
-    solver = ca.nlpsol("solver", "ipopt", nlp, {**quiet, "ipopt": options})
+    solver = ca.nlpsol("solver", "ipopt", nlp, {**LEAN, "ipopt": options})
     numbers = np.hstack([part.reshape(3, -1) for part in (problem.x, problem.u, problem.v)])
     return _solve(problem, solver, numbers, np.hstack([np.tile(bounds, count), problem.end_bounds]))
 
@@ -162,8 +164,8 @@ def casadi_fatrop(problem):
     stages = np.concatenate([states[:, :-1], *inner], axis=2)
     numbers = np.hstack([stages.reshape(3, -1), states[:, -1]])
     options = {
-        "print_time": False,
-        "show_eval_warnings": False,
+        **LEAN,
+        "no_nlp_grad": False,  # Fatrop's interface calls it
         "structure_detection": "auto",
         "equality": (bounds[0] == bounds[1]).tolist(),
         "fatrop": {"print_level": 0, "tol": TOL, "mu_init": 0.1},
