@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp_ext.driver.diagnostics import describe_failure
+from ocp_ext.driver.mesh_improvement import accuracy_of
 from ocp_ext.driver.state import Purpose, Run, SolveState
 from ocp_ext.nlp.blackbox.function import ROUNDING
 from ocp_ext.nlp.evaluator import Evaluator
@@ -55,7 +56,7 @@ def checked_result(state: SolveState) -> CheckedResult:
             remarks += [describe_failure(evaluator, point, tol, stop), boxes.last_fault]
     if not run.passes and (count := len(state.options.monitor.attempts)) > 1:
         remarks.append(f"It made {count} attempts, which solution.attempts lists.")
-    accuracy = run.accuracy if run.passes else None
+    accuracy = accuracy_of(state, run) if run.passes else None
     nlp = evaluator.nlp
     instance = evaluator.instance
     violation = residuals.user_violation

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from ocp_ext.driver import meshes, restarting, resuming, shortcut
+from ocp_ext.driver import mesh_improvement, restarting, resuming, shortcut
 from ocp_ext.driver.state import Plan, Run, SolveState, Start
 
 Rule = Callable[[SolveState, Run], Plan | None]
@@ -52,7 +52,7 @@ AUTO: tuple[Rule, ...] = (
     # Where the solve began on another mesh, the direct start is still to be made.
     _once(restarting.direct_start, patient=True),
     restarting.finish_from_rival,
-    meshes.improve_default_mesh,
+    mesh_improvement.improve_default_mesh,
     resuming.lower_the_barrier,
     # Other ways to the optimum.
     restarting.longer_horizon,

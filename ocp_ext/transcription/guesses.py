@@ -19,7 +19,7 @@ from ocp_ext.transcription.basis import times_at
 from ocp_ext.transcription.nlp import OcpNlp
 from ocp_ext.transcription.phase import PhaseTranscription
 from ocp_ext.transcription.results import Result, Samples
-from ocp_ext.transcription.standard_form import slices
+from ocp_ext.transcription.standard_form import Formulation, slices
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,15 @@ def stretched_times(nlp: OcpNlp, x: Array, ratio: float) -> Array:
     return start_time + ratio * (x[free_final_times(nlp)] - start_time)
 
 
+def linear_controls(form: Formulation) -> Mask:
+    """The entries of the controls that enter the dynamics and the integrands only linearly."""
+    try:
+        curved = ca.which_depends(ca.vertcat(form.rates, form.integrands), form.u, 2, False)
+    except RuntimeError:  # CasADi cannot differentiate some function of the user's
+        return np.zeros(form.u.numel(), dtype=bool)
+    return ~np.array(curved, dtype=bool)
+
+
 def may_be_bang_bang(nlp: OcpNlp, instance: Instance) -> bool:
     """Whether a control with two bounds enters a nonlinear model, and its cost, only linearly."""
     for phase in nlp.horizons:
@@ -67,12 +76,8 @@ def may_be_bang_bang(nlp: OcpNlp, instance: Instance) -> bool:
             continue
         controls = phase.controls[0]
         bounded = np.isfinite(instance.ubx[controls] - instance.lbx[controls])
-        try:
-            curved = ca.which_depends(ca.vertcat(form.rates, form.integrands), form.u, 2, False)
-            if (bounded & ~np.array(curved)).any():
-                return not ca.is_linear(form.rates, ca.vertcat(form.x, form.u))
-        except RuntimeError:
-            return False  # CasADi cannot differentiate some function of the user's
+        if bounded.any() and (bounded & linear_controls(form)).any():
+            return not ca.is_linear(form.rates, ca.vertcat(form.x, form.u))
     return False
 
 
