@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from ocp_ext.plugins.ipopt.standard import Ipopt, IpoptLBFGS, IpoptStock
     from ocp_ext.plugins.isope import Isope, IsopeSession
     from ocp_ext.plugins.limited_integrator import LimitedIntegrator
-    from ocp_ext.workflows.control import Controller
+    from ocp_ext.workflows.control import ClosedLoop, Controller, Move
     from ocp_ext.workflows.fitting import Fit, fit
     from ocp_ext.workflows.gradient_flow import limited_flow
     from ocp_ext.workflows.mesh_refinement import refine
@@ -62,6 +62,8 @@ _LAZY = {
     "Signals": "io.signals",
     "read_signals": "io.signals",
     "Controller": "workflows.control",
+    "Move": "workflows.control",
+    "ClosedLoop": "workflows.control",
     "fit": "workflows.fitting",
     "Fit": "workflows.fitting",
     "simulate": "workflows.open_loop",
@@ -74,6 +76,7 @@ __all__ = [
     "Ball",
     "BlackBox",
     "Box",
+    "ClosedLoop",
     "Comparison",
     "Controller",
     "ConvergenceWarning",
@@ -91,6 +94,7 @@ __all__ = [
     "Lobatto",
     "ModelError",
     "MultipleShooting",
+    "Move",
     "Nlp",
     "NonlinearTerm",
     "Ocp",

@@ -52,9 +52,10 @@ def improve_default_mesh(state: SolveState, run: Run) -> Plan | None:
     errors = phase_errors(best.context, best.point, best.evaluator)
     excesses = [_excess(best, own) for own in errors]
     least_cut = _SETTINGS.share_of_worst * max(excess.max() for excess in excesses)
-    # Cutting shrinks the zigzag of a transient, and leaves chatter as large as it was.
+    # An error that a cut has not halved comes from controls that jump between points, as those
+    # in a black box may, or an angle by whole turns.
     before = state.refined[-1].accuracy if state.refined else None
-    has_outlasted = bool(before and before.chatters and accuracy.mesh_error > before.mesh_error / 2)
+    has_outlasted = bool(before and accuracy.mesh_error > before.mesh_error / 2)
     old = [own.phase.mesh for own in errors]
     new = [
         _improved(own, excess >= least_cut, has_outlasted) if is_default else own.phase.mesh
@@ -91,9 +92,8 @@ def _improved(own: PhaseErrors, cut: Mask, has_outlasted: bool) -> Mesh:
     mesh = own.phase.mesh
     if not isinstance(mesh, Collocation):
         return mesh
-    # A black box hides whether a control is linear. There, chatter that outlasts a cut is singular.
-    singular = linear_controls(own.phase.form) | has_outlasted
-    if own.chatters and own.chatter[:, singular].any():
+    singular = own.chatters and own.chatter[:, linear_controls(own.phase.form)].any()
+    if singular or (has_outlasted and cut.any() and not _is_held(mesh)):
         return with_held_controls(finer(mesh, np.full(mesh.count, _SETTINGS.parts)))
     return finer(mesh, np.where(cut, _SETTINGS.parts, 1))
 

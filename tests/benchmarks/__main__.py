@@ -15,7 +15,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
 THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-FIRST = ("diesel", "secant", "black_box", "scale", "end_to_end")
+FIRST = ("strategy", "diesel", "secant", "black_box", "scale", "end_to_end")
 
 
 def heading():
