@@ -58,7 +58,9 @@ def improve_default_mesh(state: SolveState, run: Run) -> Plan | None:
     has_outlasted = bool(before and accuracy.mesh_error > before.mesh_error / 2)
     old = [own.phase.mesh for own in errors]
     new = [
-        _improved(own, excess >= least_cut, has_outlasted) if is_default else own.phase.mesh
+        _improved(own, excess >= least_cut, has_outlasted, bool(state.refined))
+        if is_default
+        else own.phase.mesh
         for own, excess, is_default in zip(errors, excesses, state.ocp.default_meshes, strict=True)
     ]
     if new == old:
@@ -88,11 +90,13 @@ def accuracy_of(state: SolveState, run: Run) -> Accuracy | None:
     return replace(accuracy, objective_error=max(accuracy.objective_error, loss), warning=warning)
 
 
-def _improved(own: PhaseErrors, cut: Mask, has_outlasted: bool) -> Mesh:
+def _improved(own: PhaseErrors, cut: Mask, has_outlasted: bool, is_refined: bool) -> Mesh:
     mesh = own.phase.mesh
     if not isinstance(mesh, Collocation):
         return mesh
-    singular = own.chatters and own.chatter[:, linear_controls(own.phase.form)].any()
+    singular = (own.chatters or is_refined) and own.chatter[
+        :, linear_controls(own.phase.form)
+    ].any()
     if singular or (has_outlasted and cut.any() and not _is_held(mesh)):
         return with_held_controls(finer(mesh, np.full(mesh.count, _SETTINGS.parts)))
     return finer(mesh, np.where(cut, _SETTINGS.parts, 1))

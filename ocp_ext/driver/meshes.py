@@ -1,4 +1,4 @@
-"""The strategy's use of other meshes: coarse ones to find a guess, and finer ones for accuracy."""
+"""The solve's problem on other meshes, and the way from one mesh to another."""
 
 from __future__ import annotations
 
@@ -8,30 +8,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp_ext.driver.starts import from_point
-from ocp_ext.driver.state import Plan, Run, SolveState, Start
-from ocp_ext.modeling.mesh import Collocation, Mesh
+from ocp_ext.driver.state import Run, SolveState, Start
+from ocp_ext.modeling.mesh import Mesh
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.validation import checked_instance
 from ocp_ext.scaling.sizes import largest_by_quantity
-from ocp_ext.solution.accuracy import PhaseErrors, phase_errors
 from ocp_ext.solution.solution import Internals
 from ocp_ext.transcription.nlp import OcpNlp
-from ocp_ext.transcription.remeshing import coarser, finer, with_held_controls
+from ocp_ext.transcription.remeshing import coarser, with_held_controls
 
 
 @dataclass(frozen=True)
 class _Settings:
-    # One step between meshes joins this many intervals, or cuts one into this many.
+    # One step between meshes joins this many intervals.
     step: int = 4
     # A rough mesh, with held controls, keeps at least this many intervals in each phase.
     least_rough: int = 12
     # A mesh that comes before a large one keeps at least this many.
     least_coarse: int = 25
-    # The default mesh is made finer at most this often, and only from programs up to this size.
-    most_refinements: int = 4
-    most_variables: int = 20_000
-    # An interval is cut if its error is at least this share of the worst one's.
-    share_of_worst: float = 0.05
 
 
 _SETTINGS = _Settings()
@@ -84,38 +78,6 @@ def on_mesh_of_start(state: SolveState) -> Evaluator | None:
     return on_meshes(state, meshes) if is_ours else None
 
 
-def improve_default_mesh(state: SolveState, run: Run) -> Plan | None:
-    """The result is inaccurate, or chatters, on a mesh that the user did not choose: improve it.
-
-    Where the controls chatter they are held, on shorter intervals. Otherwise the intervals with the
-    largest errors are cut.
-    """
-    best = state.solved
-    if best is None or best in state.refined or state.ocp is None:
-        return None
-    if not any(state.ocp.default_meshes):
-        return None
-    too_large = best.evaluator.n > _SETTINGS.most_variables
-    if too_large or len(state.refined) == _SETTINGS.most_refinements:
-        return None
-    accuracy = best.accuracy
-    if accuracy is None or not (accuracy.inaccurate or accuracy.chatters):
-        return None
-    errors = phase_errors(best.context, best.point, best.evaluator)
-    worst = max(own.excess.max() for own in errors)
-    meshes = [
-        _improved(own, worst, chatters=accuracy.chatters) if is_default else own.phase.mesh
-        for own, is_default in zip(errors, state.ocp.default_meshes, strict=True)
-    ]
-    if meshes == [own.phase.mesh for own in errors]:
-        return None
-    state.refined.append(best)
-    reason = "on a finer mesh, as the default one was too coarse"
-    if accuracy.chatters:
-        reason = "with held controls on a finer mesh, as they chattered"
-    return replace(from_run(state, reason, best, on_meshes(state, meshes)), may_give_up=True).plan()
-
-
 def from_run(state: SolveState, reason: str, run: Run, problem: Evaluator) -> Start:
     """A warm start of `problem` from a run's point, which may be on another mesh."""
     old = run.evaluator
@@ -133,12 +95,3 @@ def from_run(state: SolveState, reason: str, run: Run, problem: Evaluator) -> St
     x = np.clip(point.x, problem.lbx, problem.ubx)
     scaling = nlp.scaling_with(problem, x, variables).with_objective(old.scaling.objective)
     return replace(from_point(state, reason, problem, point, scaling), plugin=run.start.plugin)
-
-
-def _improved(own: PhaseErrors, worst: float, *, chatters: bool) -> Mesh:
-    mesh = own.phase.mesh
-    if not isinstance(mesh, Collocation):
-        return mesh
-    if chatters and own.chatter.any():
-        return with_held_controls(finer(mesh, np.full(mesh.count, _SETTINGS.step)))
-    return finer(mesh, np.where(own.excess >= _SETTINGS.share_of_worst * worst, _SETTINGS.step, 1))

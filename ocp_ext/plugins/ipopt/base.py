@@ -64,11 +64,13 @@ class IpoptPlugin(Plugin):
         """Run IPOPT with our settings. Without `hessian` it uses its own L-BFGS."""
         evaluator = task.evaluator
         one_user_unit = 1 / evaluator.scaling.objective
+        is_users_warm_start = task.warm and not task.monitor.attempts
         aimed = complementarity_tol(task, task.start, one_user_unit)
         outcome = self._run_on_any_constraints(task, hessian, aimed)
         if outcome.stop is Status.SUCCESS and not task.monitor.limit:
             # Under predictive control the objective fades to zero, and is not worth following.
-            needed = complementarity_tol(task, outcome.point, one_user_unit if task.warm else 0.0)
+            least = one_user_unit if is_users_warm_start else 0.0
+            needed = complementarity_tol(task, outcome.point, least)
             misfit = aimed > _BARRIER_MISFIT * needed
             if misfit and kkt_residuals(evaluator, outcome.point).complementarity > needed:
                 reason = "with a smaller barrier, as the objective came out small beside it"
