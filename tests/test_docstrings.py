@@ -35,6 +35,15 @@ def faults(thing):
     if not inspect.isclass(thing):
         yield from missing(thing, thing)
         return
+    if thing is ox.Nlp:
+        # docs/api.md promises only `from_nl`, `n` and `m`. The constructor and the other members
+        # are internal, so a plain docstring is enough for them.
+        yield from {"n", "m"} - entries(thing)
+        yield from (f"from_nl: {fault}" for fault in faults(thing.from_nl))
+        for name, member in vars(thing).items():
+            if not name.startswith("_") and not inspect.getdoc(member):
+                yield f"{name}: a docstring"
+        return
     if is_ours(thing.__init__) or dataclasses.is_dataclass(thing):
         yield from missing(thing.__init__, thing.__init__, *filter(is_ours, thing.__mro__))
     for name, member in inspect.getmembers(thing, inspect.isroutine):

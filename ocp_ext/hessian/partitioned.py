@@ -141,7 +141,16 @@ def secant_blocks(
 
 
 def hessian_for(evaluator: Evaluator) -> HessianModel:
-    """The exact Hessian where there is one, and otherwise secant blocks."""
+    """Choose a Hessian of the Lagrangian: the exact one if it exists, or else secant blocks.
+
+    Args:
+        evaluator: The scaled problem, which a plugin finds in `task.evaluator`.
+
+    Returns:
+        An object whose `matrix(x, sigma, lam_g)` is the Hessian of σ f + lam_gᵀ g, as a SciPy
+        sparse matrix in scaled variables. Secant blocks learn from each new `x`, so call it at the
+        iterates, and not at the trial points of a line search.
+    """
     return ExactHessian(evaluator) if evaluator.nlp.has_true_hessian() else secant_blocks(evaluator)
 
 

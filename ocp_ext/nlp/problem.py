@@ -28,22 +28,42 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """The numbers that may change between solves, in the user's units."""
+    """The numbers that may change between solves of one program, without scale factors.
+
+    Attributes:
+        guess: The starting values of the variables.
+        lbx: The lower bounds of the variables.
+        ubx: The upper bounds of the variables.
+        lbg: The lower bounds of the constraints.
+        ubg: The upper bounds of the constraints.
+        data: The parameters and constants, which the elements read by index.
+        offset: The constant part of (f, g).
+        multipliers: A guess for `lam_x` and `lam_g`.
+        parameters: The parameters' values, as the user would give them.
+    """
 
     guess: Array
     lbx: Array
     ubx: Array
     lbg: Array
     ubg: Array
-    data: Array  # parameters and constants, which elements index
-    offset: Array | None = None  # the constant part of (f, g)
-    multipliers: tuple[Array, Array] | None = None  # a guess for lam_x and lam_g
-    parameters: Mapping[str, Any] = field(default_factory=dict)  # as the user would give them
+    data: Array
+    offset: Array | None = None
+    multipliers: tuple[Array, Array] | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Variables and multipliers, with CasADi's signs: ∇f + Jᵀ lam_g + lam_x = 0."""
+    """Variables and multipliers, with CasADi's signs: ∇f + Jᵀ lam_g + lam_x = 0.
+
+    A multiplier is positive at an active upper bound, and negative at an active lower bound.
+
+    Attributes:
+        x: The values of the variables.
+        lam_x: The multipliers of the variables' bounds, one for each variable.
+        lam_g: The multipliers of the constraints, one for each constraint.
+    """
 
     x: Array
     lam_x: Array
@@ -52,7 +72,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class NamedResults:
-    """A point in the user's own names. Plain data, so it can be saved and sent to a process."""
+    """A point in the user's own names. It is plain data, so it can be saved or pickled."""
 
     trajectories: Mapping[str, Trajectory] = field(default_factory=dict)
     costates: Mapping[str, Trajectory] = field(default_factory=dict)
@@ -62,19 +82,34 @@ class NamedResults:
 
 @dataclass(frozen=True, eq=False)
 class SetMembership:
-    """At each of several times, some variables lie in a convex set."""
+    """At each of several times, some variables lie in a convex set.
+
+    Attributes:
+        name: The user's name for the constraint.
+        set: The convex set.
+        variables: The indices of the variables, with the shape (times, entries).
+        fractions: The times, as fractions of the horizon.
+        rows: The indices of the ordinary constraints that say the same, with the shape
+            (times, constraints). None if the set has no such form.
+    """
 
     name: str
     set: Any
-    variables: Indices  # (times, entries)
-    fractions: Array  # of the horizon
-    rows: Indices | None  # the same as ordinary constraints, (times, rows), if the set has any
+    variables: Indices
+    fractions: Array
+    rows: Indices | None
 
 
 class Nlp(Picklable):
-    """min f(x) with lbg ≤ g(x) ≤ ubg and lbx ≤ x ≤ ubx, where (f, g) is linear plus elements.
+    """A nonlinear program: minimise f(x) subject to lbg ≤ g(x) ≤ ubg and lbx ≤ x ≤ ubx.
 
-    A front end subclasses it to name the variables and rows, and to read points in its own terms.
+    Only `from_nl`, `n` and `m` are public. Inside, (f, g) is a linear part plus a sum of elements,
+    which are small nonlinear functions evaluated at many points. A front end subclasses `Nlp` to
+    name the variables and constraints, and to read points in its own terms.
+
+    Attributes:
+        n: The number of variables.
+        m: The number of constraints.
     """
 
     sets: Sequence[SetMembership] = ()
@@ -87,27 +122,44 @@ class Nlp(Picklable):
         *,
         maximize: bool = False,
     ) -> None:
-        self.linear = linear  # (1 + rows, variables); row 0 is the objective
+        self.linear = linear  # (1 + constraints, variables); row 0 is the objective
         self.elements = tuple(elements)
         self.default = default
         self.maximize = maximize  # f is then the negative of the user's objective
-        self.m, self.n = int(linear.shape[0]) - 1, int(linear.shape[1])
+        self.m = int(linear.shape[0]) - 1
+        self.n = int(linear.shape[1])
         # Whatever other layers derive from the structure alone, and want to keep.
         self.cache: dict[Any, Any] = {}
 
     @classmethod
     def from_nl(cls, path: str | PathLike[str]) -> Nlp:
-        """Read an AMPL `.nl` file."""
+        """Read a nonlinear program from an AMPL `.nl` file.
+
+        Args:
+            path: The `.nl` file, in text form. Variables and constraints take their names from the
+                `.col` and `.row` files beside it, if there are any.
+
+        Returns:
+            A problem for `ox.solve`, `ox.Solver` or `ox.compare`.
+
+        Raises:
+            ModelError: The file cannot be opened, is damaged, or holds what cannot be solved.
+
+        Examples:
+            >>> sol = ox.solve(ox.Nlp.from_nl("model.nl"))  # doctest: +SKIP
+        """
         from ocp_ext.frontends.ampl.nlp import read_nl
 
         return read_nl(path)
 
     @cached_property
     def compiled(self) -> tuple[CompiledElement, ...]:
+        """The elements, each with the functions for its values and derivatives."""
         return tuple(CompiledElement(element) for element in self.elements)
 
     @cached_property
     def jacobian_pattern(self) -> JacobianPattern:
+        """Where the first derivatives of the objective and the constraints may be nonzero."""
         return JacobianPattern(self.linear, self.compiled)
 
     @cached_property
@@ -119,7 +171,7 @@ class Nlp(Picklable):
 
     @property
     def lock(self) -> AbstractContextManager[bool]:
-        """Held during a solve. Threads that share a program share its work arrays too."""
+        """The lock held during a solve, since threads that share a program share its arrays."""
         lock: AbstractContextManager[bool] = self.cache.setdefault("lock", threading.RLock())
         return lock
 
@@ -128,18 +180,20 @@ class Nlp(Picklable):
         return next(filter(None, (part.missing_hessian for part in self.compiled)), None)
 
     def has_true_hessian(self) -> bool:
-        """Whether there are second derivatives, and not merely CasADi's differences."""
+        """Whether there are exact second derivatives, and not CasADi's finite differences."""
         differenced = any(part.foreign_differences for part in self.compiled)
         return not differenced and self.missing_hessian() is None
 
     def variable_name(self, index: int) -> str:
+        """The name by which messages call a variable."""
         return f"x[{index}]"
 
     def constraint_name(self, index: int) -> str:
+        """The name by which messages call a constraint."""
         return f"g[{index}]"
 
     def for_parameters(self, parameters: Mapping[str, Any]) -> Nlp:
-        """This program, or a twin where some of these values are built into its functions."""
+        """This program, or a rebuilt one if its functions have some of these values built in."""
         return self
 
     def parameter_value(self, key: Any, instance: Instance) -> Array:
@@ -148,8 +202,8 @@ class Nlp(Picklable):
 
     def instance(self, parameters: Mapping[str, Any]) -> Instance:
         """The numbers for one solve, with `parameters` in the place of their defaults."""
-        for name in parameters:
-            raise ModelError(unknown_name("parameter", name, ()))
+        if parameters:
+            raise ModelError(unknown_name("parameter", next(iter(parameters)), ()))
         return self.default
 
     def scaling(self, evaluator: Evaluator, x: Array) -> Scaling:
@@ -191,11 +245,11 @@ class Nlp(Picklable):
         return objective
 
     def postsolve(self, point: Point, g: Array, instance: Instance) -> tuple[Point, Array]:
-        """A point and its rows as the user numbers them, where that differs from this program."""
+        """Renumber a point and its constraint values from this program's order to the user's."""
         return point, g
 
     def presolve(self, point: Point, instance: Instance) -> Point:
-        """The reverse of `postsolve`."""
+        """Renumber a point from the user's order to this program's: the reverse of `postsolve`."""
         return point
 
     def read(self, point: Point, instance: Instance) -> NamedResults:
@@ -211,16 +265,17 @@ class Nlp(Picklable):
         raise ModelError("This problem has no constraint objects. Use the solution's lam_g.")
 
     def advice(self, evaluator: Evaluator, x: Array) -> str:
-        """What else to say of a scaled start that cannot be evaluated."""
+        """Further advice for the error message when the scaled start `x` cannot be evaluated."""
         return ""
 
     def details(self) -> dict[str, Any]:
-        """What the result should say of how the problem was lowered."""
+        """Entries for `Solution.details` that say how the user's problem became this program."""
         return {}
 
     def write_back(self, point: Point, instance: Instance) -> None:
-        """Write a checked optimum back into the user's model, where that is the custom."""
+        """Write a checked optimum back into the user's model, where its library expects that."""
 
     def __getstate__(self) -> dict[str, Any]:
+        # Whatever can be derived again is left out of a pickle.
         derived = ("compiled", "jacobian_pattern")
         return {**{k: v for k, v in vars(self).items() if k not in derived}, "cache": {}}
