@@ -32,6 +32,13 @@ class _Settings:
 
 
 _SETTINGS = _Settings()
+# The method stands in for an IPOPT plugin, so its results say how it ended in IPOPT's words too.
+_IPOPT_STATUSES = {
+    Status.SUCCESS: "Solve_Succeeded",
+    Status.MAX_ITERATIONS: "Maximum_Iterations_Exceeded",
+    Status.TIME_LIMIT: "Maximum_WallTime_Exceeded",
+    Status.STALLED: "User_Requested_Stop",
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,8 @@ class WarmBarrier(Plugin):
         barrier = _first_barrier(task)
         method = BarrierMethod(evaluator, hessian, task.start, constraint_bounds(task), barrier)
         stop = _iterate(method, task)
-        return Outcome(method.point, stop, details=hessian.details(), memory=hessian.memory())
+        details = {**hessian.details(), "ipopt_status": _IPOPT_STATUSES[stop]}
+        return Outcome(method.point, stop, details=details, memory=hessian.memory())
 
 
 def _first_barrier(task: Task) -> float:

@@ -100,3 +100,10 @@ def test_a_tolerance_near_rounding_is_reached_or_soon_handed_over():
     solution = ox.solve(published.planar_lander(), mesh=FINE, tol=1e-11)
     assert solution.success
     assert max(a.iterations for a in solution.attempts if a.plugin == "warm-barrier") < 50
+
+
+def test_its_results_read_like_those_of_the_plugin_that_it_stands_in_for():
+    solution = ox.solve(cart_pole.build(), mesh=FINE)
+    assert plugins(solution)[-1] == "warm-barrier"
+    assert solution.ipopt_status == "Solve_Succeeded"
+    assert solution.hessian == "exact"
