@@ -24,6 +24,7 @@ from ocp_ext.transcription.basis import times_at
 from ocp_ext.transcription.collocation import error_estimate as collocation
 from ocp_ext.transcription.collocation.transcription import CollocationTranscription
 from ocp_ext.transcription.error_estimate import ErrorEstimate
+from ocp_ext.transcription.guesses import linear_controls
 from ocp_ext.transcription.nlp import OcpNlp
 from ocp_ext.transcription.phase import PhaseTranscription
 from ocp_ext.transcription.results import Result
@@ -61,8 +62,7 @@ class Accuracy:
             its size, or by which a constraint is missed between the points.
         objective_error: The estimated error of the objective, relative to its size.
         chatter: Which control jumps from point to point, and the remedy, if that is the main source
-            of error. A finer mesh of the same kind does not cure it, but held controls do. It may
-            be too slight for a warning.
+            of error. It may be too slight for a warning.
         warning: The text of the `AccuracyWarning`, with the remedy. Empty for a sound result.
     """
 
@@ -121,6 +121,11 @@ class PhaseErrors:
             or np.abs(self.objective[there]).sum() > CHATTER_TOLERANCE
         )
         return bool(matters and 2 * self.excess[there].sum() > self.excess.sum())
+
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether a control that chatters enters the model linearly, as on a singular arc."""
+        return bool(self.chatter.any() and self.chatter[:, linear_controls(self.phase.form)].any())
 
 
 def assess(
@@ -231,11 +236,16 @@ def _chatter_advice(own: PhaseErrors) -> str:
     intervals = np.flatnonzero(own.chatter[:, entry])
     first, last = times_at(mesh.breakpoints[[intervals[0], intervals[-1] + 1]], own.result.span)
     name = entry_names(own.phase.form.controls)[entry]
+    finding = f"The control {name!r} chatters between t = {first:.4g} and {last:.4g}"
+    held = f"mesh=ox.{type(mesh).__name__}({4 * mesh.count}, controls='constant')"
+    if own.may_be_singular:
+        return (
+            f"{finding}, as it may on a singular arc, and so exploits the discretisation. Hold the "
+            f"controls on more intervals, with {held}, or use ox.refine."
+        )
     return (
-        f"The control {name!r} chatters between t = {first:.4g} and {last:.4g}, as it may on a "
-        "singular arc, and so exploits the discretisation. Hold the controls on more intervals, "
-        f"with mesh=ox.{type(mesh).__name__}({4 * mesh.count}, controls='constant'), or use "
-        "ox.refine."
+        f"{finding}, where the mesh may be too coarse. {_remedy(mesh)} If the chatter stays, hold "
+        f"the controls, with {held}."
     )
 
 

@@ -5,7 +5,8 @@ otherwise split. Each further point is taken to divide the error by the degree, 
 solution is smooth. No degree can follow a corner, a switch or a held control, so those split.
 
 A smooth control may wiggle on a coarse mesh, but true chatter outlasts refinement. So a phase that
-chatters in two rounds in a row goes on with held controls.
+chatters in two rounds in a row goes on with held controls, unless it is a mere transient: one
+whose control is not linear in the model, and whose error falls.
 """
 
 from __future__ import annotations
@@ -48,6 +49,7 @@ class IntervalErrors:
         constraints: By which they are missed between the points.
         holding: The share of the objective that holding the controls costs.
         chatters: Whether chatter of the controls is the main source of error.
+        may_be_singular: Whether a control that chatters enters the model linearly.
         switches: Whether a control that is not held jumps within the interval.
         corners: The fractions of the horizon at which the model bends or jumps, if those are fixed.
     """
@@ -57,6 +59,7 @@ class IntervalErrors:
     constraints: Array
     holding: Array
     chatters: bool
+    may_be_singular: bool
     switches: Mask
     corners: Array
 
@@ -79,6 +82,7 @@ def interval_errors(context: SolveContext, point: Point) -> list[IntervalErrors]
             constraints=own.errors.constraints,
             holding=holding / own.objective_size,
             chatters=own.chatters,
+            may_be_singular=own.may_be_singular,
             switches=_switches(own.phase, own.result.point),
             corners=_corners(own),
         )
@@ -95,7 +99,9 @@ def next_mesh(
     """
     mesh = errors.mesh
     if errors.chatters and before is not None and before.chatters:
-        return replace(mesh, controls="constant")
+        has_halved = errors.largest.max() < before.largest.max() / 2
+        if errors.may_be_singular or not has_halved:
+            return replace(mesh, controls="constant")
     parts, degrees = _parts_and_degrees(errors, accuracy)
     inaccurate = errors.largest > accuracy
     starts: list[float] = []

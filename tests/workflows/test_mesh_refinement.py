@@ -99,6 +99,18 @@ def test_a_singular_arc_that_chatters_goes_on_with_held_controls():
     assert sol.verify().objective == pytest.approx(1.012837, abs=2e-6)
 
 
+def test_the_zigzag_of_a_fast_transient_is_not_taken_for_a_singular_arc():
+    ocp = ox.Ocp(tf=1000.0, mesh=ox.Radau(30))
+    x, u = ocp.state("x", initial=1), ocp.control("u")
+    ocp.dynamics(x, u)
+    ocp.minimize(ocp.integral(x**2 + u**2))
+    with pytest.warns(ox.AccuracyWarning, match="too coarse"):
+        ox.solve(ocp)
+    sol = ox.refine(ocp)
+    assert sol.mesh.controls is None
+    assert sol.objective == pytest.approx(1, abs=1e-7)
+
+
 def test_held_controls_are_refined_too():
     sol = ox.refine(lq()[0], mesh=ox.Radau(2, controls="constant"), accuracy=1e-7)
     assert sol.rounds[0].objective > LQ_OPTIMUM + 1e-3
