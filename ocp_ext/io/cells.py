@@ -66,7 +66,12 @@ def is_value(cell: str) -> bool:
 def split_unit(cell: str) -> tuple[str, str]:
     """Return the number and the unit of a cell such as "12.5 kg", or the cell and no unit."""
     match = _WITH_UNIT.fullmatch(cell)
-    if match and physical_units.is_unit(unit := (match[1] + match[3]).strip()):
+    is_reciprocal = cell.replace(" ", "").startswith("1/")  # as 1/min, which is all unit
+    if (
+        match
+        and not is_reciprocal
+        and physical_units.is_unit(unit := (match[1] + match[3]).strip())
+    ):
         return type(cell)(match[2].strip()), unit
     return cell, ""
 

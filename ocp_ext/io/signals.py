@@ -335,8 +335,10 @@ def _checked_unit(
 
 def _wrong_unit(table: Table, column: Column, unit: str, accepted: Sequence[str]) -> ModelError:
     table.check_legible([unit])
+    first, *others = accepted
+    alternatives = f" (or {' or '.join(others)})" if others else ""
     return table.error(
-        f"{column.name!r} is in {unit}, but {' or '.join(accepted)} is expected. "
+        f"{column.name!r} is in {unit}, but {first} is expected{alternatives}. "
         "Convert the column, or correct its unit."
     )
 

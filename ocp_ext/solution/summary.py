@@ -67,8 +67,8 @@ def _active_over_time(
     """The lines for states, controls and path constraints, whose `sides` are then cleared."""
     for phase, result in nlp.phases(point, context.instance):
         sides[_helper_indices(nlp, phase)] = 0
-        blocks = [(block, block.indices) for block in phase.variable_tracks]
-        blocks += [(block, nlp.n + block.indices) for block in phase.row_tracks]
+        blocks = [(block, block.indices) for block in phase.variable_blocks]
+        blocks += [(block, nlp.n + block.indices) for block in phase.constraint_blocks]
         for block, indices in blocks:
             own = sides[indices]
             sides[indices] = 0

@@ -132,7 +132,7 @@ def violations_between_points(
     lower = result.settings.joined(form.states, "lower")
     upper = result.settings.joined(form.states, "upper")
     violations = [excess(samples.states, lower, upper) / scales]
-    indices = {block.item.name: block.indices for block in phase.row_tracks}
+    indices = {block.item.name: block.indices for block in phase.constraint_blocks}
     first = 0
     for constraint in form.path:
         values = path_values[:, first : first + constraint.size]

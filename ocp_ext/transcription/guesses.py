@@ -152,7 +152,7 @@ def _ocp(problem: Evaluator) -> OcpNlp:
 
 
 def _write_open_states(phase: PhaseTranscription, result: Result, path: Array, x: Array) -> None:
-    for block in phase.variable_tracks:
+    for block in phase.variable_blocks:
         given = result.settings.quantities[block.item.name]
         if given.quantity.declared_kind == "state" and not callable(given.guess):
             is_open = np.isnan(given.guess) & np.isnan(given.final)
@@ -166,7 +166,7 @@ def _unguessed(nlp: OcpNlp, instance: Instance) -> Mask:
     found = np.zeros(nlp.n, dtype=bool)
     point = Point(instance.guess, np.zeros(nlp.n), np.zeros(nlp.m))
     for phase, result in nlp.phases(point, instance):
-        blocks = {block.item.name: block.indices for block in phase.variable_tracks}
+        blocks = {block.item.name: block.indices for block in phase.variable_blocks}
         for name, entries in slices(phase.form.constants).items():
             blocks[name] = phase.constants[None, entries]
         for name, indices in blocks.items():

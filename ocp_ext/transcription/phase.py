@@ -66,27 +66,27 @@ class PhaseTranscription(ABC):
         states: The indices of the states' variables.
         controls: Those of the controls' and the algebraic variables.
         constants: Those of the variables that are constant in time.
-        control_sites: The times of the rows of `controls`.
+        control_grid: The times of the rows of `controls`.
         defects: The indices of the constraints that impose the dynamics.
         boundary_constraints: Those of the constraints that hold once.
         objective_and_boundary: Those of the formulation's totals, with `OBJECTIVE` first.
-        variable_tracks: The variables of each quantity that varies in time.
-        row_tracks: The NLP's constraints for each path constraint.
+        variable_blocks: The variables of each quantity that varies in time.
+        constraint_blocks: The NLP's constraints for each path constraint.
         samples: The transcription of each `ocp.at`.
     """
 
     states: Indices
     controls: Indices
     defects: Indices
-    control_sites: TimeGrid
+    control_grid: TimeGrid
     # The rows of `states` that a given value fixes, and the name of that setting.
     _fixed_nodes: Sequence[tuple[int, str]] = ((0, "initial"), (-1, "final"))
 
     def __init__(self, form: Formulation, mesh: Mesh) -> None:
         self.form = form
         self.mesh = mesh
-        self.variable_tracks: list[IndexBlock] = []
-        self.row_tracks: list[IndexBlock] = []
+        self.variable_blocks: list[IndexBlock] = []
+        self.constraint_blocks: list[IndexBlock] = []
         self.samples: list[Sampling] = []
         self._jump_constraints: list[JumpConstraint] = []
 
@@ -103,7 +103,7 @@ class PhaseTranscription(ABC):
     ) -> Indices:
         indices = self._add_block(builder.variables.add, entry_names(quantities), grid.shown)
         for quantity, entries in zip(quantities, slices(quantities).values(), strict=True):
-            self.variable_tracks.append(IndexBlock(quantity, indices[:, entries], grid))
+            self.variable_blocks.append(IndexBlock(quantity, indices[:, entries], grid))
         return indices
 
     def _add_defects(self, builder: OcpBuilder, fractions: Array) -> Indices:
@@ -122,7 +122,7 @@ class PhaseTranscription(ABC):
             self._jump_constraints.append(beside)
             grid = grid.extended(self.mesh.breakpoints[beside.breakpoints])
         indices = self._add_block(builder.constraints.add, entry_names([constraint]), grid.shown)
-        self.row_tracks.append(IndexBlock(constraint, indices, grid))
+        self.constraint_blocks.append(IndexBlock(constraint, indices, grid))
         if beside is not None:
             beside.indices = indices[count:]
         return indices[:count]
@@ -167,7 +167,7 @@ class PhaseTranscription(ABC):
     def _side_of(self, expression: ca.MX) -> int:
         """The side of a breakpoint whose controls it takes: that which their trajectories do."""
         used = symbols_in(expression)
-        for block in self.variable_tracks:
+        for block in self.variable_blocks:
             assert isinstance(block.item, Quantity)
             if block.sites.right_continuous and hash(block.item.symbol) in used:
                 return AFTER
@@ -207,9 +207,9 @@ class PhaseTranscription(ABC):
     # Structure
 
     @property
-    def path_rows(self) -> list[Indices]:
+    def path_constraints(self) -> list[Indices]:
         """The NLP's constraints for each path constraint, shaped (times, entries)."""
-        return [block.indices for block in self.row_tracks]
+        return [block.indices for block in self.constraint_blocks]
 
     @cached_property
     def required_breakpoints(self) -> Array:
@@ -218,8 +218,8 @@ class PhaseTranscription(ABC):
 
     def memberships(self) -> list[SetMembership]:
         """The sets that plain controls must lie in."""
-        constraints = {block.item.name: block.indices for block in self.row_tracks}
-        fractions = self.control_sites.fractions
+        constraints = {block.item.name: block.indices for block in self.constraint_blocks}
+        fractions = self.control_grid.fractions
         found = []
         for name, membership in self.form.model.memberships.items():
             entries = selected_entries(membership.control, self.form.controls)
@@ -231,7 +231,7 @@ class PhaseTranscription(ABC):
         return found
 
     @abstractmethod
-    def defect_sites(self) -> tuple[Array, Array]:
+    def defect_times(self) -> tuple[Array, Array]:
         """For each defect a time and a share: its multiplier is about −share × the costate then."""
 
     # The numbers of one solve
@@ -249,7 +249,7 @@ class PhaseTranscription(ABC):
         instance.lbx[self.constants] = settings.joined(form.constants, "lower")
         instance.ubx[self.constants] = settings.joined(form.constants, "upper")
         span = form.times(instance.guess[self.constants])
-        for block in self.variable_tracks:
+        for block in self.variable_blocks:
             given = settings.quantities[block.item.name]
             start = inherited.get(block.item.name.removeprefix(form.model.prefix))
             guess = given.guess_at(block.sites.fractions, *span, start)
@@ -266,7 +266,7 @@ class PhaseTranscription(ABC):
             instance.ubx[sampling.variables] = np.inf
 
     def _fill_constraints(self, instance: Instance, settings: Settings) -> None:
-        indices = {block.item.name: block.indices for block in self.row_tracks}
+        indices = {block.item.name: block.indices for block in self.constraint_blocks}
         for name, entries in slices(self.form.boundary_constraints).items():
             indices[name] = self.boundary_constraints[entries]
         for name, own in indices.items():
@@ -319,7 +319,7 @@ class PhaseTranscription(ABC):
     def trajectories(self, result: Result) -> dict[str, Trajectory]:
         """The states, controls and algebraic variables."""
         found = {}
-        for block in self.variable_tracks:
+        for block in self.variable_blocks:
             name = block.item.name
             given = result.settings.quantities[name]
             values = result.point.x[block.indices]

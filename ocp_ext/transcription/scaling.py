@@ -63,7 +63,7 @@ class ScaledByDynamics(Nlp):
         for phase in self.horizons:
             if phase.defects.size:
                 known[phase.defects + 1] = _SETTINGS.defect_size * variables[phase.states[0]]
-        series = [constraints for phase in self.horizons for constraints in phase.path_rows]
+        series = [constraints for phase in self.horizons for constraints in phase.path_constraints]
         functions = function_factors(evaluator, x, variables, known=known, series=series)
         return Scaling(variables, functions)
 

@@ -50,7 +50,7 @@ def scale_slacks(
     # A slack that is a state crosses its range in about the length of the horizon.
     for phase in phases:
         t0, tf = phase.form.times(x[phase.constants])
-        blocks = {block.item.name: block.indices for block in phase.variable_tracks}
+        blocks = {block.item.name: block.indices for block in phase.variable_blocks}
         for state in phase.form.states:
             if state.is_slack:
                 rates = factors[blocks[state.name][0]] / ((tf - t0) or 1.0)
@@ -63,7 +63,7 @@ def _power_of_two(sizes: Array) -> Array:
 
 def _slacks(phase: PhaseTranscription) -> list[Indices]:
     """List each slack's variables, shaped (places, entries)."""
-    blocks = {block.item.name: block.indices for block in phase.variable_tracks}
+    blocks = {block.item.name: block.indices for block in phase.variable_blocks}
     for name, entries in slices(phase.form.constants).items():
         blocks[name] = phase.constants[None, entries]
     return [blocks[quantity.name] for quantity in phase.form.model.quantities if quantity.is_slack]
@@ -76,7 +76,7 @@ def _bounding_constraints(
     found = [NONE]
     for phase in phases:
         form = phase.form
-        indices = {**links, **{block.item.name: block.indices for block in phase.row_tracks}}
+        indices = {**links, **{block.item.name: block.indices for block in phase.constraint_blocks}}
         for name, entries in slices(form.boundary_constraints).items():
             indices[name] = phase.boundary_constraints[entries]
         for constraint in [*form.path, *form.boundary_constraints, *form.model.links]:

@@ -87,7 +87,9 @@ class OcpResults(NamedResults):
         lam_g = self._phases[0][1].point.lam_g.copy()
         horizons = [horizon for horizon, _ in self._phases]
         indices = _boundary_indices(horizons, self._links)
-        indices |= {t.item.name: t.indices for horizon in horizons for t in horizon.row_tracks}
+        indices |= {
+            t.item.name: t.indices for horizon in horizons for t in horizon.constraint_blocks
+        }
         for name, whole in self._helpers.items():
             if whole is not None:  # the two sides of a soft constraint
                 lam_g[indices[whole]] += lam_g[indices[name]]
@@ -215,7 +217,7 @@ def _densities(
         return np.where(lower > -np.inf, -np.inf, 0.0), np.where(upper < np.inf, np.inf, 0.0)
 
     found = {}
-    for track in horizon.variable_tracks:
+    for track in horizon.variable_blocks:
         name = track.item.name
         given = result.settings.quantities[name]
         # An initial or final value is no bound.
@@ -223,7 +225,7 @@ def _densities(
         masses = np.where(imposed, 0.0, result.point.lam_x[track.indices])
         allowed = signs(given.lower, given.upper)
         found[name] = track.sites.density(name, masses, result.span, allowed)
-    for track in horizon.row_tracks:
+    for track in horizon.constraint_blocks:
         name = track.item.name
         allowed = (None, None) if name in two_sided else signs(*result.settings.limits[name])
         found[name] = track.sites.density(name, lam_g[track.indices], result.span, allowed)
@@ -253,7 +255,7 @@ def carried_variables(
         return _stretched(old, fractions)
 
     for horizon in horizons:
-        for track in horizon.variable_tracks:
+        for track in horizon.variable_blocks:
             x[track.indices] = track.sites.encode(sample(track.item, track.sites.fractions))
         constants = horizon.form.constants
         for quantity, entries in zip(constants, slices(constants).values(), strict=True):
@@ -288,14 +290,14 @@ def carried_multipliers(
         # Bounds and path constraints: a density, times the time that each point stands for.
         # Where a constraint has a quantity's name, the density of that name is the constraint's.
         taken = {constraint.name for constraint in form.model.constraints}
-        on_bounds = [track for track in horizon.variable_tracks if track.item.name not in taken]
-        for multipliers, tracks in ((lam_x, on_bounds), (lam_g, horizon.row_tracks)):
+        on_bounds = [track for track in horizon.variable_blocks if track.item.name not in taken]
+        for multipliers, tracks in ((lam_x, on_bounds), (lam_g, horizon.constraint_blocks)):
             for track in tracks:
                 item = track.item
                 density = sample(earlier.multipliers, item.name, item.size, track.sites.fractions)
                 multipliers[track.indices] = density * track.sites.weights[:, None] * (tf - t0)
         # The dynamics: the costate, with the opposite sign.
-        fractions, shares = horizon.defect_sites()
+        fractions, shares = horizon.defect_times()
         for name, entries in slices(form.states).items():
             defects = horizon.defects[:, entries]
             costate = sample(earlier.costates, name, defects.shape[1], fractions)

@@ -157,7 +157,7 @@ def _switches(phase: CollocationTranscription, point: Point) -> Mask:
     """`IntervalErrors.switches`."""
     controls = point.x[phase.controls]
     intervals = phase.grid.point_intervals
-    least = np.maximum(_SWITCH_SHARE, _SWITCH_RATE * np.diff(phase.control_sites.fractions))
+    least = np.maximum(_SWITCH_SHARE, _SWITCH_RATE * np.diff(phase.control_grid.fractions))
     jumps = np.abs(np.diff(controls, axis=0)) > least[:, None] * np.ptp(controls, axis=0)
     inside = intervals[1:] == intervals[:-1]
     return np.bincount(intervals[1:], inside & jumps.any(axis=1), phase.mesh.count) > 0

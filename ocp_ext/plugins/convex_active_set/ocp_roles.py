@@ -138,7 +138,7 @@ class Roles:
         sets = {member.name for member, _ in self.members}
         simple_bounds = [np.zeros(0, np.intp)]
         equalities = []
-        for track in self._horizon.row_tracks:
+        for track in self._horizon.constraint_blocks:
             if track.item.name in sets or not isinstance(track.item, Constraint):
                 continue
             for entry, rows in enumerate(track.indices.T):

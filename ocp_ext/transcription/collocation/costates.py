@@ -47,7 +47,7 @@ def costates_and_hamiltonian(
     per_time = view.part.values(z, view.data, evaluator.counters.boxes) / length
     count = phase.states.shape[1] + len(phase.form.integral_rows)
     hamiltonian = (densities[:, :count] * per_time[:, :count]).sum(axis=1, keepdims=True)
-    return costates, phase.control_sites.curve("H", "hamiltonian", hamiltonian, result.span)
+    return costates, phase.control_grid.curve("H", "hamiltonian", hamiltonian, result.span)
 
 
 def _costate_pieces(

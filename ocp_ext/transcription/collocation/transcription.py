@@ -76,11 +76,11 @@ class CollocationTranscription(PhaseTranscription):
         edges = grid.breakpoints
         exact = grid.fractions[grid.point_nodes]
         on_sides = form.on_sides(exact, grid.point_sides)
-        self.control_sites = TimeGrid(on_sides, grid.weights, edges, grid.through_points)
-        self.control_sites.shown = exact
-        self.control_sites.right_continuous = bool(form.jumps.held)
+        self.control_grid = TimeGrid(on_sides, grid.weights, edges, grid.through_points)
+        self.control_grid.shown = exact
+        self.control_grid.right_continuous = bool(form.jumps.held)
         weights = np.bincount(grid.point_nodes, grid.weights, len(grid.fractions)).astype(float)
-        weighted = self.control_sites if len(grid.other_nodes) else None
+        weighted = self.control_grid if len(grid.other_nodes) else None
         self._nodes = TimeGrid(grid.fractions, weights, edges, grid.through_nodes, weighted)
         self._intervals = Basis(edges, 0) if self.mesh.controls else None
         # The data has a row for each node. Where sides matter, one for each point follows.
@@ -96,11 +96,11 @@ class CollocationTranscription(PhaseTranscription):
 
     def _add_controls(self, builder: OcpBuilder) -> Indices:
         if self._intervals is None:
-            return self._add_variables(builder, self.form.controls, self.control_sites)
+            return self._add_variables(builder, self.form.controls, self.control_grid)
         columns = [
             self._add_variables(builder, [quantity], self._intervals)[self.grid.point_intervals]
             if self._is_held(quantity)
-            else self._add_variables(builder, [quantity], self.control_sites)
+            else self._add_variables(builder, [quantity], self.control_grid)
             for quantity in self.form.controls
         ]
         return np.hstack([self.states[self.grid.point_nodes, :0], *columns])
@@ -123,7 +123,7 @@ class CollocationTranscription(PhaseTranscription):
                 indices = self._add_path_constraint(builder, constraint, self._intervals)
                 at_points.append(indices[grid.point_intervals])
             else:
-                at_points.append(self._add_path_constraint(builder, constraint, self.control_sites))
+                at_points.append(self._add_path_constraint(builder, constraint, self.control_grid))
         self.path = np.hstack(at_points)
         self._path_at_others = np.hstack(at_others)
         # A constraint that several points share is their mean.
@@ -143,7 +143,7 @@ class CollocationTranscription(PhaseTranscription):
         fractions = self._nodes.fractions[nodes]
         weights = self._nodes.weights[nodes]
         fit = grid.through_points
-        return nodes, TimeGrid(fractions, weights, grid.breakpoints, fit, self.control_sites)
+        return nodes, TimeGrid(fractions, weights, grid.breakpoints, fit, self.control_grid)
 
     def _point_function(self) -> tuple[ca.Function, Indices]:
         """A point's rates and integrands, times the horizon's length, and its path constraints.
@@ -281,7 +281,7 @@ class CollocationTranscription(PhaseTranscription):
     def _at_points(self, result: Result, points: Indices, sides: Array, jumps: bool) -> Samples:
         """These collocation points. If anything jumps, they are just on these sides of a time."""
         x = result.point.x
-        fractions = self.control_sites.shown[points]
+        fractions = self.control_grid.shown[points]
         if jumps or self.form.has_sides:
             fractions = fractions + 2 * self.form.side_margin * sides
         states = x[self.states[self.grid.point_nodes[points]]]
@@ -305,7 +305,7 @@ class CollocationTranscription(PhaseTranscription):
             times = self._nodes
             samples = Samples(self.grid.fractions, states, unused)
         else:
-            times = self.control_sites
+            times = self.control_grid
             jumps = bool(self.form.jumps_of(expression))
             points = np.arange(len(self.controls))
             samples = self._at_points(result, points, self.grid.point_sides, jumps)
@@ -328,7 +328,7 @@ class CollocationTranscription(PhaseTranscription):
     ) -> tuple[dict[str, Trajectory], Trajectory]:
         return costates_and_hamiltonian(self, self.grid, self.point_element, result, evaluator)
 
-    def defect_sites(self) -> tuple[Array, Array]:
+    def defect_times(self) -> tuple[Array, Array]:
         shares = np.ones(len(self.grid.fractions))
         for group in self.grid.groups:
             own = np.ones(len(group.rule.nodes))

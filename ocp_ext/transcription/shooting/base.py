@@ -53,13 +53,13 @@ class ShootingTranscription(PhaseTranscription):
     """
 
     mesh: Shooting
-    control_sites: Basis
+    control_grid: Basis
 
     def __init__(self, builder: OcpBuilder, form: Formulation, mesh: Shooting) -> None:
         super().__init__(form, mesh)
         edges = mesh.breakpoints
         widths = np.diff(edges)
-        basis = self.control_sites = Basis.of_controls(edges, mesh.controls)
+        basis = self.control_grid = Basis.of_controls(edges, mesh.controls)
         stepper = self.stepper = Stepper(form, mesh, basis.degree)
         self._check_size()
         along = (np.arange(stepper.steps)[:, None] + stepper.nodes).ravel() / stepper.steps
@@ -80,7 +80,7 @@ class ShootingTranscription(PhaseTranscription):
     def _check_size(self) -> None:
         form = self.form
         count = self.mesh.count
-        coefficients = self.control_sites.size
+        coefficients = self.control_grid.size
         samples = count * self.stepper.steps * len(self.stepper.nodes)
         check_size(
             f"{count:,} intervals",
@@ -90,7 +90,7 @@ class ShootingTranscription(PhaseTranscription):
 
     def _check_spline(self, along: Array) -> None:
         """The integrator samples an interval at the shares `along`, and must see every control."""
-        coefficients = self.control_sites.size
+        coefficients = self.control_grid.size
         samples = self.mesh.count * np.unique(along[along < 1]).size + 1
         if coefficients > samples:
             raise ModelError(
@@ -176,7 +176,7 @@ class ShootingTranscription(PhaseTranscription):
         if form.only_holds(expression, states=True):
             return np.zeros(constraint.size, dtype=bool)
         # It would repeat the one before, or find no control left to meet it.
-        held = self.control_sites.held
+        held = self.control_grid.held
         if held and form.only_holds(expression, states=False):
             return np.ones(constraint.size, dtype=bool)
         # A step model makes no move there. A control that ramps is still seen by inner steps.
@@ -192,7 +192,7 @@ class ShootingTranscription(PhaseTranscription):
     def _interpolations(self, builder: OcpBuilder, expression: ca.MX) -> list[Interpolation]:
         if self._curve is None:
             edges = self.mesh.breakpoints
-            self._curve = IntervalCurve(builder, self.form, self.control_sites, self.stepper, edges)
+            self._curve = IntervalCurve(builder, self.form, self.control_grid, self.stepper, edges)
         inputs = self._curve.inputs
         variables = np.hstack([self._breakpoint_states[:-1], self._coefficients(inputs)])
         data = with_shared(inputs.own, inputs.shared)
@@ -235,7 +235,7 @@ class ShootingTranscription(PhaseTranscription):
         with boxes.serving_callbacks():
             states = self.node_states(x, instance)
         nodes = np.unique(np.linspace(0, self.mesh.count, _PROBED_NODES).astype(np.intp))
-        controls = self.control_sites.matrix(self.mesh.breakpoints[nodes, None]) @ x[self.controls]
+        controls = self.control_grid.matrix(self.mesh.breakpoints[nodes, None]) @ x[self.controls]
         z = np.hstack([states[nodes], controls, np.tile(x[self.constants], (len(nodes), 1))])
         data = instance.data[with_shared(self._nodes.own[nodes], self._nodes.shared)]
         # Differences of black boxes keep to the bounds of the controls and constants.
@@ -288,7 +288,7 @@ class ShootingTranscription(PhaseTranscription):
     ) -> tuple[dict[str, Trajectory], Trajectory]:
         return self._flow(result).adjoints(self.arriving_costates(result))
 
-    def defect_sites(self) -> tuple[Array, Array]:
+    def defect_times(self) -> tuple[Array, Array]:
         return self.mesh.breakpoints[1:][: len(self.defects)], np.ones(len(self.defects))
 
 

@@ -83,7 +83,7 @@ def estimate(
     samples = Samples(
         fractions.ravel(),
         np.stack(midway, axis=1).reshape(fractions.size, states),
-        phase.control_sites.matrix(fractions) @ result.point.x[phase.controls],
+        phase.control_grid.matrix(fractions) @ result.point.x[phase.controls],
     )
     values = path(result.arguments(samples), boxes)
     violations = violations_between_points(

@@ -38,7 +38,7 @@ def step_arguments(
 
 def _controls(phase: PhaseTranscription, result: Result, fractions: Array) -> Array:
     """The controls, with a row for each of `fractions`, which has a row for each step."""
-    basis = phase.control_sites
+    basis = phase.control_grid
     assert isinstance(basis, Basis)
     return np.asarray(basis.matrix(fractions) @ result.point.x[phase.controls])
 

@@ -32,7 +32,7 @@ class MultipleShootingTranscription(ShootingTranscription):
     def __init__(self, builder: OcpBuilder, form: Formulation, mesh: Shooting) -> None:
         super().__init__(builder, form, mesh)
         self.states = self._add_variables(builder, form.states, Basis(mesh.breakpoints, 1))
-        self.controls = self._add_variables(builder, form.controls, self.control_sites)
+        self.controls = self._add_variables(builder, form.controls, self.control_grid)
         self.defects = self._add_defects(builder, mesh.breakpoints[1:])
         path = self._add_path(builder)
         self._add_totals(builder)

@@ -40,7 +40,7 @@ class SingleShootingTranscription(ShootingTranscription):
         super().__init__(builder, form, mesh)
         declared = Resolver(form).resolve({})
         self._add_initial_state(builder, declared)
-        self.controls = self._add_variables(builder, form.controls, self.control_sites)
+        self.controls = self._add_variables(builder, form.controls, self.control_grid)
         self.defects = builder.constraints.add((0, form.x.numel()))
         on_states = self._add_state_constraints(builder, declared)
         path = self._add_path(builder, len(on_states))
@@ -51,7 +51,7 @@ class SingleShootingTranscription(ShootingTranscription):
             for beside in self._jump_constraints
         ]
         self._declare_symbols()
-        constraints = len(on_states) + sum(block.indices.size for block in self.row_tracks)
+        constraints = len(on_states) + sum(block.indices.size for block in self.constraint_blocks)
         variables = len(self._variables)
         check_size(f"{mesh.count:,} intervals", variables, constraints * variables)
 
@@ -190,8 +190,8 @@ class SingleShootingTranscription(ShootingTranscription):
         return values @ ca.DM(into_times)
 
     @property
-    def path_rows(self) -> list[Indices]:
-        return [*super().path_rows, self._on_bounds]
+    def path_constraints(self) -> list[Indices]:
+        return [*super().path_constraints, self._on_bounds]
 
     def fill_data(self, instance: Instance, settings: Settings) -> None:
         super().fill_data(instance, settings)

@@ -93,7 +93,7 @@ class RecedingNlp(OcpNlp):
         assert isinstance(instance, OcpInstance)
         states = self.horizons[0].form.states
         # Constraints beside a jump are idle where the declared signals have none, but jumps move.
-        for track in self.horizons[0].row_tracks:
+        for track in self.horizons[0].constraint_blocks:
             limits = instance.settings[0].limits[track.item.name]
             instance.lbg[track.indices], instance.ubg[track.indices] = limits
         initial = inputs[self.layout.states, :]
@@ -130,7 +130,7 @@ class RecedingNlp(OcpNlp):
         horizon = self.horizons[0]
         held = {control.name for control in horizon.form.controls}
         found = [np.zeros(0, dtype=np.intp)]
-        for track in horizon.variable_tracks:
+        for track in horizon.variable_blocks:
             name = track.item.name
             is_ramp = name in horizon.form.model.first_values and rate_name(name) in held
             if is_ramp and isinstance(horizon.mesh, Collocation):
@@ -142,8 +142,8 @@ class RecedingNlp(OcpNlp):
         """Each entry of a lower or upper bound that holds a parameter, with its places."""
         horizon = self.horizons[0]
         form = horizon.form
-        blocks = [(track.item, track.indices) for track in horizon.variable_tracks]
-        blocks += [(track.item, self.n + track.indices) for track in horizon.row_tracks]
+        blocks = [(track.item, track.indices) for track in horizon.variable_blocks]
+        blocks += [(track.item, self.n + track.indices) for track in horizon.constraint_blocks]
         for items, places in (
             (form.constants, horizon.constants),
             (form.boundary_constraints, self.n + horizon.boundary_constraints),

@@ -21,18 +21,18 @@ def shift_matrix(horizon: PhaseTranscription, n: int, m: int, share: float) -> s
     Beyond the old plan's end, variables keep their last values and multipliers stay where they are.
     """
     blocks: list[tuple[Indices, Array]] = []
-    for track in horizon.variable_tracks:
+    for track in horizon.variable_blocks:
         sites = track.sites
         later = sites.encode(values_at(sites, np.minimum(sites.fractions + share, 1.0)))
         blocks.append((track.indices, later))
         blocks.append(
             (n + track.indices, _later_multipliers(sites.fractions, sites.weights, share))
         )
-    for track in horizon.row_tracks:
+    for track in horizon.constraint_blocks:
         sites = track.sites
         later = _later_multipliers(sites.fractions, sites.weights, share)
         blocks.append((2 * n + track.indices, later))
-    blocks.append((2 * n + horizon.defects, _later_multipliers(*horizon.defect_sites(), share)))
+    blocks.append((2 * n + horizon.defects, _later_multipliers(*horizon.defect_times(), share)))
     # Whatever has no time, such as a constant, stays as it is.
     size = 2 * n + m
     timeless = np.setdiff1d(np.arange(size), np.concatenate([at.ravel() for at, _ in blocks]))

@@ -109,7 +109,7 @@ class StepParts:
 
     def _first_move(self, inputs: ca.MX, plan: ca.MX) -> ca.MX:
         """The value of each control for the coming sample, within its bounds."""
-        tracks = {track.item.name: track for track in self._horizon.variable_tracks}
+        tracks = {track.item.name: track for track in self._horizon.variable_blocks}
         with_rates = self._horizon.form.model.first_values
         moves = []
         for control in self._problem.declared.of_kind("control"):
