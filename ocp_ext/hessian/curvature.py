@@ -1,4 +1,9 @@
-"""What a solver asks of a Hessian, and the exact one."""
+"""The interface between a solver and a Hessian of the Lagrangian, and the exact Hessian.
+
+The Lagrangian is L = σ f + lam_gᵀ g. Its linear terms have no curvature, so ∇²L is the sum of
+∇²(mᵀF(z)) over every element F and each of its points z. Here m holds the weights that σ and lam_g
+give to the element's outputs.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +20,16 @@ from ocp_ext.nlp.sparsity import Pattern, upper_triangle
 
 
 class HessianModel(ABC):
-    """The Hessian of σ f + lam_gᵀ g, scaled. One that learns takes each new x as an iterate."""
+    """The Hessian of σ f + lam_gᵀ g in scaled variables, or an approximation of it.
+
+    A quasi-Newton model takes each new x as an iterate, and learns from the step to it.
+    """
 
     pattern: Pattern  # of the upper triangle
 
     @abstractmethod
     def values(self, x: Array, sigma: float, lam_g: Array) -> Array:
-        """The upper triangle's nonzeros."""
+        """The nonzeros of the upper triangle, in the order of `pattern`."""
 
     def matrix(self, x: Array, sigma: float, lam_g: Array) -> sparse.csc_array:
         """The whole symmetric matrix."""
@@ -29,28 +37,32 @@ class HessianModel(ABC):
         return sparse.csc_array(upper + sparse.triu(upper, 1).T)
 
     def memory(self) -> Any:
-        """What has been learned, for a later solve of the same program in the same units."""
+        """What has been learned, for a later solve of the same program and scale factors."""
         return None
 
     def details(self) -> dict[str, Any]:
-        """What the result should say of this Hessian."""
+        """Entries for `Solution.details` that describe this Hessian."""
         return {}
 
 
 class ExactHessian(HessianModel):
-    """Needs `nlp.missing_hessian()` to be None."""
+    """The Hessian by automatic differentiation. It needs `nlp.missing_hessian()` to be None."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, nlp = evaluator, evaluator.nlp
+        self._evaluator = evaluator
+        nlp = evaluator.nlp
         if ExactHessian not in nlp.cache:
             blocks = [(part.element.variables, *part.hessian[1:]) for part in nlp.compiled]
             nlp.cache[ExactHessian] = upper_triangle(nlp.n, blocks)
         self.pattern = nlp.cache[ExactHessian]
-        units = evaluator.scaling.variables
-        self._units = units[self.pattern.rows] * units[self.pattern.columns]
+        # Entry (i, j) is multiplied by the scale factors of the variables i and j.
+        factors = evaluator.scaling.variables
+        self._factors = factors[self.pattern.rows] * factors[self.pattern.columns]
 
     def values(self, x: Array, sigma: float, lam_g: Array) -> Array:
-        evaluator, started = self._evaluator, time.perf_counter()
+        evaluator = self._evaluator
+        started = time.perf_counter()
+        # Evaluate each nonlinear element at all its points, in unscaled variables.
         raw = x * evaluator.scaling.variables
         blocks = [
             view.part.hessian[0](
@@ -59,7 +71,9 @@ class ExactHessian(HessianModel):
             for view in evaluator.elements
             if len(view.part.hessian[1])
         ]
-        values = self.pattern.nonzeros(np.concatenate([[], *map(np.ravel, blocks)])) * self._units
+        # Sum the blocks into the sparse matrix, and scale it.
+        entries = np.concatenate([[], *map(np.ravel, blocks)])
+        values = self.pattern.nonzeros(entries) * self._factors
         evaluator.counters.hessians += 1
         evaluator.counters.seconds += time.perf_counter() - started
         # Infinite curvature, as x^1.5 has at its bound, would spoil the whole step.
