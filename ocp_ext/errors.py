@@ -5,13 +5,16 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
+# A longer list of the known names would bury the message.
+_MAX_LISTED_CHOICES = 20
+
 
 class ModelError(ValueError):
-    """The problem, or what was asked of it, is wrong. Raised before any solving."""
+    """The problem, or what was asked of it, is wrong. It is raised before any solving."""
 
 
 class OptionError(ModelError, TypeError):
-    """A keyword that does not exist, for which Python's custom is `TypeError`."""
+    """A keyword does not exist. It is also a `TypeError`, which Python raises in that case."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -26,7 +29,7 @@ class AccuracyWarning(UserWarning):
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
-    """Say that `name` is no known `kind`, and offer the nearest one."""
+    """The message that there is no `kind` called `name`, with the closest of the `known` names."""
     choices = list(known)
     message = f"There is no {kind} {name!r}."
     folded = {choice.casefold(): choice for choice in choices}
@@ -34,6 +37,6 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
         message += f" Did you mean {folded[close[0]]!r}?"
     if not choices:
         return message + " None is declared."
-    if len(choices) <= 20:
+    if len(choices) <= _MAX_LISTED_CHOICES:
         message += f" Choose from: {', '.join(choices)}."
     return message

@@ -10,10 +10,11 @@ from typing import Any
 
 
 class Guard:
-    """Within `with`, the first exception of a wrapped function is held, and raised at the end.
+    """A context manager that holds a callback's exception until the solver has returned.
 
-    Later calls fail without running. Ctrl-C interrupts a wrapped function at once; elsewhere it
-    waits, since CasADi would turn it into an error of its own.
+    Callbacks go through `run`. The first exception is held, later calls fail without running, and
+    the exception is raised when the `with` block ends. Ctrl-C interrupts a callback at once.
+    Elsewhere it is held too, since CasADi would turn it into an error of its own.
     """
 
     def __init__(self) -> None:
@@ -22,9 +23,10 @@ class Guard:
         self._previous: Any = None
 
     def run(self, function: Callable[..., bool | None], *arguments: Any) -> bool:
-        """Whether the call failed."""
+        """Call `function`, and return whether it failed, by raising or by returning True."""
         if self.error is not None:
             return True
+        # The outer `try` also catches a Ctrl-C that arrives during the `finally`.
         try:
             try:
                 self._running = True
@@ -36,6 +38,7 @@ class Guard:
             return True
 
     def _on_interrupt(self, number: int, frame: FrameType | None) -> None:
+        """Run the previous Ctrl-C handler. Outside a callback, hold what it raises."""
         try:
             self._previous(number, frame)
         except BaseException as error:
@@ -45,6 +48,7 @@ class Guard:
 
     def __enter__(self) -> Guard:
         previous = signal.getsignal(signal.SIGINT)
+        # Python lets only the main thread set a signal handler.
         if callable(previous) and threading.current_thread() is threading.main_thread():
             self._previous = previous
             signal.signal(signal.SIGINT, self._on_interrupt)
@@ -54,6 +58,7 @@ class Guard:
         if self._previous is not None:
             signal.signal(signal.SIGINT, self._previous)
             self._previous = None
-        error, self.error = self.error, None
+        error = self.error
+        self.error = None
         if error is not None:
             raise error

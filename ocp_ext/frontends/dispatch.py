@@ -1,4 +1,4 @@
-"""Tells the kinds of problem apart."""
+"""Chooses the front end for a Pyomo model, an Opti, an nlpsol dictionary or an `.nl` file."""
 
 from __future__ import annotations
 
@@ -15,12 +15,22 @@ from ocp_ext.nlp.problem import Nlp
 
 
 def _is_pyomo(problem: Any) -> bool:
-    blocks = sys.modules.get("pyomo.core.base.block")  # without it, there can be no such model
+    """Whether this is a Pyomo model. Pyomo is not imported: if it is not loaded, there is none."""
+    blocks = sys.modules.get("pyomo.core.base.block")
     return blocks is not None and isinstance(problem, blocks.BlockData)
 
 
 def foreign_to_nlp(problem: Any, mesh: Mesh | None, blocks: Any = None) -> Nlp:
-    """A problem that is not an `Ocp`, as a nonlinear program."""
+    """Convert a problem that is not an `Ocp` to a nonlinear program.
+
+    Args:
+        problem: A Pyomo model, an Opti, an nlpsol dictionary or an `Nlp`.
+        mesh: The mesh for a Pyomo model in continuous time. The other kinds take none.
+        blocks: The user's Hessian blocks, or None to find them.
+
+    Raises:
+        ModelError: The problem is of no known kind, or cannot take the mesh or the blocks.
+    """
     if _is_pyomo(problem):
         from ocp_ext.frontends.pyomo.nlp import model_to_nlp
 
@@ -46,6 +56,7 @@ def foreign_to_nlp(problem: Any, mesh: Mesh | None, blocks: Any = None) -> Nlp:
         return DictNlp(problem, blocks)
     if blocks is None:
         return problem
+    # An `Nlp` is already split into elements. Only one from a file can be read again with blocks.
     from ocp_ext.frontends.ampl.nlp import AmplNlp, read_nl
 
     if not isinstance(problem, AmplNlp):

@@ -1,8 +1,11 @@
 """Pickling of objects that hold CasADi symbols, black boxes and lambdas.
 
-All the symbols in one object go through one CasADi stream, which keeps their shared identity. A
-black box's node cannot be read back from a stream. But a stream writes each node once and refers
-to it by number afterwards, so both ends first show it their own nodes, and those bytes are dropped.
+All the symbols in one object go through one CasADi stream, which keeps their shared identity.
+
+A black box appears in a CasADi graph as a call node, which cannot be read back from a stream. But a
+stream writes each node only once, and refers to it by number afterwards. So the writer and the
+reader each first pack their own call nodes, in the same order, and discard those bytes. The graphs
+that follow then refer to the reader's nodes.
 """
 
 from __future__ import annotations
@@ -45,7 +48,12 @@ class Picklable:
 
 
 def dumps(thing: Any) -> bytes:
-    """Anything in `thing` that shares a symbol still does after `loads`."""
+    """Pickle `thing`, so that the parts that share a symbol still do after `loads`.
+
+    Raises:
+        ModelError: Some part cannot be pickled, such as a `casadi.Callback`.
+    """
+    # Pickle the Python objects, and set the CasADi graphs aside.
     stream = io.BytesIO()
     writer = _Writer(stream)
     try:
@@ -55,6 +63,7 @@ def dumps(thing: Any) -> bytes:
         raise ModelError(
             f"The problem holds something that cannot go to another process: {error}. {_ADVICE}"
         ) from error
+    # Write all the graphs to one CasADi stream.
     serializer = ca.StringSerializer()
     _introduce(serializer, [node for node, _ in writer.nodes.values()])
     for graph in writer.graphs:
@@ -67,11 +76,13 @@ def dumps(thing: Any) -> bytes:
 
 
 def loads(data: bytes) -> Any:
+    """Rebuild the object that `dumps` pickled."""
     shapes, owners, count, encoded, pickled = pickle.loads(data)
-    # A box's function may refer back to the problem, so boxes start as shells, filled in last.
+    # A black box's function may refer back to the problem, so it starts empty and is filled last.
     boxes = [BlackBoxFunction.__new__(BlackBoxFunction) for _ in shapes]
     for box, shape in zip(boxes, shapes, strict=True):
         box.inputs, box.outputs = shape
+    # Read the graphs, with new call nodes in the place of the writer's.
     nodes = [node_for(boxes[owner]) for owner in owners]
     serializer = ca.StringSerializer()
     deserializer = ca.StringDeserializer(serializer.encode())
@@ -79,6 +90,7 @@ def loads(data: bytes) -> Any:
     _introduce(serializer, nodes)
     deserializer.decode(encoded)
     graphs = [deserializer.unpack() for _ in range(count)]
+    # Read the Python objects, and then the state of each black box.
     reader = _Reader(io.BytesIO(pickled))
     reader.kept = {"graph": graphs, "box": boxes}
     thing = reader.load()
@@ -88,15 +100,16 @@ def loads(data: bytes) -> Any:
 
 
 def _introduce(serializer: ca.StringSerializer, nodes: Sequence[ca.Function]) -> None:
+    """Pack the call nodes and discard the bytes, so that the stream knows them by number."""
     for node in nodes:
         serializer.pack(node)
-        # The derivative is a callback too, and is in the graph if the model differentiates the box.
+        # The derivative is a callback too. It is in the graph if the model uses that derivative.
         serializer.pack(node.find_functions(0)[0].jacobian())
     serializer.encode()
 
 
 class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Sets CasADi's graphs and the boxes aside, and writes their numbers instead."""
+    """Sets CasADi's graphs and the black boxes aside, and writes their numbers instead."""
 
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream)
@@ -118,7 +131,7 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
         return super().reducer_override(thing)
 
     def dump_boxes(self) -> None:
-        """A box's function may hold further graphs, and those further boxes."""
+        """Write each black box. Its function may hold more graphs, and those more black boxes."""
         searched = written = 0
         while searched < len(self.graphs) or written < len(self.boxes):
             self._find_nodes(list(_functions_in(self.graphs[searched:])))
@@ -128,6 +141,7 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
                 written += 1
 
     def _find_nodes(self, functions: Sequence[ca.Function]) -> None:
+        """Record the call nodes of black boxes, and refuse any other callback."""
         for function in functions:
             if box := black_box_of(function):
                 self.nodes[function.name()] = function, self._number(box)
@@ -140,12 +154,15 @@ class _Writer(cloudpickle.Pickler):  # type: ignore[misc]
                 )
 
     def _number(self, box: BlackBoxFunction) -> int:
+        """The position of a black box in `boxes`, to which it is added if it is new."""
         if box not in self.boxes:
             self.boxes.append(box)
         return self.boxes.index(box)
 
 
 class _Reader(pickle.Unpickler):
+    """Puts the graphs and the black boxes back in the place of their numbers."""
+
     kept: dict[str, list[Any]]
 
     def persistent_load(self, key: tuple[str, int]) -> Any:
@@ -153,6 +170,7 @@ class _Reader(pickle.Unpickler):
 
 
 def _functions_in(graphs: Sequence[Any]) -> Iterator[ca.Function]:
+    """Every CasADi function that is among these graphs, or is called by them."""
     roots = [graph for graph in graphs if isinstance(graph, ca.Function) and not graph.is_null()]
     for kind in (ca.MX, ca.SX):
         if expressions := [graph for graph in graphs if isinstance(graph, kind)]:

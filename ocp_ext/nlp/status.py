@@ -4,7 +4,7 @@ from enum import Enum
 
 
 class Status(Enum):
-    """Each value is a sentence that explains it."""
+    """How a solve ended. Each member's value is the explanation that begins `Solution.message`."""
 
     SUCCESS = "The point passes the optimality check."
     MAX_ITERATIONS = "The iteration limit was reached. Raise max_iter, or continue with start=."

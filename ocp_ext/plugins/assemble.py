@@ -11,48 +11,60 @@ from ocp_ext.solution.solution import Solution
 
 
 def conclude(
-    finding: CheckedResult, plugin: str, monitor: Monitor, build: float, solve: float
+    result: CheckedResult, plugin: str, monitor: Monitor, build: float, solve: float
 ) -> Solution:
-    if finding.passes:
-        status, measured = Status.SUCCESS, ""
+    """Decide the status, end the monitor's last attempt, and build the `Solution`.
+
+    Args:
+        result: The final point and its KKT residuals.
+        plugin: The name of the plugin that found the point.
+        monitor: The record of the iterations and attempts.
+        build: The seconds spent on building the problem.
+        solve: The seconds spent on solving it.
+    """
+    # The check decides success, whatever the method claimed.
+    if result.passes:
+        status = Status.SUCCESS
+        measured = ""
     else:
-        status = Status.NOT_VERIFIED if finding.stop is Status.SUCCESS else finding.stop
+        status = Status.NOT_VERIFIED if result.stop is Status.SUCCESS else result.stop
         measured = (
-            f"The violation is {finding.violation:.3g} and the optimality error "
-            f"{finding.optimality:.3g}, with tol = {finding.tol:.3g}."
+            f"The violation is {result.violation:.3g} and the optimality error "
+            f"{result.optimality:.3g}, with tol = {result.tol:.3g}."
         )
     monitor.end_attempt(status)
-    point = finding.point
-    arrays = [np.array(values) for values in (point.x, finding.g, point.lam_x, point.lam_g)]
+    # The solution gets read-only copies, so that it cannot change after the check.
+    point = result.point
+    arrays = [np.array(values) for values in (point.x, result.g, point.lam_x, point.lam_g)]
     for values in arrays:
         values.setflags(write=False)
     x, g, lam_x, lam_g = arrays
-    details = dict(finding.details)
+    details = dict(result.details)
     figure = details.pop("figure", None)
     return Solution(
         plugin=plugin,
         status=status,
-        message=" ".join(filter(None, [status.value, measured, finding.remark])),
-        objective=float(finding.objective),
+        message=" ".join(filter(None, [status.value, measured, result.remark])),
+        objective=float(result.objective),
         x=x,
         g=g,
         lam_x=lam_x,
         lam_g=lam_g,
-        violation=float(finding.violation),
-        optimality=float(finding.optimality),
+        violation=float(result.violation),
+        optimality=float(result.optimality),
         iterations=monitor.iterations,
-        evaluations=dict(finding.evaluations),
+        evaluations=dict(result.evaluations),
         times={
             "build": build,
             "solve": solve,
-            "model": finding.model_seconds,
+            "model": result.model_seconds,
             "total": build + solve,
         },
         history=tuple(monitor.history),
         details=details,
         attempts=tuple(monitor.attempts),
-        scale_factors=finding.scale_factors,
-        _accuracy=finding.accuracy,
-        _source=finding.source,
+        scale_factors=result.scale_factors,
+        _accuracy=result.accuracy,
+        _source=result.source,
         _figure=figure,
     )

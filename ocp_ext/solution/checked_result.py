@@ -21,7 +21,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class CheckedResult:
-    """A point in the user's units, with residuals from a fresh evaluation there."""
+    """An unscaled point, with its KKT residuals from a fresh evaluation.
+
+    Attributes:
+        point: The variables and multipliers.
+        objective: The objective as the user stated it.
+        g: The values of the constraints.
+        violation: The largest violation of a bound or a constraint, without scale factors.
+        scaled_violation: The same with scale factors, which is what the check tests.
+        optimality: The scaled optimality error.
+        tol: The tolerance of the check.
+        stop: Why the method stopped. `SUCCESS` here is only the method's claim.
+        remark: Text to add to the solution's message.
+        evaluations: The counts of model evaluations, by kind.
+        details: What becomes `Solution.details`.
+        source: What the solution reads its named results from.
+        model_seconds: The time spent on evaluating the model.
+        plugin: The plugin of the chosen attempt, where there were several.
+        scale_factors: The scale factors under which the point was checked.
+        accuracy: What is known of the discretisation error.
+        reliable: False if the residuals rest on derivatives that are wrong or uncertain.
+    """
 
     point: Point
     objective: float
@@ -30,19 +50,20 @@ class CheckedResult:
     scaled_violation: float
     optimality: float
     tol: float
-    stop: Status  # why the method stopped; SUCCESS is only its claim
-    remark: str = ""  # added to the message
+    stop: Status
+    remark: str = ""
     evaluations: Mapping[str, int] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
     source: SolveContext | NamedResults = field(default_factory=NamedResults)
     model_seconds: float = 0.0
-    plugin: str | None = None  # that of the chosen attempt, where there were several
+    plugin: str | None = None
     scale_factors: ScaleFactors | None = None
     accuracy: Accuracy | None = None
-    reliable: bool = True  # false where the residuals rest on slopes that are wrong or unsure
+    reliable: bool = True
 
     @property
     def passes(self) -> bool:
-        # Far out on an unbounded problem, slopes can fade to nothing.
+        """Whether the KKT residuals can be trusted, and pass the optimality check."""
+        # Far out on an unbounded problem the derivatives can vanish, so that alone is no success.
         sound = self.reliable and np.isfinite(self.objective) and self.stop is not Status.UNBOUNDED
         return bool(sound) and passes(self.scaled_violation, self.optimality, self.tol)
