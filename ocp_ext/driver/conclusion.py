@@ -18,6 +18,7 @@ from ocp_ext.nlp.optimality import (
 from ocp_ext.nlp.problem import Point
 from ocp_ext.nlp.status import Status
 from ocp_ext.nlp.validation import evaluation_fault
+from ocp_ext.plugins.warm_barrier import WarmBarrier
 from ocp_ext.solution.checked_result import CheckedResult
 from ocp_ext.solution.context import SolveContext
 from ocp_ext.solution.records import ScaleFactors
@@ -83,7 +84,7 @@ def checked_result(state: SolveState) -> CheckedResult:
         model_seconds=evaluator.counters.seconds,
         scale_factors=_scale_factors(evaluator),
         reliable=box_fault is None,
-        plugin=run.start.plugin.name,
+        plugin=_plugin_name(state, run),
         accuracy=accuracy,
     )
 
@@ -98,6 +99,12 @@ def _chosen_run(state: SolveState) -> Run:
     ends = {run.start: run for run in state.runs if run.start.purpose is Purpose.RESULT}
     verdicts = [run for run in ends.values() if not run.gave_up]
     return (verdicts or list(ends.values()))[0]
+
+
+def _plugin_name(state: SolveState, run: Run) -> str:
+    """A name that `solve` takes. The warm barrier method only stands in for the solve's plugin."""
+    plugin = run.start.plugin
+    return (state.plugin if isinstance(plugin, WarmBarrier) else plugin).name
 
 
 def _stop(state: SolveState, run: Run) -> Status:

@@ -15,7 +15,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
 THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-FIRST = ("strategy", "diesel", "secant", "black_box", "scale", "end_to_end")
+FIRST = ("strategy", "cold", "end_to_end", "scale", "diesel", "secant", "black_box", "control")
 
 
 def heading():
@@ -26,9 +26,9 @@ def heading():
     )
     return f"""# Benchmarks
 
-`python -m tests.benchmarks --nl FOLDER --rockit PYTHON` regenerates this page. Name topics to run
-only those, and add `--full` for long runs, such as the finest Navier-Stokes mesh. `FOLDER` holds
-AMPL files in `hs/` and `bound/`, and `PYTHON` is an interpreter with rockit installed.
+`python -m tests.benchmarks` regenerates this page. Name topics to run only those, and add `--full`
+for long runs, such as the finest Navier-Stokes mesh. `--help` lists the options for folders of
+test problems and data, and interpreters that have the rivals installed.
 
 Each ratio is measured side by side in one run, with one BLAS thread. Baselines get the same NLP,
 start and tolerance. Another job may have had the other core, and single times vary by a third.

@@ -57,7 +57,12 @@ def cost(way, module, inputs, outputs):
     def solve():
         box = wrap(module.rates, inputs, outputs)
         solution = ox.solve(
-            module.build(box=box), plugin, mesh=ox.Radau(INTERVALS), tol=TOLERANCE, time_limit=30
+            module.build(box=box),
+            plugin,
+            mesh=ox.Radau(INTERVALS),
+            tol=TOLERANCE,
+            time_limit=30,
+            strategy="direct",
         )
         return solution, getattr(box, "calls", solution.evaluations["black_box"])
 

@@ -6,7 +6,7 @@ from ocp_ext.models import diesel, diesel_black_box, diesel_cycles
 from tests.benchmarks.measuring import as_markdown, fastest
 
 PLUGINS = ("ipopt", "ipopt-lbfgs", "partitioned-bfgs", "partitioned-secant")
-TIME_LIMIT = 900.0  # s, for each solve on a cycle
+TIME_LIMIT = 300.0  # s, for each solve on a cycle
 
 
 def run(options):
@@ -46,7 +46,7 @@ def _cases():
 
 {as_markdown(rows, {"fuel [g]": ".4f", "time [s]": ".3f"})}
 
-On case (b), partitioned BFGS takes {ours[0] / stock[0]:.2f} of stock L-BFGS's iterations and \
+On case (b), partitioned BFGS takes {ours[0] / stock[0]:.2f} of the iterations of IPOPT's L-BFGS and \
 {ours[1] / stock[1]:.2f} of its time.
 """
 
@@ -72,6 +72,7 @@ def _cycles(options):
             (diesel, "partitioned-bfgs"),
             (diesel_black_box, "partitioned-bfgs"),
         )
+        if "1,800" not in label or (model is diesel and plugin != "ipopt")
     ]
     formats = {"cost [g]": ".2f", "fuel [g]": ".2f", "mesh error [%]": ".2f", "time [s]": ".1f"}
     source = (

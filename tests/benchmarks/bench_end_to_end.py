@@ -75,7 +75,7 @@ def python_share(name, plugin):
     for target, original in zip(targets, originals, strict=True):
         setattr(*target, timed(target, original))
     try:
-        total = ox.solve(problem_on(name, FINE), plugin).times["total"]
+        total = ox.solve(problem_on(name, FINE), plugin, strategy="direct").times["total"]
     finally:
         for target, original in zip(targets, originals, strict=True):
             setattr(*target, original)
@@ -93,7 +93,10 @@ def import_seconds(*statements):
 
 def run(options):
     ca.has_nlpsol("ipopt")
-    ours = [fastest(lambda n=n: ox.solve(problem_on(n, INTERVALS)), 2, 0.5) for n in models.CLASSIC]
+    ours = [
+        fastest(lambda n=n: ox.solve(problem_on(n, INTERVALS), strategy="direct"), 2, 0.5)
+        for n in models.CLASSIC
+    ]
     jobs = [job(name, solution) for name, (solution, _) in zip(models.CLASSIC, ours, strict=True)]
     found = {OURS: [(solution.objective if solution.success else None, s) for solution, s in ours]}
     found["Opti loop"] = rival(sys.executable, "opti", jobs, {})
@@ -131,7 +134,7 @@ def run(options):
     own, floor = import_seconds("import ocp_ext", "import casadi, scipy.sparse")
     return f"""## From declaration to result
 
-Seconds on {INTERVALS} Radau intervals of degree 3, all with exact IPOPT. The rivals run in their own process,
+Seconds on {INTERVALS} Radau intervals of degree 3, all with exact IPOPT, straight from the guess. The rivals run in their own process,
 and are handed our scales for their variables and dynamics. The tuned loop sets `expand` and
 `detect_simple_bounds`. rockit has one control for each interval, so its NLP is smaller. ✗ failed or
 missed the optimum by over 1 %, and is left out of the mean.

@@ -27,7 +27,7 @@ PLUGINS = {
 
 def perturbed_start(ocp, seed):
     """The guess, with each quantity multiplied by a smooth random factor near one."""
-    guess = ox.solve(ocp, "ipopt-lbfgs", max_iter=0)
+    guess = ox.solve(ocp, "ipopt-lbfgs", max_iter=0, strategy="direct")
     horizon, rng, x = guess._source.nlp.horizon, np.random.default_rng(seed), guess.x.copy()
     for block in (horizon.states, horizon.controls, horizon.constants[None]):
         size, phase = rng.uniform(-1, 1, (2, block.shape[1]))
@@ -45,7 +45,7 @@ def compare(name, size, seed, labels):
         limit = max(PATIENCE * found["ipopt"][1], 1.0) if label in (LBFGS, RECALC) else 60.0
 
         def solve(label=label, limit=limit):
-            return ox.solve(ocp, PLUGINS[label], start=start, time_limit=limit)
+            return ox.solve(ocp, PLUGINS[label], start=start, time_limit=limit, strategy="direct")
 
         found[label] = fastest(solve, repeats=2, enough=0.2)
     return found

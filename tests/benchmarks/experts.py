@@ -40,7 +40,9 @@ class Statement:
             numbers[:, indices] for indices in (phase.states, phase.controls, phase.constants)
         )
         once = phase.boundary_constraints
-        rows = np.array([row for track in phase.row_tracks for row in track.indices[-1]], int)
+        rows = np.array(
+            [row for track in phase.constraint_blocks for row in track.indices[-1]], int
+        )
         bounds = np.array([instance.lbg, instance.ubg]) / of_functions[1:]
         self.path_bounds, self.end_bounds = bounds[:, rows], bounds[:, once]
         self.edges = phase.mesh.breakpoints

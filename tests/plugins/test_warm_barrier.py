@@ -105,5 +105,7 @@ def test_a_tolerance_near_rounding_is_reached_or_soon_handed_over():
 def test_its_results_read_like_those_of_the_plugin_that_it_stands_in_for():
     solution = ox.solve(cart_pole.build(), mesh=FINE)
     assert plugins(solution)[-1] == "warm-barrier"
+    assert solution.plugin == "ipopt"
     assert solution.ipopt_status == "Solve_Succeeded"
     assert solution.hessian == "exact"
+    assert ox.solve(cart_pole.build(), solution.plugin).success

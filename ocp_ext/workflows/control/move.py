@@ -45,6 +45,15 @@ class Move(Mapping[str, Any]):
         ending: Ending,
         plan: Solution | Callable[[], Solution],
     ) -> None:
+        """A `Controller` builds its moves, so users need not call this.
+
+        Args:
+            values: The entries of all the controls, in one array.
+            places: Where each control lies in `values`, by name.
+            time: The plant's time, from which the move holds.
+            ending: The status, source, iterations and message of the step.
+            plan: The solution that the move begins, or a function that builds it.
+        """
         self._values = values
         self._places = places
         self.time = time
