@@ -167,7 +167,9 @@ def as_opti(problem, intervals):
 
 def solve_three_ways(problem, plugin, intervals):
     return {
-        "Ocp": ox.solve(as_ocp(problem, intervals), plugin),
-        "pyomo.dae": ox.solve(as_pyomo(problem), plugin, mesh=ox.Radau(intervals, 3)),
-        "Opti": ox.solve(as_opti(problem, intervals), plugin),
+        "Ocp": ox.solve(as_ocp(problem, intervals), plugin, strategy="direct"),
+        "pyomo.dae": ox.solve(
+            as_pyomo(problem), plugin, strategy="direct", mesh=ox.Radau(intervals, 3)
+        ),
+        "Opti": ox.solve(as_opti(problem, intervals), plugin, strategy="direct"),
     }

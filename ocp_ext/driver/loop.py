@@ -51,6 +51,8 @@ def solve_nlp(
         )
         try:
             _run_until_done(state, *opening(state, strategy))
+            if state.guess_error and not (state.solved or options.monitor.limit):
+                raise state.guess_error  # which is more use than where a guess of ours led
             return checked_result(state)
         finally:
             problem.counters.boxes.clear_cache()

@@ -84,14 +84,22 @@ def from_run(state: SolveState, reason: str, run: Run, problem: Evaluator) -> St
     nlp = problem.nlp
     if run.start.stock is not None:
         return from_point(state, reason, problem, run.point)
-    if old.nlp is nlp:
+    if old.nlp is nlp and not run.start.has_large_factors:
         start = from_point(state, reason, problem, run.point, old.scaling)
         return replace(start, plugin=run.start.plugin)
     assert isinstance(nlp, OcpNlp)
     point = nlp.start_from(run.point, old.nlp.read(run.point, old.instance), problem.instance)
     # Each quantity keeps its scale factor, and so does the objective.
+    quantities = nlp.quantities(problem.instance)
     by_quantity = largest_by_quantity(old.scaling.variables, old.nlp.quantities(old.instance))
-    variables = by_quantity[nlp.quantities(problem.instance)]
+    variables = by_quantity[quantities]
     x = np.clip(point.x, problem.lbx, problem.ubx)
-    scaling = nlp.scaling_with(problem, x, variables).with_objective(old.scaling.objective)
+    if run.start.has_large_factors:
+        # Those would loosen the check. The guess or the result must justify each.
+        with np.errstate(all="ignore"):
+            guessed = nlp.variable_factors(problem, problem.instance.guess)
+        reached = largest_by_quantity(np.abs(x), quantities)[quantities]
+        scaling = nlp.scaling_with(problem, x, np.minimum(variables, np.fmax(guessed, reached)))
+    else:
+        scaling = nlp.scaling_with(problem, x, variables).with_objective(old.scaling.objective)
     return replace(from_point(state, reason, problem, point, scaling), plugin=run.start.plugin)

@@ -55,12 +55,13 @@ def direct_start(state: SolveState) -> Start:
     """Start as the direct strategy does; or off zero, if the default guess cannot be evaluated."""
     try:
         start = starts.direct(state)
-    except ModelError:
+    except ModelError as error:
         if state.ocp is None or state.options.start is not None:
             raise
         x = guesses.nearest_evaluable(state.problem)
         if evaluation_fault(state.problem, x):
             raise
+        state.guess_error = error
         reason = "from a guess off zero, as the model has no derivative or no value at zero"
         start = starts.from_point(state, reason, state.problem, _cold(state.problem, x))
     return replace(start, may_give_up=state.may_give_up, is_direct=True)
@@ -73,7 +74,8 @@ def large_factors(state: SolveState) -> Start | None:
     problem = state.problem
     x = guesses.nearest_evaluable(problem)
     reason = "with scale factors from the bounds"
-    return starts.from_point(state, reason, problem, _cold(problem, x), _large_factors(problem, x))
+    start = starts.from_point(state, reason, problem, _cold(problem, x), _large_factors(problem, x))
+    return replace(start, purpose=Purpose.GUESS, has_large_factors=True)
 
 
 def rough_mesh(state: SolveState) -> Start | None:
@@ -94,7 +96,7 @@ def rough_mesh_with_large_factors(state: SolveState) -> Start | None:
     x = guesses.off_zero(problem)
     reason = "on a rough mesh, with scale factors from the bounds"
     start = starts.from_point(state, reason, problem, _cold(problem, x), _large_factors(problem, x))
-    return replace(as_guess(start), plugin=_adaptive(state.plugin))
+    return replace(as_guess(start), plugin=_adaptive(state.plugin), has_large_factors=True)
 
 
 def simulated_guess(state: SolveState) -> Start | None:

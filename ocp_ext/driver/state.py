@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from ocp_ext.arrays import Array, Indices
+from ocp_ext.errors import ModelError
 from ocp_ext.nlp.evaluator import Evaluator
 from ocp_ext.nlp.optimality import KktResiduals
 from ocp_ext.nlp.problem import Instance, Point
@@ -42,6 +43,7 @@ class Start:
         may_give_up: Whether a run that crawls is stopped, so that another start can be tried.
         stock: The numbers as the user gave them, if IPOPT is to run on them with its defaults.
         is_direct: Whether it is the start that the direct strategy makes.
+        has_large_factors: Whether its scale factors may be too large for a sound check.
         temporary_bounds: The final times whose lower bounds have been raised, if any.
     """
 
@@ -56,6 +58,7 @@ class Start:
     may_give_up: bool = False
     stock: Instance | None = None
     is_direct: bool = False
+    has_large_factors: bool = False
     temporary_bounds: Indices | None = None
 
     def plan(self) -> Plan:
@@ -170,6 +173,7 @@ class SolveState:
         runs: Every run so far, in order.
         tried: The rules for new starts that have had their turn.
         solved: The best run so far that passed the check and may be the result.
+        guess_error: Why the user's guess could not be evaluated, if it was moved for that.
         longer_horizons: How many starts have been made with a longer horizon.
         refined: The runs whose mesh has been made finer.
     """
@@ -184,6 +188,7 @@ class SolveState:
     runs: list[Run] = field(default_factory=list)
     tried: set[Callable[..., Any]] = field(default_factory=set)
     solved: Run | None = None
+    guess_error: ModelError | None = None
     longer_horizons: int = 0
     refined: list[Run] = field(default_factory=list)
 

@@ -85,7 +85,6 @@ def test_any_guess_for_the_final_time(plugin, mesh, guess):
     assert solution.mesh.count == 20
 
 
-@pytest.mark.filterwarnings("ignore::ocp_ext.AccuracyWarning")
 def test_a_final_time_that_is_guessed_short_in_phases_with_a_black_box():
     trip = ox.Phases()
     push = ox.BlackBox(lambda u: u, 1, 1, vectorized=True)
@@ -94,7 +93,8 @@ def test_a_final_time_that_is_guessed_short_in_phases_with_a_black_box():
         x = phase.state("x", 2, initial=initial, final=final)
         phase.dynamics(x, ca.vertcat(x[1], push(phase.control("u", lower=-1, upper=1))))
     trip.minimize(trip.tf)
-    assert ox.solve(trip).tf == pytest.approx(2 + 2 * 3**0.5, rel=1e-2)
+    with pytest.warns(ox.AccuracyWarning):  # ten intervals cannot place the switch
+        assert ox.solve(trip).tf == pytest.approx(2 + 2 * 3**0.5, rel=1e-2)
 
 
 @pytest.mark.parametrize("guess", [1, None])
