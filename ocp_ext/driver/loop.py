@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -112,7 +113,8 @@ def _execute(state: SolveState, plan: Plan) -> Run:
     mesh = evaluator.nlp.details()["mesh"] if isinstance(evaluator.nlp, OcpNlp) else None
     monitor.begin_attempt(plan.reason, start.plugin.name, mesh)
     warm = bool(plan.point.lam_x.any() or plan.point.lam_g.any())
-    cache = options.cache.setdefault((evaluator.nlp, type(start.plugin)), {})
+    by_program = options.cache.setdefault(Task, WeakKeyDictionary())
+    cache = by_program.setdefault(evaluator.nlp, {}).setdefault(type(start.plugin), {})
     task = Task(evaluator, plan.point, warm, plan.tol, monitor, plan.memory, cache, start.stock)
     monitor.observer = supervisor = Supervisor(plan, monitor)
     outcome = start.plugin.run(task)

@@ -16,6 +16,7 @@ from ocp_ext.driver.meshes import from_run, on_meshes
 from ocp_ext.driver.state import Plan, Run, SolveState
 from ocp_ext.modeling.mesh import Collocation, Mesh
 from ocp_ext.solution.accuracy import OBJECTIVE_TOLERANCE, Accuracy, PhaseErrors, phase_errors
+from ocp_ext.solution.solution import Internals
 from ocp_ext.transcription.collocation.error_estimate import cost_of_holding
 from ocp_ext.transcription.collocation.transcription import CollocationTranscription
 from ocp_ext.transcription.guesses import linear_controls
@@ -40,7 +41,7 @@ def improve_default_mesh(state: SolveState, run: Run) -> Plan | None:
     best = state.solved
     if best is None or best in state.refined or len(state.refined) == _SETTINGS.most_rounds:
         return None
-    if state.ocp is None or not any(state.ocp.default_meshes):
+    if state.ocp is None or not any(state.ocp.default_meshes) or _failed_before(state):
         return None
     accuracy = accuracy_of(state, best)
     assert accuracy is not None
@@ -88,6 +89,17 @@ def accuracy_of(state: SolveState, run: Run) -> Accuracy | None:
         f"objective an estimated {100 * loss:.2g} % short of the optimum. Use ox.refine."
     )
     return replace(accuracy, objective_error=max(accuracy.objective_error, loss), warning=warning)
+
+
+def _failed_before(state: SolveState) -> bool:
+    """Whether the start is this solver's own result, and no mesh could make that accurate."""
+    if state.options.start is None:
+        return False
+    earlier = Internals(state.options.start)
+    if earlier.context is None or earlier.context.nlp is not state.problem.nlp:
+        return False
+    accuracy = earlier.accuracy if state.options.start.success else None
+    return accuracy is not None and (accuracy.inaccurate or accuracy.chatters)
 
 
 def _improved(own: PhaseErrors, cut: Mask, has_outlasted: bool, is_refined: bool) -> Mesh:

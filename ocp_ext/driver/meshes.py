@@ -26,6 +26,8 @@ class _Settings:
     least_rough: int = 12
     # A mesh that comes before a large one keeps at least this many.
     least_coarse: int = 25
+    # A solver keeps the programs of this many other meshes, so that a long loop does not grow.
+    most_kept: int = 12
 
 
 _SETTINGS = _Settings()
@@ -39,9 +41,11 @@ def on_meshes(state: SolveState, meshes: Sequence[Mesh]) -> Evaluator:
         return state.problem
     options = state.options
     key = tuple(meshes)
-    if key not in options.cache:
-        options.cache[key] = nlp.on_meshes(meshes)
-    other = options.cache[key].for_parameters(options.parameters)
+    kept = _kept_programs(state)
+    kept[key] = kept.pop(key, None) or nlp.on_meshes(meshes)  # the latest is last
+    if len(kept) > _SETTINGS.most_kept:
+        del kept[next(iter(kept))]
+    other = kept[key].for_parameters(options.parameters)
     instance = checked_instance(other, other.instance(options.parameters))
     narrowed = state.plugin.narrow_bounds(other, instance)
     return Evaluator(other, narrowed, None, state.problem.counters)
@@ -74,8 +78,13 @@ def on_mesh_of_start(state: SolveState) -> Evaluator | None:
     if context is None or not isinstance(context.nlp, OcpNlp):
         return None
     meshes = context.nlp.meshes
-    is_ours = state.options.cache.get(tuple(meshes)) is context.nlp
+    is_ours = _kept_programs(state).get(tuple(meshes)) is context.nlp
     return on_meshes(state, meshes) if is_ours else None
+
+
+def _kept_programs(state: SolveState) -> dict[tuple[Mesh, ...], OcpNlp]:
+    kept: dict[tuple[Mesh, ...], OcpNlp] = state.options.cache.setdefault(OcpNlp, {})
+    return kept
 
 
 def from_run(state: SolveState, reason: str, run: Run, problem: Evaluator) -> Start:

@@ -50,7 +50,7 @@ def _derivative(view: ElementView, z: Array, jacobian: Array, moved: int) -> Arr
     for sign in (1, -1):
         trial = z.copy()
         trial[:, moved] = np.clip(z[:, moved] + sign * step, lower[:, moved], upper[:, moved])
-        there = view.scaled(view.raw_jacobian(trial * view.units, view.data))
+        there = view.scaled(view.raw_jacobian(trial * view.factors, view.data))
         usable = np.isfinite(there - jacobian).all(axis=1)
         change[usable] += sign * (there - jacobian)[usable]
         width[usable] += sign * (trial - z)[usable, moved]

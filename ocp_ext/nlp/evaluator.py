@@ -39,7 +39,7 @@ class ElementView:
 
     Attributes:
         data: The element's given numbers, with a row for each point.
-        units: The scale factors of its inputs, shaped (points, inputs).
+        factors: The scale factors of its inputs, shaped (points, inputs).
     """
 
     def __init__(self, part: CompiledElement, evaluator: Evaluator) -> None:
@@ -49,10 +49,10 @@ class ElementView:
         self._function_factors = evaluator.scaling.functions
         variables = part.element.variables
         self.data = evaluator.instance.data[part.element.data]
-        self.units = evaluator.scaling.variables[variables]
+        self.factors = evaluator.scaling.variables[variables]
         self._lbx = evaluator.lbx
         self._ubx = evaluator.ubx
-        self._jacobian_factors = self.units.take(part.jacobian_inputs, axis=1)
+        self._jacobian_factors = self.factors.take(part.jacobian_inputs, axis=1)
         self._share = 1 / max(sum(element.points for element in evaluator.nlp.elements), 1)
 
     @cached_property
@@ -62,9 +62,9 @@ class ElementView:
 
     @cached_property
     def _columns(self) -> Stencil:
-        lower, upper = (bound * self.units for bound in self.bounds)
+        lower, upper = (bound * self.factors for bound in self.bounds)
         every = np.arange(self.element.inputs)
-        return Stencil(every, self.units.max(axis=0), lower.min(axis=0), upper.max(axis=0))
+        return Stencil(every, self.factors.max(axis=0), lower.min(axis=0), upper.max(axis=0))
 
     @cached_property
     def _weights_transposed(self) -> sparse.csc_array:
@@ -88,7 +88,7 @@ class ElementView:
     def probe(self, z: Array, points: Indices, wanted: Indices) -> Array:
         """The Jacobian entries of these points at other inputs `z`; right in `wanted` columns."""
         started = time.perf_counter()
-        factors = self.units.take(points, axis=0)
+        factors = self.factors.take(points, axis=0)
         raw = self.raw_jacobian(z * factors, self.data.take(points, axis=0), wanted)
         self._counters.jacobians += len(points) * self._share
         self._counters.seconds += time.perf_counter() - started
