@@ -42,7 +42,7 @@ def on_meshes(state: SolveState, meshes: Sequence[Mesh]) -> Evaluator:
     options = state.options
     key = tuple(meshes)
     kept = _kept_programs(state)
-    kept[key] = kept.pop(key, None) or nlp.on_meshes(meshes)  # the latest is last
+    kept[key] = kept.pop(key) if key in kept else nlp.on_meshes(meshes)  # the latest is last
     if len(kept) > _SETTINGS.most_kept:
         del kept[next(iter(kept))]
     other = kept[key].for_parameters(options.parameters)
