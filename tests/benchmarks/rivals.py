@@ -57,10 +57,12 @@ class Recorder:
         )
         return symbol
 
-    def state(self, name, size=1, lower=None, upper=None, guess=None, initial=None, final=None):
+    def state(
+        self, name, size=1, lower=None, upper=None, guess=None, initial=None, final=None, unit=""
+    ):
         return self.quantity("states", name, size, lower, upper, guess, initial, final)
 
-    def control(self, name, size=1, lower=None, upper=None, guess=None):
+    def control(self, name, size=1, lower=None, upper=None, guess=None, unit=""):
         return self.quantity("controls", name, size, lower, upper, guess)
 
     def dynamics(self, states, rates):
