@@ -119,7 +119,8 @@ whereas our default starts on a coarser one, and they are written for one phase 
 
 Each ratio is a geometric mean over the problems that both solved; "with caps" also counts each capped run,
 as {cap:g} s. Much of Fatrop's time is CasADi's building of the solver. The {BEST} is the fastest of
-{"; ".join(experts)}, chosen for each problem after the event.
+{"; ".join(experts)}, chosen for each problem after the event. The cap leaves out
+the hard problems. On those the gain over the release is smaller, and on alp_rider and penicillin it is a loss; `--full` includes them.
 
 {as_markdown(summary, {"time over ours": ".2f", "with caps": ".2f"})}
 

@@ -135,4 +135,4 @@ def run(options):
     sections = [beside_others(), growth(), coverage()]
     if options.data is not None and (Path(options.data) / "tclab.txt").exists():
         sections.append(laboratory(Path(options.data) / "tclab.txt"))
-    return "\n\n".join(sections)
+    return "\n\n".join(["## Fitting", *sections])
